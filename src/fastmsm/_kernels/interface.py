@@ -1,0 +1,208 @@
+"""What a kernel is given and what it returns. The compiled and reference engines both follow it.
+
+Every study is reduced to *chains*. A chain starts from a vector over states and takes one or more
+*steps*. A step carries the vector from one time to another, may then make an exactly timed move,
+and is weighed against what was recorded. One examination, one path and one pair of visits are
+chains of one step; a history with hidden states is a longer chain.
+
+`phi` is the kernel's parameter vector: logs of rates, shapes, covariate effects and probabilities,
+at the positions that the `Layout` and the `Chains` name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int32]
+Positions = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+
+class Formula(IntEnum):
+    """The formula of a hazard. `hazards.pxd` has the same numbers."""
+
+    EXPONENTIAL = 0
+    LINEAR = 1
+    GOMPERTZ = 2
+    WEIBULL = 3
+    LOGLOGISTIC = 4
+    GAMMA = 5
+
+
+class Propagator(IntEnum):
+    """How P(s, t) is found between two cuts. `interval.pxd` has the same numbers."""
+
+    CONSTANT = 0  # exp(Q (t - s))
+    CLOCK = 1  # generators at all times commute: exp of the cumulative hazards
+    CONVOLUTION = 2  # only moves out of `Layout.root` vary, and nothing enters it
+    KOLMOGOROV = 3
+
+
+class Ending(IntEnum):
+    """What happens at the end of a step. These are bit flags."""
+
+    VISIT = 1  # the state is looked at
+    MOVE = 2  # a move is made: the vector is multiplied by the off-diagonal hazards
+    EITHER = 3  # the sum of the two
+
+
+class Order(IntEnum):
+    """How much `Kernel.score` works out."""
+
+    VALUE = 0
+    GRADIENT = 1
+    INFORMATION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A graph and its hazards.
+
+    A hazard is smooth and acts on (`opens`, `closes`], so a piecewise rate is several hazards.
+    Several edges may use one hazard, as in a tree of paths. Effect j adds
+    `phi[effect_index[j]] * z[effect_column[j]]` to the predictor `effect_predictor[j]`.
+    """
+
+    n_states: int
+    n_phi: int
+    propagator: Propagator
+    root: int  # see Propagator.CONVOLUTION
+    # By edge.
+    source: Ints
+    target: Ints  # where an unseen move leads
+    landing: Ints  # where an exactly timed move leads
+    hazard: Ints
+    # By hazard.
+    formula: Ints
+    opens: Floats
+    closes: Floats
+    rate_index: Ints  # of the log of the rate
+    shape_index: Ints  # -1 without a shape
+    predictor: Ints  # the model's transition that it belongs to
+    # By effect.
+    effect_index: Ints
+    effect_column: Ints
+    effect_predictor: Ints
+    scales_rate: bool  # exp(predictor) multiplies the rate, not the hazard
+
+    @property
+    def cuts(self) -> Floats:
+        """The times at which some hazard opens or closes, in order."""
+        ends = np.union1d(self.opens, self.closes)
+        return ends[np.isfinite(ends)]
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Weighted chains. Chain i has the steps `offsets[i]` to `offsets[i + 1] - 1`.
+
+    `first`, `outcome` and `given` are rows of the *table*: `table`, with `phi[index]` added at
+    `[row, state]` for each (index, row, state) of `entries`. With a = table[first], a step does
+
+        p = a P(start, end);  q = p, p Q_off(end) or their sum, by its ending;
+        loglik += log(q . table[outcome]) - log(p . table[given]);   (no second term if given < 0)
+        a = q * table[outcome], scaled to sum to 1.
+
+    `table[given]` is each state's chance of being in the data, and has no entries.
+    """
+
+    table: Floats  # rows x states
+    entries: Ints  # any number x 3
+    # By chain.
+    offsets: Ints
+    first: Ints
+    weight: Floats
+    # By step.
+    start: Floats
+    end: Floats
+    outcome: Ints
+    given: Ints
+    ending: Ints
+    z: Floats  # covariate columns x steps
+
+
+class Score(NamedTuple):
+    """Weighted sums over chains, for each of several parameter vectors."""
+
+    loglik: Floats  # points; -inf where some chain is impossible
+    gradient: Floats  # points x phi; zeros at Order.VALUE
+    information: Floats  # phi x phi: the sum of outer products of scores, at the first point
+    missed: Ints  # points: how many integrals missed their tolerance
+
+
+class Contributions(NamedTuple):
+    """Each chain's own terms, unweighted."""
+
+    loglik: Floats  # chains
+    scores: Floats  # chains x phi
+    missed: int
+
+
+class Expectation(NamedTuple):
+    """The E-step, with the chains' weights applied.
+
+    Each step has one or more *nodes*. Up to a constant, the expected log-likelihood of the full
+    histories is the sum over nodes and hazards of `moves * log(r) - load * r`, where r is the
+    hazard at `node_time` under new parameters over that under `phi`.
+    """
+
+    moves: Floats  # steps x hazards
+    time: Floats  # steps x states
+    counts: Floats  # phi: how often the event behind each probability of `entries` happened
+    node_step: Ints
+    node_time: Floats
+    node_moves: Floats  # nodes x hazards
+    node_load: Floats  # nodes x hazards: time at risk times the hazard
+    missed: int
+
+
+class Probabilities(NamedTuple):
+    """Probabilities, and how many of the integrals behind them missed their tolerance."""
+
+    values: Floats
+    missed: int
+
+
+class Hazards(NamedTuple):
+    """Hazards (0 outside their windows) and the derivatives of their logs, each rows x hazards."""
+
+    value: Floats
+    by_predictor: Floats
+    by_log_rate: Floats
+    by_shape: Floats
+
+
+class Kernel(Protocol):
+    """One layout's computations. An instance serves one thread at a time.
+
+    `poll` is called every so often during long work, which ends if it raises.
+    """
+
+    def __init__(self, layout: Layout, poll: Callable[[], None] | None = None) -> None: ...
+
+    def score(self, chains: Chains, points: Floats, order: Order) -> Score:
+        """Sum over the chains at each row of `points`. Chains of weight 0 add nothing."""
+
+    def contributions(self, chains: Chains, phi: Floats, order: Order) -> Contributions:
+        """Each chain's log-likelihood and, from Order.GRADIENT on, its gradient."""
+
+    def expect(self, chains: Chains, phi: Floats, nodes: bool) -> Expectation:
+        """The E-step, counting the people whom `given` kept out. Nodes only if asked for."""
+
+    def propagate(
+        self, phi: Floats, initial: Floats, start: Floats, end: Floats, z: Floats
+    ) -> Probabilities:
+        """`initial[i] @ P(start[i], end[i])` under the covariates `z[:, i]`: rows x states."""
+
+    def matrices(self, phi: Floats, start: Floats, end: Floats, z: Floats) -> Probabilities:
+        """P(start[i], end[i]) under the covariates `z[:, i]`: rows x states x states."""
+
+    def hazards(self, phi: Floats, time: Floats, z: Floats) -> Hazards:
+        """Every hazard at `time[i]` under the covariates `z[:, i]`."""
