@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,19 @@ _FLAGS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(
     ("false", "f", "no", "n"), False
 )
 
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+# Full-width signs and digits, the minus sign and the Swiss apostrophe.
+_TO_ASCII = {code + 0xFEE0: code for code in range(ord("+"), ord(":"))} | {0x2212: 45, 0x2019: 39}
+_GROUPED = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*{lakhs})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other, lakhs in ((".", ",", r"|[1-9]\d?(?:,\d\d)+,\d{3}"), (",", ".", ""))
+}
+_TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
 
 class BadCell(Exception):
     """Item `index` of the values given can't be read. The caller knows where it came from."""
@@ -29,15 +43,32 @@ class BadCell(Exception):
 
 def distinct(column: pd.Series[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     """Each row's code (-1 if missing) and the distinct values, so that each is read only once."""
-    codes, values = pd.factorize(column)
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # lists and the like can't be hashed; as text they get a proper error
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
     return codes, values.tolist()
 
 
-def spread(values: Any, codes: NDArray[np.intp], missing: Any, dtype: Any) -> NDArray[Any]:
+def spread(values: Any, codes: NDArray[np.integer[Any]], missing: Any, dtype: Any) -> NDArray[Any]:
     """Undo `distinct`: each row's item of `values`, or `missing` where its code is -1."""
     lookup = np.empty(len(values) + 1, dtype=dtype)
     lookup[:-1], lookup[-1] = values, missing
     return lookup[codes]
+
+
+def tidy(text: str) -> str:
+    """`text` without stray spaces or invisible marks, and with one spelling for each accent."""
+    if not text.isascii() or "\0" in text:
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def plain_number(text: str, decimal: str) -> str | None:
+    """A number with this decimal mark and perhaps thousands separators, as Python spells it."""
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    return text.translate(_TO_PLAIN[decimal]) if _GROUPED[decimal].fullmatch(text) else None
 
 
 def is_no_value(text: str) -> bool:
@@ -48,7 +79,7 @@ def is_no_value(text: str) -> bool:
 def as_number(value: object) -> float | None:
     """`value` as a float, NaN if it marks a missing one, or None if it is something else."""
     if isinstance(value, str):
-        text = value.strip().replace("−", "-")
+        text = value.strip().translate(_TO_ASCII)
         if _NUMBER.fullmatch(text):
             return float(text)
         return np.nan if is_no_value(text) else None

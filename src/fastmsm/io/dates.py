@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fastmsm.io.cells import BadCell, is_no_value
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
+SERIAL_1970 = 25569  # a spreadsheet's number for 1 January 1970
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -54,6 +55,19 @@ def is_date(value: object) -> bool:
     return _split(value, _SPELLINGS) is not None
 
 
+def are_compact(numbers: NDArray[np.float64]) -> bool:
+    """Whether all of `numbers` are dates like 20200305."""
+    month, day = numbers // 100 % 100, numbers % 100
+    fits = (numbers > 1800e4) & (numbers < 2100e4) & (day == day.round())
+    return bool((fits & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+
+
+def are_serial(name: object, numbers: NDArray[np.float64]) -> bool:
+    """Whether a column is called a date and holds a spreadsheet's day numbers, 1927 to 2064."""
+    named = re.search(r"(?:^|[\W_])(?:date|dob)|date(?:$|[\W_\d])", str(name), re.IGNORECASE)
+    return bool(named and numbers.min() > 0 and 10_000 < numbers.max() < 60_000)
+
+
 def to_days(
     values: Sequence[object], dayfirst: bool | None
 ) -> tuple[NDArray[np.float64], int | None]:
@@ -87,6 +101,16 @@ def _day_comes_first(dates: dict[int, _Parts], values: Sequence[object]) -> bool
             month_first,
             f"has the month first, but {values[day_first]!r} in the same column has the day "
             "first. Write all dates one way, best like 2020-03-25.",
+        )
+    # A spreadsheet set to the other order swaps the dates that it can, and leaves the rest as text.
+    others = [p for p in dates.values() if not p.either_order and p.day != p.month]
+    all_refused = unsure and all(max(p.day, p.month) > 12 for p in unsure.values())
+    if all_refused and others and all(p.day <= 12 for p in others):
+        raise BadCell(
+            next(iter(unsure)),
+            "is spelled unlike the dates whose day is 12 or less, so a spreadsheet may have "
+            "swapped their day and month. Check those; if they are right, give dayfirst=True or "
+            "dayfirst=False (--dayfirst or --no-dayfirst) for this one.",
         )
     if unsure and day_first is None and month_first is None:
         raise BadCell(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
 from fastmsm.io import cells, dates
+from fastmsm.io.formats import read_rows
 from fastmsm.io.frames import snapshot
+from fastmsm.io.source import FilePath, Lines, Options
 from fastmsm.labels import as_label
 
 
@@ -23,8 +24,7 @@ def load_table(data: object) -> Table:
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):
-        frame = pd.read_csv(data, float_precision="round_trip")
-        return Table(frame, Path(data).name, range(2, len(frame) + 2), "line")
+        return open_table(data)
     own = snapshot(data)
     if own is None:
         raise DataError(
@@ -32,6 +32,13 @@ def load_table(data: object) -> Table:
             f"not {type(data).__name__}."
         )
     return Table(own)
+
+
+def open_table(path: FilePath, **options: Any) -> Table:
+    """A file's `Table`. The options are those of `read_table`."""
+    chosen = Options(**options)
+    rows = read_rows(path, chosen)
+    return Table(rows.frame, rows.name, rows.lines, rows.unit, rows.header, chosen.dayfirst)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,8 +50,10 @@ class Table:
 
     frame: pd.DataFrame
     name: str | None = None  # of the file
-    lines: range | NDArray[np.int64] | None = None  # each row's number there; None: the index
+    lines: Lines | None = None  # each row's number there; None: the index
     unit: str = "row"  # what `lines` counts
+    header: int | None = None  # where the file's column names were
+    dayfirst: bool | None = None  # as given when the file was opened
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -67,7 +76,10 @@ class Table:
                 f"{source} has {len(matches)} columns that could be {name!r}: "
                 f"{listing(map(repr, matches))}. Give each a name of its own."
             )
-        raise DataError(f"{source} has no column {name!r}. {suggestion(name, self.frame.columns)}")
+        hint = suggestion(name, self.frame.columns)
+        if self.header is not None and self.header > 1:
+            hint += f" If the names are not in {self.unit} {self.header}, give header= (--header)."
+        raise DataError(f"{source} has no column {name!r}. {hint}")
 
     def place(self, *positions: int) -> str:
         """Where the rows at these positions are, as in "visits.csv, lines 214, 215"."""
@@ -94,6 +106,8 @@ class Table:
             problem = "is not a number. Correct it, or leave it empty if it is missing."
             if column.dtype.kind in "mM":
                 problem = "is a date or a duration, not a number. Turn it into years or days."
+                if (known := column.notna().to_numpy()).any():
+                    raise DataError(self._about(column, int(known.argmax()), problem))
             values = self._read_each(column, cells.as_number, np.nan, problem)
         elif isinstance(column.dtype, np.dtype):
             values = column.to_numpy()
@@ -109,7 +123,7 @@ class Table:
     def labels(self, name: object) -> tuple[NDArray[np.int32], list[str]]:
         """Each row's code (-1 if missing or blank), and the labels in order of appearance."""
         codes, values = cells.distinct(self._column(name))
-        merged, labels = _merge(codes, [as_label(value) for value in values])
+        merged, labels = _merge(codes, [as_label(cells.tidy(str(value))) for value in values])
         return merged, labels.tolist()
 
     def groups(self, name: object) -> tuple[NDArray[np.int32], NDArray[Any]]:
@@ -130,10 +144,16 @@ class Table:
         return self._read_each(self._column(name), cells.as_flag, False, problem)
 
     def is_dates(self, name: object) -> bool:
-        """Whether a column holds dates, going by its type or else its first values."""
+        """Whether a column holds dates: by type, as text, as 20200305 or as day numbers."""
         column = self._column(name)
-        if column.dtype.kind in "biufmM":
+        if column.dtype.kind in "bmM":
             return column.dtype.kind == "M"
+        if column.dtype.kind in "iuf":
+            numbers = self.numbers(name)
+            if not np.fmax.reduce(numbers, initial=0) > 10_000:  # ordinary times leave here
+                return False
+            numbers = numbers[~np.isnan(numbers)]
+            return dates.are_serial(column.name, numbers) or dates.are_compact(numbers)
         first = (v for v in column.dropna().iloc[:1000] if not cells.is_no_value(str(v).strip()))
         votes = [dates.is_date(value) for value, _ in zip(first, range(25), strict=False)]
         return 2 * sum(votes) > len(votes)
@@ -145,13 +165,24 @@ class Table:
             moments = pd.DatetimeIndex(column)
             moments = moments if moments.tz is None else moments.tz_convert(None)
             return (moments.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        if column.dtype.kind in "iuf":
+            numbers = self.numbers(name)
+            known = np.flatnonzero(~np.isnan(numbers))
+            if len(known) and dates.are_serial(column.name, numbers[known]):
+                days = numbers - dates.SERIAL_1970
+                doubt = (
+                    f"is read as a spreadsheet's number for {_date(days[known[0]])}. If that is "
+                    'wrong, save the column as dates, or give it a name without "date".'
+                )
+                warn(self._about(column, known[0], doubt), DataWarning)
+                return days
         codes, values = cells.distinct(column)
         try:
-            days, assumed = dates.to_days(values, dayfirst)
+            days, assumed = dates.to_days(values, self.dayfirst if dayfirst is None else dayfirst)
         except cells.BadCell as bad:
             raise DataError(self._about(column, _first(codes, bad.index), bad.problem)) from None
         if assumed is not None:
-            date = np.datetime64(int(days[assumed] // 1), "D")
+            date = _date(days[assumed])
             doubt = f"has no century, and is read as {date}. If that is wrong, write years in full."
             warn(self._about(column, _first(codes, assumed), doubt), DataWarning)
         return cells.spread(days, codes, np.nan, np.float64)
@@ -180,6 +211,10 @@ class Table:
     def _about(self, column: pd.Series[Any], position: int, problem: str) -> str:
         value = str(column.iloc[position])
         return f"{self.place(position)}: {value!r} in column {column.name!r} {problem}"
+
+
+def _date(days: float) -> np.datetime64:
+    return np.datetime64(int(days // 1), "D")
 
 
 def _first(codes: NDArray[np.intp], code: int) -> int:

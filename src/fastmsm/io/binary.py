@@ -1,0 +1,94 @@
+"""The data files of SAS, Stata, SPSS and R, and Parquet."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.errors import DataError
+from fastmsm.io.sheets import choose
+from fastmsm.io.source import Options, read_bytes
+
+
+def read_sas(path: Path, options: Options) -> pd.DataFrame:
+    return _read_stat("read_sas7bdat", "sas", path, options)
+
+
+def read_transport(path: Path, options: Options) -> pd.DataFrame:
+    data = read_bytes(path)
+    if data.count(b"HEADER RECORD*******MEMB") > 1:  # the next one would be read as more rows
+        raise DataError(f"{path.name} holds several data sets. Export one to a file of its own.")
+    if len(data) % 80:  # the format has no count of rows, but pads its last block
+        raise DataError(f"{path.name} is cut short. Copy or export it again.")
+    return _read_stat("read_xport", "sas", path, options)
+
+
+def read_spss(path: Path, options: Options) -> pd.DataFrame:
+    return _read_stat("read_sav", "spss", path, options, apply_value_formats=options.value_labels)
+
+
+def read_stata(path: Path, options: Options) -> pd.DataFrame:
+    if options.encoding:  # before Stata 14 a file didn't say, and pandas takes it for Latin-1
+        return _read_stat(
+            "read_dta", "files", path, options, apply_value_formats=options.value_labels
+        )
+    return pd.read_stata(path, convert_categoricals=options.value_labels)
+
+
+def read_parquet(path: Path, options: Options) -> pd.DataFrame:
+    _library("pyarrow", "parquet", path)
+    frame = pd.read_parquet(path, engine="pyarrow", dtype_backend="numpy_nullable")
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
+
+
+def read_r(path: Path, options: Options) -> pd.DataFrame:
+    rdata = _library("rdata", "r", path)
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda days, _: _moments(days, 86400),
+        "POSIXct": lambda seconds, _: _moments(seconds, 1),
+        "integer64": lambda bits, _: _long_integers(bits),
+    }
+    with warnings.catch_warnings():
+        # A tibble is read as the data frame that it also is, and a labelled vector as its codes.
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown file type|Wrong extension")
+        parsed = rdata.parser.parse_data(read_bytes(path), extension=path.suffix.lower())
+        content = rdata.conversion.convert(
+            parsed, classes, default_encoding=options.encoding or parsed.extra.encoding or "utf-8"
+        )
+    objects = content if isinstance(content, dict) else {path.stem: content}
+    frames = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
+    return frames[choose(list(frames), options.sheet, path.name, "data frame")]
+
+
+def _read_stat(reader: str, extra: str, path: Path, options: Options, **more: Any) -> pd.DataFrame:
+    read = getattr(_library("pyreadstat", extra, path), reader)
+    frame: pd.DataFrame = read(str(path), encoding=options.encoding, **more)[0]
+    return frame
+
+
+def _library(module: str, extra: str, path: Path) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise DataError(
+            f'Reading {path.name} needs {module}. Install it with: pip install "fastmsm[{extra}]"'
+        ) from None
+
+
+def _moments(counts: Any, seconds_each: int) -> Any:
+    with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+        seconds = np.ma.filled(np.ma.asarray(counts).astype(np.float64), np.nan) * seconds_each
+        return np.round(seconds * 1e6).astype("datetime64[us]")
+
+
+def _long_integers(bits: Any) -> Any:
+    """R's bit64 keeps them in the bits of doubles."""
+    values = np.asarray(bits, dtype=np.float64).view(np.int64)
+    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
