@@ -54,7 +54,7 @@ def spread(values: Any, codes: NDArray[np.integer[Any]], missing: Any, dtype: An
     """Undo `distinct`: each row's item of `values`, or `missing` where its code is -1."""
     lookup = np.empty(len(values) + 1, dtype=dtype)
     lookup[:-1], lookup[-1] = values, missing
-    return lookup[codes]
+    return np.asarray(lookup[codes])
 
 
 def tidy(text: str) -> str:

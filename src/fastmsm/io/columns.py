@@ -57,10 +57,17 @@ def settle_columns(rows: Rows, options: Options) -> None:
     rows.frame = pd.DataFrame(dict(enumerate(settled)), index=range(len(rows.lines)), copy=False)
     rows.frame.columns = pd.Index(names)
     if rows.unit != "record" and all(pd.isna(values).any() for values in settled):
-        empty = np.flatnonzero(rows.frame.isna().all(axis=1))
-        rows.drop(empty)
-        for c in range(len(names)) if len(empty) else ():
-            rows.frame.isetitem(c, _retype(rows.frame.iloc[:, c], set()))
+        drop_rows(rows, np.flatnonzero(rows.frame.isna().all(axis=1)).tolist())
+
+
+def drop_rows(rows: Rows, positions: list[int]) -> None:
+    """Leave out rows, and the gaps or fractions by which they kept a column from being whole."""
+    if positions:
+        rows.frame = rows.frame.drop(index=positions).reset_index(drop=True)
+        rows.lines = np.delete(rows.lines, positions)
+        for c, dtype in enumerate(rows.frame.dtypes):
+            if dtype.kind == "f":
+                rows.frame.isetitem(c, _retype(rows.frame.iloc[:, c], set()))
 
 
 def _is_text(column: pd.Series[Any]) -> bool:
@@ -162,5 +169,8 @@ def _retype(column: pd.Series[Any], marks: set[str]) -> Any:
     if column.dtype == np.int64 or (column.dtype.kind != "f" and (column >= _EXACT).any()):
         return column.array
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, which would warn ever after
+        if (gaps := np.isnan(values)).any():
+            return np.where(gaps, np.nan, values)
     whole = (values == values.round()).all() and (np.abs(values) < _EXACT).all()
     return values.astype(np.int64) if whole and len(values) else values

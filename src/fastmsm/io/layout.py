@@ -191,7 +191,7 @@ def _names_row(
     def is_names(i: int, rival: int) -> bool:
         row = sample[i]
         if values[i]:
-            return is_numbered(i) and len(row) > len(sample[rival]) and not values[rival]
+            return is_numbered(i) and len(row) > len(sample[rival]) and not is_numbered(rival)
         over_values = [row[c] for c in value_columns if c in row]
         if rival == i - 1 and len(sample[rival]) == len(row):  # or a mistyped number: "about 20"
             over_values = [text for text in over_values if not re.search(r"\s\d", text)]

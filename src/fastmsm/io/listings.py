@@ -22,6 +22,9 @@ def read_listing(text: str, name: str, header: int | None) -> Rows:
     """Split at spaces; where labels have spaces or cells are blank, go by the alignment."""
     lines = text.split("\n")
     page = Page([split_words(line) for line in lines], range(1, len(lines) + 1), name, "line")
+    for i, line in enumerate(lines):  # rules, as above SAS's sums
+        if not line.strip(" \t=-_") and len(line.replace(" ", "")) > len(page.rows[i]):
+            page.rows[i] = []
     head = find_head(page, header)
     end = find_end(page, head)
     body = [i for i in range(head.start, end) if page.rows[i]]

@@ -61,11 +61,6 @@ class Rows:
     def place(self, position: int) -> str:
         return f"{self.name}, {self.unit} {self.lines[position]}"
 
-    def drop(self, positions: Sequence[int] | NDArray[np.intp]) -> None:
-        if len(positions):
-            self.frame = self.frame.drop(index=self.frame.index[positions]).reset_index(drop=True)
-            self.lines = np.delete(self.lines, positions)
-
 
 def option(name: str, value: object) -> str:
     """An option as it is written in Python and on the command line, for messages."""

@@ -153,7 +153,7 @@ class Table:
             if not np.fmax.reduce(numbers, initial=0) > 10_000:  # ordinary times leave here
                 return False
             numbers = numbers[~np.isnan(numbers)]
-            return dates.are_serial(column.name, numbers) or dates.are_compact(numbers)
+            return self._is_serial(column, numbers) or dates.are_compact(numbers)
         first = (v for v in column.dropna().iloc[:1000] if not cells.is_no_value(str(v).strip()))
         votes = [dates.is_date(value) for value, _ in zip(first, range(25), strict=False)]
         return 2 * sum(votes) > len(votes)
@@ -168,7 +168,7 @@ class Table:
         if column.dtype.kind in "iuf":
             numbers = self.numbers(name)
             known = np.flatnonzero(~np.isnan(numbers))
-            if len(known) and dates.are_serial(column.name, numbers[known]):
+            if len(known) and self._is_serial(column, numbers[known]):
                 days = numbers - dates.SERIAL_1970
                 doubt = (
                     f"is read as a spreadsheet's number for {_date(days[known[0]])}. If that is "
@@ -186,6 +186,10 @@ class Table:
             doubt = f"has no century, and is read as {date}. If that is wrong, write years in full."
             warn(self._about(column, _first(codes, assumed), doubt), DataWarning)
         return cells.spread(days, codes, np.nan, np.float64)
+
+    def _is_serial(self, column: pd.Series[Any], numbers: NDArray[np.float64]) -> bool:
+        from_spreadsheet = self.header is not None  # SAS, Stata and R count from other days
+        return from_spreadsheet and dates.are_serial(column.name, numbers)
 
     def _matches(self, name: object) -> list[Hashable]:
         columns = self.frame.columns

@@ -26,6 +26,9 @@ from fastmsm.io.source import Options, Rows
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie, the one least likely to be part of a cell
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
+# pandas' default parser misses the last digit of some floats before 3.1, which retires the option.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _LONG = 2000  # lines
 _PADDED_NUMBER = re.compile(rb'0(?<=[\n,;\t|" ]0)\d+(?![\d:./-])')
 
@@ -196,7 +199,7 @@ def _parse(body: bytes, sep: str, width: int, plain: set[int], options: Options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # the caller checks the types
         warnings.simplefilter("error", pd.errors.ParserWarning)
-        return pd.read_csv(
+        frame: pd.DataFrame = pd.read_csv(
             io.BytesIO(body),
             sep=sep,
             header=None,
@@ -207,5 +210,6 @@ def _parse(body: bytes, sep: str, width: int, plain: set[int], options: Options)
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
+            **_EXACT_FLOATS,
         )
+    return frame

@@ -9,6 +9,7 @@ import pandas as pd
 
 from fastmsm.errors import DataError, listing
 from fastmsm.io import cells
+from fastmsm.io.columns import drop_rows
 from fastmsm.io.layout import is_value
 from fastmsm.io.source import Rows, option
 
@@ -45,7 +46,7 @@ def settle_labelled(rows: Rows, totals: str | None) -> bool:
             codes, values = cells.distinct(column)
             called = [isinstance(v, str) and _LABEL.fullmatch(v) is not None for v in values]
             where = np.flatnonzero(cells.spread(called, codes, False, bool)).tolist()
-            if among_values or where == sorted(ends):
+            if among_values or len(where) == 1:
                 found |= {i: str(column.iloc[i]).strip() for i in where}
     if found:
         _settle(rows, sorted(found), f"it says {found[min(found)]!r}", totals)
@@ -88,4 +89,4 @@ def _settle(rows: Rows, positions: list[int], why: str, totals: str | None) -> N
             f"{option('totals', 'drop')} to leave it out, or {option('totals', 'keep')} if it is "
             "data."
         )
-    rows.drop(positions)
+    drop_rows(rows, positions)
