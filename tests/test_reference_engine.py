@@ -453,3 +453,10 @@ def test_polling_can_stop_the_work(propagator):
     kernel, phi, chains = hidden_study(propagator)
     with pytest.raises(KeyboardInterrupt):
         Kernel(kernel.layout, interrupt).score(chains, phi[None], Order.VALUE)
+
+
+def test_the_e_step_times_someone_whom_no_hazard_touches():
+    kernel, phi = build(CLOCK, [(0, 1, WEIBULL, 1e-12, 0.3)])
+    found = kernel.expect(chains_of(np.eye(2), [[0, (0, 50, 0)]]), phi, True)
+    assert_allclose(found.time, [[50, 0]], rtol=1e-9)
+    assert_allclose(found.node_load.sum(), 1e-12 * 50**0.3, rtol=1e-9)

@@ -15,14 +15,15 @@ from scipy.integrate import odeint, solve_ivp
 
 from fastmsm._kernels.interface import Floats, Probabilities
 from fastmsm.reference.batches import Batch, Poll, reachable
-from fastmsm.reference.exponential import exponentials, fastest_exit
+from fastmsm.reference.exponential import fastest_exit, safe_exponentials
 from fastmsm.reference.rates import EARLIEST, generators
 
 RELATIVE = 1e-12
 # Absolute tolerances. A row is solved again with the next one if what it wants is too small.
 FLOORS = (1e-20, 1e-60, 1e-270)
+LOOSEST = 1e-13  # the first is raised to this share of a guess at the smallest wanted entry
 STIFF = 256.0  # events out of one state; an explicit method needs a step for every few
-MOST_STEPS = 100_000
+MOST_STEPS = 50_000
 GROUP_SIZE = 4096  # unknowns in one call
 # Until this share of any hazard has acted, the order of two moves matters only to its square.
 QUIET = 1e-7
@@ -33,23 +34,32 @@ _LSODA = threading.Lock()  # older SciPy keeps its state in globals, and so does
 def by_kolmogorov(batch: Batch, poll: Poll) -> Probabilities:
     cumulative = batch.rates.cumulative(batch.start, batch.end - batch.start)
     total = generators(batch.rates.layout, cumulative)
-    possible, events = batch.left @ reachable(total) > 0, fastest_exit(total)
-    wanted = (possible @ batch.right).sum(axis=2)
-    values = np.zeros((*wanted.shape, batch.right.shape[2]))
+    reach, events = reachable(total), fastest_exit(total)
+    possible = batch.left @ reach > 0
+    wanted = possible @ batch.right
 
-    rows, missed = np.flatnonzero(wanted.any(axis=1)), 0
-    for floor in FLOORS:
+    # As if the generators commuted. This is exact for someone who cannot have moved at all.
+    values = batch.left @ safe_exponentials(total) @ batch.right
+    moved = possible @ np.maximum(total, 0) @ reach @ batch.right
+    smallest = np.where(wanted > 0, values / wanted, 1).min(axis=(1, 2))
+    first_floor = np.maximum(LOOSEST * smallest, FLOORS[0])
+
+    rows, missed = np.flatnonzero(moved.any(axis=(1, 2))), 0
+    for floor in (first_floor, *(np.full(len(batch), value) for value in FLOORS)):
         if not rows.size:
             break
         distinct, place = batch[rows].distinct(batch.left[rows])
-        vectors, failures = _solve(batch[rows[distinct]], events[rows[distinct]], floor, poll)
-        values[rows] = (np.maximum(vectors[place], 0) * possible[rows]) @ batch.right[rows]
+        shared = np.ones(len(distinct))
+        np.minimum.at(shared, place, floor[rows])
+        vectors, failures = _solve(batch[rows[distinct]], events[rows[distinct]], shared, poll)
+        values[rows] = (vectors[place] * possible[rows]) @ batch.right[rows]
         missed += failures
-        rows = rows[(values[rows].sum(axis=2) < 1e10 * floor * wanted[rows]).any(axis=1)]
+        too_small = values[rows].sum(axis=2) < 1e11 * floor[rows, None] * wanted[rows].sum(axis=2)
+        rows = rows[too_small.any(axis=1)]
     return Probabilities(values, missed)
 
 
-def _solve(batch: Batch, events: Floats, floor: float, poll: Poll) -> Probabilities:
+def _solve(batch: Batch, events: Floats, floor: Floats, poll: Poll) -> Probabilities:
     """`left @ P(start, end)`, in groups of rows that need about as many steps."""
     rates, vectors, missed = batch.rates, batch.left.copy(), 0
     level = np.frexp(np.maximum(events, 1))[1] // 2
@@ -59,21 +69,25 @@ def _solve(batch: Batch, events: Floats, floor: float, poll: Poll) -> Probabilit
         if zero.any():
             start[zero] = rates[zero].quiet_until(batch.end[zero], QUIET)
             early = rates[zero].cumulative(batch.start[zero], start[zero])
-            vectors[zero] = vectors[zero] @ exponentials(generators(rates.layout, early))
+            vectors[zero] = vectors[zero] @ safe_exponentials(generators(rates.layout, early))
             missed += int(((start[zero] == EARLIEST) & (early.sum(axis=1) > 1e-5)).sum())
         batch = replace(batch, start=start)
         level = 2 * level + (batch.end > 10 * start)
+
+    if vectors.size < GROUP_SIZE // 8:  # so few that a second call costs more than idle steps
+        level = (events >= STIFF).astype(level.dtype)
 
     size = max(GROUP_SIZE // vectors[0].size, 1)
     for alike in (np.flatnonzero(level == value) for value in np.unique(level)):
         for rows in np.split(alike, range(size, len(alike), size)):
             system = _System(batch[rows], poll)
             solver = system.stiff if events[rows].max() >= STIFF else system.explicit
-            solution = solver(vectors[rows].ravel(), floor)
-            if solution is None:
-                vectors[rows], missed = np.nan, missed + len(rows)
-            else:
-                vectors[rows] = solution.reshape(vectors[rows].shape)
+            solution = solver(vectors[rows].ravel(), np.repeat(floor[rows], vectors[0].size))
+            solution = np.maximum(solution.reshape(vectors[rows].shape), 0)
+            # Nobody may be lost or gained. The NaN of a failed solver fails this too.
+            kept = np.isclose(solution.sum(axis=2), vectors[rows].sum(axis=2), rtol=1e-9, atol=0)
+            vectors[rows] = np.where(kept[:, :, None], solution, np.nan)
+            missed += int((~kept).any(axis=1).sum())
     return Probabilities(vectors, missed)
 
 
@@ -113,19 +127,19 @@ class _System:
         bands[target - source + size - 1, :, :, source] = matrices.transpose(1, 2, 0)[..., None]
         return bands.reshape(2 * size - 1, -1)
 
-    def explicit(self, initial: Floats, floor: float) -> Floats | None:
+    def explicit(self, initial: Floats, floor: Floats) -> Floats:
         # The solver bounds the root mean square of the errors, in which one row's could hide.
-        relative = max(RELATIVE / initial.size**0.5, 3e-14)
+        relative, floor = max(RELATIVE / initial.size**0.5, 3e-14), floor / initial.size**0.5
         solved = solve_ivp(
             self.slope, (0, 1), initial, "DOP853", [1], rtol=relative, atol=floor, first_step=0.01
         )
         return solved.y[:, 0] if solved.success else self.stiff(initial, floor)
 
-    def stiff(self, initial: Floats, floor: float) -> Floats | None:
+    def stiff(self, initial: Floats, floor: Floats) -> Floats:
         width = self.shape[2] - 1
         with _LSODA, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a failure is counted, and reported by the caller
-            path, report = odeint(
+            path, report = odeint(  # type: ignore[call-overload]  # its stub forgets vector atol
                 self.slope,
                 initial,
                 [0, 1],
@@ -135,10 +149,9 @@ class _System:
                 rtol=RELATIVE / 10,
                 atol=floor,
                 tcrit=[1],
-                h0=1e-10 / max(self.hazards(0).max(), 1),
+                h0=1e-10 / max(self.hazards(0).max(), self.hazards(1).max(), 1),
                 mxstep=MOST_STEPS,
                 full_output=True,
                 tfirst=True,
             )
-        solved = report["message"] == "Integration successful." and np.isfinite(path).all()
-        return np.asarray(path[1]) if solved else None
+        return np.where(report["message"] == "Integration successful.", path[1], np.nan)

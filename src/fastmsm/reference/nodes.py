@@ -2,7 +2,7 @@
 
 With a the forward vector at a time and b the backward vector, state i holds a[i] b[i] people, and
 a[i] h b[j] of them move along an edge from i to j. A panel of Gauss-Legendre nodes is halved until
-its moves explain the change in who is where, and it integrates the hazards themselves rightly.
+its moves explain the change in who is where, and it integrates the hazards and time rightly.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from fastmsm.reference.rates import EARLIEST
 
 N_NODES = 15  # odd, so that the middle node gives the vectors at which a panel is halved
 TOLERANCE = 1e-10
+SMALLEST = 1e-280  # a cumulative hazard near underflow has no relative accuracy
 MOST_HALVINGS = 48
 MOST_PANELS = 500  # of one piece, at one depth
 QUIET = 1e-12  # the share of the hazards just after time 0 that gets no nodes
@@ -52,6 +53,8 @@ def lay_nodes(
         forward = forward.copy()
         forward[zero] = np.einsum("ni,nij->nj", forward[zero], early)
 
+    length = pieces.end - pieces.start
+    cumulative = rates.cumulative(pieces.start, length)
     for halvings in range(MOST_HALVINGS + 1):
         time, weight = _rule(low, high, in_logs)
         ahead, behind = _vectors(carrier, pieces, piece, low, time, high, forward, backward)
@@ -62,8 +65,10 @@ def lay_nodes(
         moves = at_risk * behind[:, 1:-1, layout.target]
         load = at_risk * behind[:, 1:-1, layout.source]
 
-        exact = rates[piece].cumulative(low, high - low)
-        rough = _rough(layout, held, moves, exposure.sum(axis=1), exact)
+        error = np.abs(exposure.sum(axis=1) - rates[piece].cumulative(low, high - low))
+        rough = (error > TOLERANCE * cumulative[piece] + SMALLEST).any(axis=1)
+        rough |= np.abs(weight.sum(axis=1) - (high - low)) > TOLERANCE * length[piece]
+        rough |= _unbalanced(layout, held, moves)
         middle = time[:, N_NODES // 2]
         stuck = (middle <= low) | (middle >= high) | (np.bincount(piece)[piece] > MOST_PANELS)
         stuck |= halvings == MOST_HALVINGS
@@ -120,14 +125,10 @@ def _vectors(
     return np.stack(ahead, axis=1), np.stack(behind[::-1], axis=1)
 
 
-def _rough(layout: Layout, held: Floats, moves: Floats, summed: Floats, exact: Floats) -> Flags:
-    """The panels whose nodes fail either check."""
+def _unbalanced(layout: Layout, held: Floats, moves: Floats) -> Flags:
+    """The panels whose moves don't explain the change in who is where."""
     states = np.eye(layout.n_states)
     explained = moves.sum(axis=1) @ (states[layout.target] - states[layout.source])
     unexplained = np.abs(held[:, -1] - held[:, 0] - explained).max(axis=1)
-    most = np.abs(held).max(axis=1)
-    size = most.sum(axis=1) + np.abs(moves).sum(axis=(1, 2))
-    load_error = np.abs(summed - exact)[:, layout.hazard] * most[:, layout.source]
-    load_size = size[:, None] + exact[:, layout.hazard] * most[:, layout.source]
-    wrong_load = (load_error > TOLERANCE * load_size).any(axis=1)
-    return np.asarray(wrong_load | (unexplained > TOLERANCE * size))
+    size = np.abs(held).max(axis=1).sum(axis=1) + np.abs(moves).sum(axis=(1, 2))
+    return np.asarray(unexplained > TOLERANCE * size)

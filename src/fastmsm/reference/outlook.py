@@ -65,9 +65,11 @@ def by_series(later: Floats, state: int, weights: Floats, length: float) -> Func
     for order in range(1, len(series)):
         series[order] = series[order - 1] @ jump / order
 
-    doublings = [safe_exponentials(later[None] * (CELL_EVENTS / pace))[0]]
-    for _ in range(int(length * pace / CELL_EVENTS).bit_length()):
-        doublings.append(stochastic(doublings[-1] @ doublings[-1]))
+    doublings: list[Floats] = []  # the matrices of 1, 2, 4, ... cells
+    if length * pace >= CELL_EVENTS:
+        doublings.append(safe_exponentials(later[None] * (CELL_EVENTS / pace))[0])
+        for _ in range(int(length * pace / CELL_EVENTS).bit_length()):
+            doublings.append(stochastic(doublings[-1] @ doublings[-1]))
 
     @cache
     def carried(cells: int) -> Floats:
@@ -82,7 +84,7 @@ def by_series(later: Floats, state: int, weights: Floats, length: float) -> Func
         return coefficients
 
     def outlook(time: float) -> float:
-        cells, events = divmod(time * pace, CELL_EVENTS)
+        cells, events = divmod(min(time, length) * pace, CELL_EVENTS)
         total = 0.0
         for coefficient in polynomial(int(cells)):
             total = total * events + coefficient
