@@ -138,7 +138,9 @@ def test_flags_in_words():
 def test_every_spelling_gives_the_same_days(dates):
     dates = [*dates, dt.date(2020, 3, 25)]  # this one shows the order
     expected = [day(d.year, d.month, d.day) for d in dates]
-    spellings = "%F|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%a %d %B %Y"
+    spellings = (
+        "%F|%Y%m%d|%Y/%m/%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%a %d %B %Y"
+    )
     columns = [[d.strftime(s) for d in dates] for s in spellings.split("|")]
     for values in [*columns, dates, [int(d.strftime("%Y%m%d")) for d in dates]]:
         assert column(values).is_dates("x")

@@ -98,6 +98,7 @@ def test_an_assumption_is_reported(saved, content, warning, settled):
     [
         ("", "is empty"),
         (HEAD, "no rows of data"),
+        (HEAD.strip(), "no rows of data"),
         (BODY, "line 1 looks like data"),
         (CLEAN.replace("23.5", "23,5"), "line 2 has 5 values for 4 columns"),
         ("age,bmi\n50,23,5\n60,24,5\n", "line 2 has 3 values for 2 columns"),
@@ -107,6 +108,7 @@ def test_an_assumption_is_reported(saved, content, warning, settled):
         (CLEAN.replace("Well", '"Well').replace("None", 'None"'), "line 2 opens a quote"),
         ('age,n\n50,"1,234"\n60,7\n', r"line 2: '1,234'.*decimal="),
         ("age;n\n50;1.234\n60;7\n", r"line 2: '1.234'.*decimal="),
+        ("Study,Delhi\nYear,2013\n\npath,n\nA,3\nB,4\n", "line 4 begins a second table.*header=4"),
         ("<html><table>", "is HTML"),
         (bytes(range(256)), "is not text"),
     ],
@@ -123,6 +125,7 @@ def test_a_faulty_or_ambiguous_file_is_refused(saved, content, message):
         ("a;n\n5;1.234\n", {"decimal": "."}, {"a": [5], "n": [1.234]}),
         ("a;n\n5;1,234\n", {}, {"a": [5], "n": [1.234]}),
         ("a\tn\n5\t1.234\n", {}, {"a": [5], "n": [1.234]}),
+        ('t,state\n0.5,1\n1.5,"1,2"\n', {}, {"t": [0.5, 1.5], "state": ["1", "1,2"]}),
         ("a:n\n5:6\n", {"sep": ":"}, {"a": [5], "n": [6]}),
         ("5 6\n", {"header": 0}, {"column1": [5], "column2": [6]}),
         ("age,1,2\n50,7,8\n", {}, {"age": [50], "1": [7], "2": [8]}),

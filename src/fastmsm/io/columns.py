@@ -102,6 +102,8 @@ def _study(raw: pd.Series[Any], marks: set[str]) -> _Column:
 
 def _decimal_mark(column: _Column, shown: set[str], rows: Rows, name: str) -> str:
     """The mark that the column proves, else the one that the file proves or its kind implies."""
+    if rows.sep == "," and "." in shown:
+        return "."  # "1,2" is then a list of states, or a slip
     if column.shown or column.either is None:
         return "," if column.shown == {","} else "."
     value = column.values[column.either]

@@ -60,9 +60,9 @@ def read_rows(path: FilePath, options: Options) -> Rows:
     kind = next(by_content, None) or next(by_name, _TEXT)
     try:
         rows = kind.read(file, options)
-    except (DataError, MemoryError, Warning):
+    except (DataError, MemoryError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # each library has its own errors for a damaged file
+    except BaseException as error:  # each library has its own for damage; Rust's is no Exception
         hint = " or give its encoding= (--encoding)" if "cod" in str(error) else ""
         raise DataError(
             f"{file.name} can't be read as {kind.name} ({str(error) or type(error).__name__}). "

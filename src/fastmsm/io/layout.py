@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import median_low
 from typing import Any
 
@@ -214,6 +215,15 @@ def _names_row(
             f"{page.unit} that has them, as in {option('header', page.lines[best])}. With header=0 "
             "the columns are named column1, column2 and so on."
         )
+    for i, following in pairwise(wide):
+        apart = i > best + 1 and i - 1 not in sample and sample[i] != sample[best]
+        if not apart or values[i] or len(sample[i]) < width or not is_data(following):
+            continue
+        if is_names(i, best) and any(values[k] for k in wide if best < k < i):
+            raise DataError(
+                f"{page.place(i)} begins a second table ({listing(sample[i].values())}). To read "
+                f"that one, give {option('header', page.lines[i])}; else remove it from the file."
+            )
     if rival == best - 1 and sample[rival].keys() == sample[best].keys() and not values[rival]:
         warn(
             f"{place} is read as the column names ({listing(sample[best].values())}), but the "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Table:
                 f"{listing(map(repr, matches))}. Give each a name of its own."
             )
         hint = suggestion(name, self.frame.columns)
-        if self.header is not None and self.header > 1:
+        if self.header and self.lines is not None and len(self) and self.lines[0] > 2:
             hint += f" If the names are not in {self.unit} {self.header}, give header= (--header)."
         raise DataError(f"{source} has no column {name!r}. {hint}")
 
@@ -155,8 +156,10 @@ class Table:
             numbers = numbers[~np.isnan(numbers)]
             return self._is_serial(column, numbers) or dates.are_compact(numbers)
         first = (v for v in column.dropna().iloc[:1000] if not cells.is_no_value(str(v).strip()))
-        votes = [dates.is_date(value) for value, _ in zip(first, range(25), strict=False)]
-        return 2 * sum(votes) > len(votes)
+        some = list(islice(first, 25))
+        if some and dates.are_compact(np.array([cells.as_number(v) or 0.0 for v in some])):
+            return True
+        return 2 * sum(map(dates.is_date, some)) > len(some)
 
     def days(self, name: object, dayfirst: bool | None = None) -> NDArray[np.float64]:
         """A column of dates as days since 1970, with NaN for missing."""

@@ -122,7 +122,7 @@ def _read_any(text: str, name: str, sep: str, header: int | None) -> Rows:
     head = layout.find_head(page, header)
     if head.start < len(page.rows):
         line = page.lines[head.start]
-        layout.name_row_labels(page, head, text.split("\n", line)[line - 1 :][0])
+        layout.name_row_labels(page, head, "".join(text.split("\n", line)[line - 1 : line]))
     return layout.cut_table(page, head, layout.find_end(page, head))
 
 
