@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(?:\.0*)?")
 
@@ -22,3 +23,22 @@ def find_label(value: object, labels: Sequence[str]) -> int | None:
         return labels.index(label)
     alike = [i for i, known in enumerate(labels) if known.casefold() == label.casefold()]
     return alike[0] if len(alike) == 1 else None
+
+
+def as_number(label: str) -> float | None:
+    """The finite number that a label spells, whole if it can be, or None."""
+    try:
+        number = float(label)
+    except ValueError:
+        return None
+    if not math.isfinite(number) or "_" in label:
+        return None
+    return int(number) if number.is_integer() else number
+
+
+def in_natural_order(labels: Iterable[str], otherwise_sorted: bool = False) -> list[str]:
+    """Numerical order if all are numbers. Otherwise as they came, or sorted."""
+    distinct = list(dict.fromkeys(labels))
+    if all(as_number(label) is not None for label in distinct):
+        return sorted(distinct, key=float)
+    return sorted(distinct) if otherwise_sorted else distinct

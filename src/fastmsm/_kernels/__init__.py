@@ -1,0 +1,1 @@
+"""Compiled kernels: arrays in and out, no pandas, no GIL."""

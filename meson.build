@@ -1,0 +1,46 @@
+project(
+  'fastmsm', 'c', 'cython',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=gnu11,c11'],
+)
+
+fs = import('fs')
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+kernels = 'src/fastmsm/_kernels'
+
+checked = get_option('checked').to_string('True', 'False')
+cython_args = [
+  '-3', '-I', meson.current_source_dir() / 'src',
+  '-X', 'cdivision=True,wraparound=False',
+  '-X', 'boundscheck=' + checked + ',initializedcheck=' + checked,
+]
+# Fused multiply-adds, but no -ffast-math: the kernels rely on NaN and on the order of sums.
+c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
+
+# Module name: [source, extra flags]. The hot kernels are built once for each instruction set.
+modules = {'core_baseline': ['core', []]}
+if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
+  avx2 = ['-mavx2', '-mfma']
+  modules += {
+    'core_avx2': ['core', avx2],
+    'core_avx512': ['core', avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl']],
+  }
+endif
+foreach name : ['collapse', 'cpu']
+  modules += {name: [name, []]}
+endforeach
+
+foreach name, recipe : modules
+  py.extension_module(
+    name,
+    fs.copyfile(kernels / recipe[0] + '.pyx', name + '.pyx'),
+    cython_args: cython_args + ['--module-name', 'fastmsm._kernels.' + name],
+    c_args: c_args + recipe[1],
+    include_directories: kernels,
+    install: true,
+    subdir: 'fastmsm/_kernels',
+  )
+endforeach
+
+install_subdir('src/fastmsm', install_dir: py.get_install_dir())

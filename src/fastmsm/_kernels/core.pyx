@@ -1,0 +1,394 @@
+"""The compiled engine: arrays in, loops over batches of subjects without the GIL, arrays out.
+
+This file is built once for each instruction set. `compiled.py` picks one.
+"""
+
+import numpy as np
+
+from fastmsm._kernels.interface import (
+    Contributions,
+    Expectation,
+    Hazards,
+    Order,
+    Probabilities,
+    Score,
+)
+from fastmsm._kernels.plan import plan_for
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, isfinite
+from libc.stdint cimport intptr_t
+
+from fastmsm._kernels.chains cimport Batch, Data, init_batch, open_batch, run_backward, run_forward
+from fastmsm._kernels.hazards cimport Hazard, Point, has_inner_rate, has_shape, is_singular
+from fastmsm._kernels.interval cimport Interval, begin, forward, init_interval, matrix
+from fastmsm._kernels.lanes cimport (
+    LANES,
+    all_at_most,
+    clear,
+    gather,
+    if_positive,
+    lane,
+    lane_sum,
+    load,
+    splat,
+    vabs,
+    vec,
+    vexp,
+)
+from fastmsm._kernels.process cimport Need, Process, hazards_at, set_covariates
+from fastmsm._kernels.tally cimport Tally
+from fastmsm._kernels.workspace cimport Workspace, must_stop, release, take, take_vecs
+
+lanes = LANES
+
+
+cdef const double* doubles(object array, Py_ssize_t size) except? NULL:
+    """The data of a contiguous array that must have `size` items. The caller keeps it alive."""
+    if array.size != size or not array.flags.c_contiguous:
+        raise ValueError(f"expected {size} contiguous numbers, not an array of {array.shape}")
+    cdef const double[::1] flat = array.reshape(-1)
+    return &flat[0] if size else NULL
+
+
+cdef const int* ints(object array, Py_ssize_t size) except? NULL:
+    if array.size != size or not array.flags.c_contiguous:
+        raise ValueError(f"expected {size} contiguous integers, not an array of {array.shape}")
+    cdef const int[::1] flat = array.reshape(-1)
+    return &flat[0] if size else NULL
+
+
+cdef inline int next_rows(Py_ssize_t first, Py_ssize_t n_rows, intptr_t* rows) noexcept nogil:
+    """Fill the lanes from `first` on, repeating the last row. Returns how many are real."""
+    cdef int i
+    for i in range(LANES):
+        rows[i] = min(first + i, n_rows - 1)
+    return min(n_rows - first, LANES)
+
+
+cdef inline void scatter(
+    const vec* values, Py_ssize_t width, int n_lanes, double* out
+) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef int i
+    for i in range(n_lanes):
+        for j in range(width):
+            out[i * width + j] = (<const double*> values)[j * LANES + i]
+
+
+cdef bint poll_kernel(void* kernel) noexcept nogil:
+    with gil:
+        return (<Kernel> kernel).was_interrupted()
+
+
+cdef class Kernel:
+    """See `interface.Kernel`."""
+
+    cdef Workspace space
+    cdef Interval* interval
+    cdef Process* process
+    cdef Batch* batch
+    cdef Data data
+    cdef int longest
+    cdef double batch_effort
+    cdef vec* gradient
+    cdef vec* outer
+    cdef vec* room  # a matrix
+    cdef object poll, interruption, table
+
+    def __init__(self, layout, poll=None):
+        self.poll = poll
+        self.space.owner, self.space.poll = <void*> self, poll_kernel
+        self.interval = <Interval*> take(&self.space, sizeof(Interval))
+        self.batch = <Batch*> take(&self.space, sizeof(Batch))
+        self.process = &self.interval.process
+        init_interval(self.interval, &self.space, layout, plan_for(layout))
+        init_batch(self.batch, &self.space, self.process, layout.n_phi)
+        self.gradient = take_vecs(&self.space, layout.n_phi)
+        self.outer = take_vecs(&self.space, layout.n_phi * (layout.n_phi + 1) // 2)
+        self.room = take_vecs(&self.space, (layout.n_states + 1) * layout.n_states)
+        self.batch_effort = 2000 + 200 * (self.process.n_edges + layout.n_states)
+
+    def __dealloc__(self):
+        release(&self.space)
+
+    cdef bint was_interrupted(self) noexcept:
+        try:
+            PyErr_CheckSignals()
+            if self.poll is not None:
+                self.poll()
+        except BaseException as error:
+            self.interruption = error
+        return self.interruption is not None
+
+    cdef int finish(self) except -1:
+        interruption, self.interruption = self.interruption, None
+        self.space.interrupted = False
+        if interruption is not None:
+            raise interruption
+        return 0
+
+    cdef const double* covariates(self, object z, Py_ssize_t n_rows) except? NULL:
+        if len(z) < self.process.n_columns:
+            raise ValueError(f"expected {self.process.n_columns} covariates, not {len(z)}")
+        return doubles(z, len(z) * n_rows)
+
+    cdef int read(self, object chains) except -1:
+        cdef Data* d = &self.data
+        cdef Py_ssize_t i, n = len(chains.first), steps = len(chains.start)
+        cdef int longest = 1
+        d.n_chains, d.n_steps, d.n_entries = n, steps, len(chains.entries)
+        self.table = chains.table.copy() if d.n_entries else chains.table
+        d.table = doubles(self.table, len(chains.table) * self.process.n_states)
+        d.entries = ints(chains.entries, 3 * d.n_entries)
+        d.offsets, d.first = ints(chains.offsets, n + 1), ints(chains.first, n)
+        d.weight, d.z = doubles(chains.weight, n), self.covariates(chains.z, steps)
+        d.start, d.end = doubles(chains.start, steps), doubles(chains.end, steps)
+        d.outcome, d.given = ints(chains.outcome, steps), ints(chains.given, steps)
+        d.ending = ints(chains.ending, steps)
+        if steps > n:
+            for i in range(n):
+                longest = max(longest, d.offsets[i + 1] - d.offsets[i])
+        if longest > self.longest:
+            self.batch.rows = take_vecs(&self.space, 2 * longest * self.process.n_states)
+            self.longest = 2 * longest
+        return 0
+
+    cdef void use(self, const double* phi, const double* base, bint tallying) noexcept nogil:
+        """Take new parameters, putting their probabilities in our copy of the table."""
+        cdef double* table = <double*> self.data.table
+        cdef const int* entries = self.data.entries
+        cdef Py_ssize_t i, cell
+        begin(self.interval, phi, tallying)
+        for i in range(self.data.n_entries):
+            cell = entries[3 * i + 1] * self.process.n_states + entries[3 * i + 2]
+            table[cell] = base[cell]
+        for i in range(self.data.n_entries):
+            cell = entries[3 * i + 1] * self.process.n_states + entries[3 * i + 2]
+            table[cell] += phi[entries[3 * i]]
+
+    cdef bint run_batch(self, Py_ssize_t first, bint slopes, Tally* tally) noexcept nogil:
+        """False once interrupted."""
+        open_batch(self.batch, &self.data, self.process.n_states, first)
+        run_forward(self.batch, &self.data, self.interval, slopes)
+        if slopes:
+            run_backward(self.batch, &self.data, self.interval, tally)
+        return not must_stop(&self.space, self.batch.longest * self.batch_effort)
+
+    cdef double total(self, bint slopes, bint information, Tally* tally) noexcept nogil:
+        """The weighted log-likelihood, leaving the other sums in their lanes."""
+        cdef Batch* b = self.batch
+        cdef vec size, weighted, loglik = splat(0.0), zero = splat(0.0)
+        cdef vec* outer
+        cdef Py_ssize_t first = 0
+        cdef int i, j
+        clear(self.gradient, b.n_phi)
+        while first < self.data.n_chains and self.run_batch(first, slopes, tally):
+            first += LANES
+            size = vabs(b.weight)
+            loglik += if_positive(size, b.weight * b.loglik, zero)
+            if self.interval.missed or not all_at_most(vabs(loglik), splat(1e300)):
+                return -INFINITY
+            outer = self.outer
+            for i in range(b.n_phi if slopes else 0):
+                b.scores[i] = if_positive(size, b.scores[i], zero)
+                weighted = b.weight * b.scores[i]
+                self.gradient[i] += weighted
+                if information:
+                    for j in range(i + 1):
+                        outer[j] += weighted * b.scores[j]
+                    outer += i + 1
+            if information:
+                must_stop(&self.space, b.n_phi * b.n_phi)
+        return lane_sum(loglik)
+
+    def score(self, chains, points, order):
+        cdef int i, j, n_phi = self.batch.n_phi, n_points = len(points), point
+        cdef bint slopes = order >= Order.GRADIENT, outer = order >= Order.INFORMATION
+        result = Score(
+            np.zeros(n_points),
+            np.zeros((n_points, n_phi)),
+            np.zeros((n_phi, n_phi)),
+            np.zeros(n_points, np.int32),
+        )
+        cdef double[::1] loglik = result.loglik
+        cdef double[:, ::1] gradient = result.gradient, information = result.information
+        cdef int[::1] missed = result.missed
+        cdef const double* phi = doubles(points, n_points * n_phi)
+        cdef const double* base = doubles(chains.table, chains.table.size)
+        self.read(chains)
+        with nogil:
+            if outer:
+                clear(self.outer, n_phi * (n_phi + 1) // 2)
+            for point in range(n_points):
+                self.use(phi + point * n_phi, base, False)
+                loglik[point] = self.total(slopes, outer and point == 0, NULL)
+                missed[point] = self.interval.missed
+                for i in range(n_phi if isfinite(loglik[point]) else 0):
+                    gradient[point, i] = lane_sum(self.gradient[i])
+                if self.space.interrupted:
+                    break
+            for i in range(n_phi if outer else 0):
+                for j in range(i + 1):
+                    information[i, j] = lane_sum(self.outer[i * (i + 1) // 2 + j])
+                    information[j, i] = information[i, j]
+        self.finish()
+        return result
+
+    def contributions(self, chains, phi, order):
+        cdef Py_ssize_t first = 0, n = len(chains.first), n_phi = self.batch.n_phi
+        cdef bint slopes = order >= Order.GRADIENT
+        cdef int n_lanes
+        loglik, scores = np.empty(n), np.zeros((n, n_phi))
+        cdef double* loglik_out = <double*> doubles(loglik, n)
+        cdef double* scores_out = <double*> doubles(scores, n * n_phi)
+        self.read(chains)
+        self.use(doubles(phi, n_phi), doubles(chains.table, chains.table.size), False)
+        with nogil:
+            while first < n and self.run_batch(first, slopes, NULL):
+                n_lanes = min(n - first, LANES)
+                scatter(&self.batch.loglik, 1, n_lanes, loglik_out + first)
+                if slopes:
+                    scatter(self.batch.scores, n_phi, n_lanes, scores_out + first * n_phi)
+                first += LANES
+        self.finish()
+        loglik[np.isnan(loglik)] = -np.inf
+        return Contributions(loglik, scores, self.interval.missed)
+
+    def expect(self, chains, phi, nodes):
+        capacity = 2 * len(chains.start) if nodes else 0
+        result, count = self.tally(chains, phi, capacity)
+        if nodes and count > capacity:
+            result, count = self.tally(chains, phi, count)
+        by_node = (name for name in result._fields if name.startswith("node_"))
+        return result._replace(**{name: getattr(result, name)[:count] for name in by_node})
+
+    cdef tuple tally(self, object chains, object phi, Py_ssize_t capacity):
+        cdef Tally t
+        cdef Py_ssize_t i, steps = len(chains.start)
+        cdef int k = self.process.n_states, m = self.process.n_hazards, index
+        cdef double loglik
+        moves, time, counts = np.zeros((steps, m)), np.zeros((steps, k)), np.zeros(len(phi))
+        node_step, node_time = np.empty(capacity, np.int32), np.empty(capacity)
+        node_moves, node_load = np.empty((capacity, m)), np.empty((capacity, m))
+        at_node = np.empty(2 * m * LANES)
+        t.moves = <vec*> doubles(at_node, at_node.size)
+        t.load, t.n_hazards, t.n_states, t.capacity, t.count = t.moves + m, m, k, capacity, 0
+        t.step_moves = <double*> doubles(moves, steps * m)
+        t.step_time = <double*> doubles(time, steps * k)
+        t.node_step = <int*> ints(node_step, capacity)
+        t.node_time = <double*> doubles(node_time, capacity)
+        t.node_moves = <double*> doubles(node_moves, capacity * m)
+        t.node_load = <double*> doubles(node_load, capacity * m)
+        self.read(chains)
+        self.use(doubles(phi, self.batch.n_phi), doubles(chains.table, chains.table.size), True)
+        with nogil:
+            loglik = self.total(True, False, &t)
+        self.finish()
+        for i in range(self.data.n_entries):
+            index = self.data.entries[3 * i]
+            counts[index] = phi[index] * lane_sum(self.gradient[index])
+        missed = max(self.interval.missed, not isfinite(loglik))
+        return Expectation(
+            moves, time, counts, node_step, node_time, node_moves, node_load, missed
+        ), t.count
+
+    def propagate(self, phi, initial, start, end, z):
+        return self.probabilities(phi, initial, start, end, z)
+
+    def matrices(self, phi, start, end, z):
+        return self.probabilities(phi, None, start, end, z)
+
+    cdef object probabilities(self, object phi, object initial, object start, object end, object z):
+        cdef Py_ssize_t first = 0, n = len(start)
+        cdef int i, n_lanes, k = self.process.n_states, width = k * k if initial is None else k
+        cdef const double* rows_in = NULL
+        if initial is not None:
+            rows_in = doubles(initial, n * k)
+        cdef const double* starts = doubles(start, n)
+        cdef const double* ends = doubles(end, n)
+        cdef const double* covariates = self.covariates(z, n)
+        values = np.empty([n, k, k] if initial is None else [n, k])
+        cdef double* out = <double*> doubles(values, n * width)
+        cdef const vec* found = self.room + k
+        cdef intptr_t rows[LANES]
+        cdef intptr_t cells[LANES]
+        cdef Need need
+        need.weights, need.every_state = NULL, True
+        begin(self.interval, doubles(phi, self.batch.n_phi), False)
+        with nogil:
+            while first < n and not must_stop(&self.space, self.batch_effort):
+                n_lanes = next_rows(first, n, rows)
+                set_covariates(self.process, covariates, n, rows)
+                if rows_in == NULL:
+                    found = matrix(
+                        self.interval, gather(starts, rows), gather(ends, rows), self.room
+                    )
+                else:
+                    for i in range(LANES):
+                        cells[i] = rows[i] * k
+                    for i in range(k):
+                        self.room[i] = gather(rows_in + i, cells)
+                    forward(
+                        self.interval,
+                        gather(starts, rows),
+                        gather(ends, rows),
+                        &need,
+                        False,
+                        self.room,
+                        self.room + k,
+                    )
+                scatter(found, width, n_lanes, out + first * width)
+                first += LANES
+        self.finish()
+        return Probabilities(values, self.interval.missed)
+
+    def hazards(self, phi, time, z):
+        cdef Py_ssize_t first = 0, row, n = len(time)
+        cdef int i, h, n_lanes, m = self.process.n_hazards
+        cdef const double* times = doubles(time, n)
+        cdef const double* covariates = self.covariates(z, n)
+        cdef intptr_t rows[LANES]
+        cdef const Hazard* hazard
+        cdef const Point* point
+        cdef vec at
+        values = np.zeros((4, n, m))
+        cdef double[:, :, ::1] out = values
+        begin(self.interval, doubles(phi, self.batch.n_phi), False)
+        with nogil:
+            while first < n and not must_stop(&self.space, self.batch_effort):
+                n_lanes = next_rows(first, n, rows)
+                set_covariates(self.process, covariates, n, rows)
+                at = gather(times, rows)
+                if self.process.singular:  # time 0 stands for its limit
+                    at = if_positive(at, at, splat(1e-200))
+                hazards_at(self.process, at, True, self.batch.at_end)
+                for h in range(m):
+                    hazard, point = &self.process.hazards[h], &self.batch.at_end[h]
+                    for i in range(n_lanes):
+                        row = first + i
+                        out[0, row, h], out[1, row, h], out[2, row, h] = lane(point.flow, i), 1, 1
+                        if has_inner_rate(hazard.formula):
+                            out[2, row, h] = lane(point.log_flow_by_rate, i)
+                            if self.process.scales_rate:
+                                out[1, row, h] = out[2, row, h]
+                        if has_shape(hazard.formula):
+                            out[3, row, h] = lane(point.log_flow_by_shape, i)
+                        if times[row] == 0 and is_singular(hazard.formula) and hazard.shape != 1:
+                            out[0, row, h] = 0 if hazard.shape > 1 else INFINITY
+                first += LANES
+        self.finish()
+        return Hazards(*values)
+
+
+def bare_exps(const double[::1] x):
+    """The sum of 32 exponentials of each number: the yardstick for the kernels' speed."""
+    cdef vec value, total = splat(0.0)
+    cdef Py_ssize_t batch
+    cdef int node
+    with nogil:
+        for batch in range(x.shape[0] // LANES):
+            value = load(&x[batch * LANES])
+            for node in range(32):
+                total += vexp(value * (node / -32.0))
+    return lane_sum(total)

@@ -1,0 +1,77 @@
+"""A layout rearranged for the compiled loops: edges by state, and states in the order of flow."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from weakref import WeakKeyDictionary
+
+from fastmsm._kernels import rules
+from fastmsm._kernels.interface import Layout
+from fastmsm.graphs import reachable
+
+
+class Plan:
+    """Plain lists, which `process.pxd` and `collocation.pxd` copy and describe."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.cuts = layout.cuts.tolist()
+        self.gauss_rule = rules.gauss_rule()
+        self.radau_rule = rules.radau_rule(rules.RADAU_STAGES)
+        self.radau_check_rule = rules.radau_rule(rules.RADAU_CHECK_STAGES)
+        self._index_edges(layout)
+        self._group_states(layout.n_states)
+        self._index_effects(layout)
+
+    def _index_edges(self, layout: Layout) -> None:
+        order = layout.source.argsort(kind="stable")
+        self.source: list[int] = layout.source[order].tolist()
+        self.target: list[int] = layout.target[order].tolist()
+        self.landing = layout.landing[order].tolist()
+        self.hazard = layout.hazard[order].tolist()
+        self.edge_in = sorted(range(len(order)), key=self.target.__getitem__)
+        self.source_in = [self.source[edge] for edge in self.edge_in]
+        targets = sorted(self.target)
+        self.first_out = [bisect_left(self.source, r) for r in range(layout.n_states + 1)]
+        self.first_in = [bisect_left(targets, r) for r in range(layout.n_states + 1)]
+
+    def _group_states(self, n_states: int) -> None:
+        edges = list(zip(self.source, self.target, strict=True))
+        reach = reachable(n_states, edges)
+        leader = (reach & reach.T).argmax(axis=1).tolist()
+        # A state reaches strictly more states than any that lies downstream of its group.
+        downstream = reach.sum(axis=1).tolist()
+        self.state_at = sorted(range(n_states), key=lambda r: (-downstream[r], leader[r], r))
+        self.place_of = sorted(range(n_states), key=self.state_at.__getitem__)
+        leaders = list(dict.fromkeys(leader[r] for r in self.state_at))
+        self.group_first = [*(self.place_of[r] for r in leaders), n_states]
+        band = dict.fromkeys(leaders, 0)
+        visited = {r: leader.count(r) for r in leaders}  # the most states on a route from here
+        for r, s in sorted(edges, key=lambda edge: -self.place_of[edge[0]]):
+            here, there = leader[r], leader[s]
+            if here == there:
+                band[here] = max(band[here], abs(self.place_of[r] - self.place_of[s]))
+            else:
+                visited[here] = max(visited[here], leader.count(here) + visited[there])
+        self.group_band = list(band.values())
+        self.depth = max(visited.values()) - 1
+
+    def _index_effects(self, layout: Layout) -> None:
+        self.first_effect = [0]
+        self.effect_index: list[int] = []
+        self.effect_column: list[int] = []
+        for predictor in layout.predictor:
+            own = layout.effect_predictor == predictor
+            self.effect_index += layout.effect_index[own].tolist()
+            self.effect_column += layout.effect_column[own].tolist()
+            self.first_effect.append(len(self.effect_index))
+        self.n_columns = max(self.effect_column, default=-1) + 1
+
+
+_plans: WeakKeyDictionary[Layout, Plan] = WeakKeyDictionary()
+
+
+def plan_for(layout: Layout) -> Plan:
+    """The layout's plan, made once."""
+    if layout not in _plans:
+        _plans[layout] = Plan(layout)
+    return _plans[layout]

@@ -1,0 +1,157 @@
+"""`Model`: a structure, with one thin method for each thing that can be done with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import pandas as pd
+
+from fastmsm._kernels.interface import Order
+from fastmsm.errors import ConvergenceWarning, ModelError, warn
+from fastmsm.estimation.fitting import Search, estimate
+from fastmsm.estimation.newton import MOST_ITERATIONS
+from fastmsm.estimation.space import Space
+from fastmsm.inference.diagnosis import diagnose
+from fastmsm.likelihood.binding import bind
+from fastmsm.likelihood.threads import check_engine, thread_count
+from fastmsm.model.families import Family
+from fastmsm.model.given import coding_carried_by
+from fastmsm.model.limits import MOST_STATES
+from fastmsm.model.parameters import Params
+from fastmsm.model.structure import Structure
+from fastmsm.results.fit import Fit, Problem
+from fastmsm.simulation.cohorts import Cohort
+from fastmsm.studies.base import Study
+
+
+class Model(Structure):
+    """Which moves exist between states, and how their hazards depend on time and covariates.
+
+    Parameters
+    ----------
+    transitions
+        Moves such as "1>2" or "Well>Ill": a list, for constant hazards, or a mapping to each one's
+        family ("exponential", "weibull", "loglogistic", "gamma", "linear", "gompertz" or a
+        `Piecewise`).
+    covariates
+        A formula such as "sex + C(region)" for every transition, or a mapping from some to theirs.
+    shared
+        Groups of parameter names that take one value.
+    misread
+        "2>1" means that the true state 2 may be recorded as 1.
+    states
+        Their order. By default it is numerical if all are numbers, else by first appearance.
+    effect
+        "hazard": covariates multiply the hazard. "scale": they multiply the family's rate.
+    """
+
+    @classmethod
+    def progressive(
+        cls,
+        k: int,
+        onset: str | Family = "exponential",
+        covariates: str | Mapping[str, str | None] | None = None,
+        *,
+        shared: Iterable[Iterable[str]] = (),
+        misread: Iterable[str] = (),
+        effect: str = "hazard",
+    ) -> Self:
+        """The model 1 > 2 > … > k, with any family for the onset and constant rates after it."""
+        if not (hasattr(k, "__index__") and 2 <= k <= MOST_STATES):
+            raise ModelError(f"A progressive model has from 2 to {MOST_STATES} states, not {k!r}.")
+        moves = {f"{r}>{r + 1}": onset if r == 1 else "exponential" for r in range(1, k)}
+        return cls(moves, covariates, shared, misread, effect=effect)
+
+    def fit(
+        self,
+        study: Study,
+        method: str = "newton",
+        start: Params = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Params = None,
+        engine: str = "compiled",
+        threads: int | None = None,
+        *,
+        max_iter: int = MOST_ITERATIONS,
+    ) -> Fit:
+        """Fit the model to a study by maximum likelihood.
+
+        Parameters
+        ----------
+        method
+            "newton" or "em".
+        start, bounds, fixed
+            By parameter name, on the reported scale. None is ever needed.
+        engine
+            "compiled", or "reference" for the same sums in plain SciPy.
+        threads
+            By default, one for each core. Results don't depend on it.
+        max_iter
+            The most iterations of one climb.
+        """
+        search = Search(method, max_iter)
+        objective = bind(study, self, check_engine(engine), thread_count(threads))
+        parameters = objective.parameters
+        first = parameters.to_x(parameters.read_some(start, "start"))
+        space = Space.of(parameters, objective.moments, bounds, fixed)
+        solution = estimate(objective, space, first, search)
+        problems = diagnose(solution, objective, space)
+        for message, category in problems:
+            warn(message, category)
+        messages = [message for message, _ in problems]
+        return Fit(solution, objective.facts, messages, Problem(objective, space))
+
+    def loglik(
+        self, study: Study, params: Params, engine: str = "compiled", threads: int | None = None
+    ) -> float:
+        """The log-likelihood at given parameters, without multinomial coefficients."""
+        coding = coding_carried_by(self, params)
+        objective = bind(study, self, check_engine(engine), thread_count(threads), coding)
+        score = objective.score(objective.parameters.read(params)[None], Order.VALUE)
+        if score.missed[0]:
+            message = "An integral missed its tolerance, so there is no value. Try milder rates."
+            warn(message, ConvergenceWarning)
+            return math.nan
+        return float(score.loglik[0])
+
+    def simulate(
+        self,
+        params: Params,
+        n: int,
+        ages: Any = None,
+        covariates: Any = None,
+        seed: Any = 0,
+        *,
+        visits: Any = None,
+        exact: Iterable[object] | bool = (),
+        sampling: Any = None,
+        truncated: Iterable[object] = (),
+        born_in: object = None,
+    ) -> pd.DataFrame:
+        """Simulate n people: `age` and `state`, or with `visits`, `subject`, `time` and `state`.
+
+        Parameters
+        ----------
+        ages
+            A range to draw from evenly (by default 20 to 85), one age, or an age for each person.
+            With `visits`, these are the ages that visits count from (by default 0).
+        covariates
+            A table with a row for each person, or a mapping to values or columns.
+        visits
+            The times of the visits: one list for all, or an array with a row for each person.
+        exact
+            With `visits`: states whose entry is recorded when it happens, or True for all.
+        sampling, truncated
+            Each state's chance of being kept, and states that never are, at the first row.
+            Fewer than n people then remain.
+        born_in
+            Everyone's state at time 0. By default, the first.
+
+        Ages, visits and each covariate may also be a function of `(rng, n)` that draws them.
+        """
+        cohort = Cohort(self, params, n, covariates, seed, born_in)
+        if visits is None:
+            return cohort.examined(ages, sampling, truncated)
+        return cohort.followed(visits, ages, exact, sampling, truncated)

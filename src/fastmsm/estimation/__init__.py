@@ -1,0 +1,1 @@
+"""Finding the maximum: starts, scaling, Newton-Raphson, E-M and the numerical Hessian."""

@@ -1,0 +1,87 @@
+"""From an objective to its maximum: where to start, and what to try when a climb ends badly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats, Order
+from fastmsm.errors import ModelError
+from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.estimation.starts import start_point
+from fastmsm.likelihood.objective import Objective
+
+_BETTER = 1e-6  # in log-likelihood: less is the same maximum
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to look for the maximum."""
+
+    method: str = "newton"
+    most_iterations: int = MOST_ITERATIONS
+    watch: Callable[[Iteration], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in ("newton",):
+            raise ModelError(f'method must be "newton" or "em", not {self.method!r}.')
+
+
+def estimate(
+    objective: Objective, space: Space, start: Floats | None = None, search: Search | None = None
+) -> Solution:
+    """The maximum. `start` is an x with NaN where the user gave no value."""
+    search = search or Search()
+    unit = person_weight(objective)
+    default = start_point(space, objective.moments)
+    first = default if start is None else start_point(space, objective.moments, start)
+    climb = _climb(objective, space, first, search)
+    solution = Solution.of(climb, space, unit)
+    doubtful = solution.failure or solution.flat.shape[1] > space.aliased.shape[1]
+    out_of_time = len(climb.history) > search.most_iterations != MOST_ITERATIONS
+    if not doubtful or out_of_time:
+        return solution
+    if not np.array_equal(first, default):  # a poor start can strand the climb on a plateau
+        climb = _better(climb, _climb(objective, space, default, search), unit)
+        solution = Solution.of(climb, space, unit)
+    if climb.loglik == -np.inf:
+        raise ModelError(
+            "The data are impossible, or too unlikely to work out, under the fixed values and "
+            "bounds. Loosen them, and check that they are in the data's unit of time."
+        )
+    inland = _off_the_plateau(objective, space, solution, default)
+    if inland is not None:
+        climb = _better(climb, _climb(objective, space, inland, search), unit)
+    return Solution.of(climb, space, unit)
+
+
+def _climb(objective: Objective, space: Space, x: Floats, search: Search) -> Climb:
+    return maximise(objective, space, x, search.most_iterations, watch=search.watch)
+
+
+def _better(first: Climb, second: Climb, unit: float) -> Climb:
+    """The higher of two climbs. If it is the second, its history follows the first's."""
+    margin = _BETTER * unit * (-1 if first.failure and not second.failure else 1)
+    if not second.loglik > first.loglik + margin:
+        return first
+    restart = second.history[0]._replace(method="restart")
+    second.history = [*first.history, restart, *second.history[1:]]
+    return second
+
+
+def _off_the_plateau(
+    objective: Objective, space: Space, solution: Solution, default: Floats
+) -> Floats | None:
+    """A higher point back along the flat directions, where a step may have overshot one."""
+    flat = solution.flat[:, space.aliased.shape[1] :]
+    if not flat.size:
+        return None
+    back = flat @ (flat.T @ space.metric @ (default - solution.x))
+    points = space.enter(solution.x + np.linspace(0.1, 1, 10)[:, None] * back)
+    logliks = objective.score(points, Order.VALUE).loglik
+    better = logliks.max() > solution.loglik + _BETTER * person_weight(objective)
+    return points[logliks.argmax()] if better else None

@@ -1,0 +1,143 @@
+"""Where the search may go, and in what units.
+
+A step of length 1 changes the log hazards by about 1 across the data. So the units of time and of
+covariates, their origins, and the ridge between a rate and its shape make no difference to it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.errors import ModelError
+from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, LOG_TIME, TIME, Moments
+from fastmsm.model.families import Shape
+from fastmsm.model.parameters import Parameters, Params
+
+# Past these a shape means a step or a spike, and the data have no finite estimate of it.
+_SHAPE_LIMITS = {Shape.POWER: (0.01, 200.0), Shape.POSITIVE: (0.01, 1e5)}
+# Under this share of the largest, a direction changes no hazard: covariates are collinear.
+_ALIASED = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """All by slot and on the scale of x."""
+
+    parameters: Parameters
+    fixed: Floats  # NaN where free
+    lower: Floats
+    upper: Floats
+    metric: Floats  # the mean product of the log hazards' derivatives
+    basis: Floats  # slots x directions: unit steps that move no fixed parameter
+    aliased: Floats  # slots x directions that the likelihood can't see
+
+    @classmethod
+    def of(
+        cls, parameters: Parameters, moments: Moments, bounds: Any = None, fixed: Params = None
+    ) -> Space:
+        """From the user's bounds and fixed values, which are by name and on the reported scale."""
+        held = parameters.to_x(parameters.read_some(fixed, "fixed"))
+        lower, upper = _read_bounds(parameters, bounds)
+        for i in np.flatnonzero((held < lower) | (held > upper)):
+            name = parameters.by_slot[i].name
+            raise ModelError(f"fixed: {name} is outside its own bounds. Drop one or the other.")
+        held = np.where(np.isnan(held) & (lower == upper), lower, held)
+        least, most = parameters.to_x(shape_limits(parameters))
+        lower = np.where(np.isnan(held) & (least < upper), np.maximum(lower, least), lower)
+        upper = np.where(np.isnan(held) & (most > lower), np.minimum(upper, most), upper)
+        metric = _metric(parameters, moments)
+        return cls(parameters, held, lower, upper, metric, *_directions(metric, np.isnan(held)))
+
+    @property
+    def free(self) -> Flags:
+        return np.isnan(self.fixed)
+
+    @property
+    def scale(self) -> Floats:
+        """How far the log hazards move when each x alone moves by 1."""
+        return _scale(self.metric)
+
+    def holding(self, slot: int, value: float) -> Space:
+        """The same space with one more x fixed."""
+        fixed = self.fixed.copy()
+        fixed[slot] = value
+        basis, aliased = _directions(self.metric, np.isnan(fixed))
+        return replace(self, fixed=fixed, basis=basis, aliased=aliased)
+
+    def enter(self, x: Floats) -> Floats:
+        """x, moved inside the bounds and onto the fixed values."""
+        return np.where(self.free, np.clip(x, self.lower, self.upper), self.fixed)
+
+
+def shape_limits(parameters: Parameters) -> Floats:
+    """2 x slots: the widest values that are searched."""
+    limits = [_SHAPE_LIMITS.get(p.shape, p.range) if p.shape else p.range for p in parameters.by_slot]
+    return np.array(limits).T
+
+
+def _read_bounds(parameters: Parameters, bounds: Any) -> Floats:
+    limits = np.array([p.range for p in parameters.by_slot]).T
+    if bounds is not None and not hasattr(bounds, "items"):
+        raise ModelError('bounds must map names to pairs, as in {"1>2.rate": (1e-8, 1)}.')
+    for name, pair in () if bounds is None else bounds.items():
+        parameter = parameters.find(name, "bounds")
+        low, high = limits[:, parameter.slot]
+        try:
+            given_low, given_high = pair
+            low = low if given_low is None else np.maximum(low, float(given_low))
+            high = high if given_high is None else np.minimum(high, float(given_high))
+        except (TypeError, ValueError):
+            low = np.nan
+        if not low <= high or (parameter.kind == "shape" and high == parameter.range[0]):
+            raise ModelError(
+                f"bounds: {parameter.name} has {pair!r}. Give (lower, upper) in that order, "
+                f"overlapping its range {parameter.range}, with None for no bound."
+            )
+        limits[:, parameter.slot] = low, high
+    return parameters.to_x(limits)
+
+
+def _metric(parameters: Parameters, moments: Moments) -> Floats:
+    spread = moments.covariance.copy()
+    # Hazards act all through an interval, so a shape matters even if all of them end together.
+    spread[TIME, TIME] += moments.mean[LENGTH] ** 2 / 12
+    spread[LOG_TIME, LOG_TIME] += 0.25
+    products = np.pad(spread, (0, 1)) + np.outer(*[np.append(moments.mean, 1)] * 2)
+    variable_of = {c: FIRST_COVARIATE + i for i, c in enumerate(parameters.coding.columns)}
+    metric = np.zeros((parameters.size, parameters.size))
+    terms: list[list[tuple[int, int]]] = [[] for _ in parameters.model.transitions]
+    rates: list[list[int]] = [[] for _ in terms]
+    for p in parameters.by_name.values():
+        if p.kind == "rate":
+            rates[p.transition].append(p.slot)
+        elif p.column:
+            terms[p.transition].append((p.slot, variable_of[p.column]))
+        elif p.shape in (Shape.POWER, Shape.SLOPE):
+            terms[p.transition].append((p.slot, LOG_TIME if p.shape is Shape.POWER else TIME))
+        else:
+            metric[p.slot, p.slot] += 1
+    for own_rates, own_terms in zip(rates, terms, strict=True):
+        for rate in own_rates:
+            slots, variables = np.array([(rate, -1), *own_terms]).T
+            np.add.at(metric, (slots[:, None], slots), products[variables[:, None], variables])
+    return metric
+
+
+def _scale(metric: Floats) -> Floats:
+    scale = np.sqrt(metric.diagonal())
+    return np.where(scale > 0, scale, 1.0)
+
+
+def _directions(metric: Floats, free: Flags) -> tuple[Floats, Floats]:
+    scale = _scale(metric)[free]
+    sizes, vectors = np.linalg.eigh(metric[free][:, free] / np.outer(scale, scale))
+    directions = np.zeros((len(free), len(scale)))
+    directions[free] = vectors / scale[:, None]
+    seen = sizes > _ALIASED * sizes.max(initial=1)
+    # Mixed back towards the parameters' own axes, which keeps unrelated transitions apart.
+    basis = directions[:, seen] / np.sqrt(sizes[seen])
+    return (basis @ vectors.T if seen.all() else basis), directions[:, ~seen]

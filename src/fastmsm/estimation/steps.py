@@ -1,0 +1,88 @@
+"""One safeguarded Newton step: inside the bounds, inside a trusted radius, and uphill."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.estimation.space import Space
+from fastmsm.model.families import Shape
+
+
+class Step(NamedTuple):
+    """A move along the directions of `Space.basis`."""
+
+    move: Floats
+    gain: float  # what the quadratic model expects of it
+    decrement: float  # what it expects of the full Newton step; inf at a saddle
+    held: Flags  # the slots that stay on a bound
+
+
+def flat_curvature(curvatures: Floats, unit: float) -> float:
+    """Curvatures under this mean a standard error of over 100 in a log hazard, or mere noise.
+
+    `unit` is the weight of one person, where that is less than 1.
+    """
+    return 1e-4 * unit + 1e-8 * float(abs(curvatures).max(initial=0))
+
+
+def open_directions(space: Space, held: Flags) -> Floats:
+    """An orthonormal basis for the moves that leave the held slots alone."""
+    if not held.any():
+        return np.eye(space.basis.shape[1])
+    _, sizes, rows = np.linalg.svd(space.basis[held] * space.scale[held, None])
+    return np.asarray(rows[np.sum(sizes > 1e-9) :].T)
+
+
+def newton_step(
+    space: Space, x: Floats, gradient: Floats, information: Floats, radius: float, unit: float
+) -> Step:
+    """The best step that the quadratic model offers. `gradient` is with respect to x."""
+    at_lower, at_upper = space.free & (x <= space.lower), space.free & (x >= space.upper)
+    held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
+    along = gradient @ space.basis
+    while True:
+        directions = open_directions(space, held)
+        move, decrement = _free_step(
+            along @ directions, directions.T @ information @ directions, radius, unit
+        )
+        move = directions @ move
+        change = np.where(held, 0, space.basis @ move)
+        leaving = (at_lower & (change < 0)) | (at_upper & (change > 0))
+        if not leaving.any():
+            break
+        held |= leaving
+    move *= _room(space, x, change)
+    return Step(move, float(along @ move - move @ information @ move / 2), decrement, held)
+
+
+def _free_step(
+    gradient: Floats, information: Floats, radius: float, unit: float
+) -> tuple[Floats, float]:
+    curvatures, vectors = np.linalg.eigh(information)
+    flat, slopes = flat_curvature(curvatures, unit), gradient @ vectors
+    # On a flat ridge a slope this small is rounding, or all that is left of a vanishing rate.
+    slopes[(abs(curvatures) < flat) & (abs(slopes) < 1e-3 * flat)] = 0
+    sizes = np.maximum(abs(curvatures), 1e-4 * flat)
+    lengths = slopes / sizes
+    decrement = float(slopes @ lengths) / 2
+    damping = 0.0
+    while (length := np.sqrt(lengths @ lengths)) > 1.05 * radius:
+        # Newton's method on 1 / length, which is nearly linear in the damping.
+        damping += (length / radius - 1) * length**2 / (lengths @ (lengths / (sizes + damping)))
+        lengths = slopes / (sizes + damping)
+    if len(curvatures) and curvatures[0] < -flat:  # a saddle: leave it even with no slope
+        lengths[0] = np.copysign(max(abs(lengths[0]), radius / 4), slopes[0])
+        decrement = np.inf
+    return vectors @ lengths, decrement
+
+
+def _room(space: Space, x: Floats, change: Floats) -> float:
+    """The share of a change that stays in bounds, and cuts no power by more than two thirds."""
+    is_power = [p.shape is Shape.POWER for p in space.parameters.by_slot]
+    lower = np.where(is_power, np.maximum(space.lower, x / 3), space.lower)
+    gap = np.where(change < 0, lower, space.upper) - x
+    blocked = space.free & (abs(gap) < abs(change))
+    return float((gap[blocked] / change[blocked]).min(initial=1))

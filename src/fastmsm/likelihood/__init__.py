@@ -1,0 +1,1 @@
+"""Objectives: a model and a study become chunks of kernel calls."""

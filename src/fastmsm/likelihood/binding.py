@@ -1,0 +1,55 @@
+"""Joins a model to a study, once: later calls reuse the design arrays."""
+
+from __future__ import annotations
+
+from functools import singledispatch
+from weakref import WeakKeyDictionary
+
+from fastmsm.errors import DataError, DataWarning, warn
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.likelihood.objective import Objective
+from fastmsm.likelihood.transformed import TransformedObjective
+from fastmsm.model.covariates import Coding
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import Structure
+from fastmsm.studies.base import Records, Study
+from fastmsm.studies.cross_section import Examinations
+
+# Only a study's latest model is kept, since design arrays can be as large as the data.
+_latest: WeakKeyDictionary[Study, tuple[Coding | None, LocalObjective]] = WeakKeyDictionary()
+
+
+def objective_of(
+    records: Records,
+    engine: str = "compiled",
+    threads: int = 1,
+    parameters: Parameters | None = None,
+) -> LocalObjective:
+    """The objective of checked records."""
+    if isinstance(records, Examinations) and records.transform is not None:
+        return TransformedObjective(records, engine, threads, parameters)
+    return LocalObjective(records, engine, threads, parameters)
+
+
+@singledispatch
+def bind(
+    study: object, model: Structure, engine: str, threads: int, coding: Coding | None = None
+) -> Objective:
+    """The objective of a study under a model. Rows that are left out are warned of."""
+    raise DataError(
+        f"A model is fitted to a CrossSection, Paths or Panel, not to a {type(study).__name__}. "
+        'Say what the columns are first, as in CrossSection(data, age="age", state="state").'
+    )
+
+
+@bind.register
+def _(
+    study: Study, model: Structure, engine: str, threads: int, coding: Coding | None = None
+) -> Objective:
+    asked, known = _latest.pop(study, (None, None))
+    if known is None or known.records.model is not model or coding not in (asked, known.records.coding):
+        asked, known = coding, objective_of(study.check(model, coding), engine, threads)
+    _latest[study] = asked, known
+    if known.records.dropped:
+        warn(" ".join(known.records.dropped), DataWarning)
+    return known.using(engine, threads)

@@ -1,0 +1,52 @@
+"""The objective: x in; log-likelihood, gradient and information out. Optimisers see only this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats, Order, Score
+from fastmsm.likelihood.moments import Moments
+from fastmsm.model.parameters import Parameters
+from fastmsm.studies.base import DataFacts
+
+
+class Objective(ABC):
+    """A log-likelihood that is a sum over people, wherever they are kept."""
+
+    parameters: Parameters
+    facts: DataFacts
+    n_people: float  # the sum of the units' weights
+    n_units: int
+
+    @property
+    @abstractmethod
+    def moments(self) -> Moments: ...
+
+    @abstractmethod
+    def sum_scores(self, phi: Floats, order: Order) -> Score:
+        """`Kernel.score`, summed over all the data."""
+
+    def score(self, points: Floats, order: Order) -> Score:
+        """At each row of `points`, with respect to x. Where it can't be had, the value is -inf."""
+        parameters = self.parameters
+        phi = parameters.to_phi(points)
+        feasible = (phi[:, parameters.size :] >= 0).all(axis=1)
+        if not feasible.all():
+            phi[:, parameters.size :] = np.maximum(phi[:, parameters.size :], 0)
+        loglik, by_phi, information, missed = self.sum_scores(phi, order)
+        with np.errstate(invalid="ignore", over="ignore"):
+            gradient = parameters.pull_back(points, by_phi)
+            information = parameters.pull_back(points[0], information)
+            information = parameters.pull_back(points[0], information.T)
+        usable = feasible & np.isfinite(loglik) & np.isfinite(gradient).all(axis=1)
+        return Score(np.where(usable, loglik, -np.inf), gradient, information, missed)
+
+    def loglik(self, x: Floats) -> float:
+        return float(self.score(x[None], Order.VALUE).loglik[0])
+
+
+def add_scores(scores: list[Score]) -> Score:
+    """The sum of the scores of several chunks, in the order given."""
+    return scores[0] if len(scores) == 1 else Score(*map(sum, zip(*scores, strict=True)))  # type: ignore[arg-type]

@@ -1,0 +1,107 @@
+"""Chains made ready for the kernels: equal ones merged, like ones side by side, in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fastmsm._kernels.collapse import distinct_rows
+from fastmsm._kernels.interface import Chains, Ints, Positions
+from fastmsm.likelihood.threads import in_order
+
+# Chunks follow from the data alone, so that sums are the same on any number of threads.
+# Under the least size a call's overhead shows; the most keeps a chunk's sorting in the cache.
+LEAST_CHUNK = 4096
+MOST_CHUNK = 32768
+_BY_STEP = ("start", "end", "outcome", "given", "ending")
+
+
+def pack(chains: Chains, threads: int) -> tuple[list[Chains], Ints]:
+    """The chunks, and each original chain's place among all the chunks' chains."""
+    n_steps = len(chains.start)
+    size = min(max(n_steps // 16, LEAST_CHUNK), MOST_CHUNK)
+    count = -(-n_steps // size)
+    cuts = np.unique(np.searchsorted(chains.offsets, np.arange(count + 1) * n_steps // count))
+    parts = in_order(lambda ends: _collapse(_part(chains, *ends)), list(pairwise(cuts)), threads)
+    chunks = [chunk for chunk, _ in parts]
+    bases = np.cumsum([0, *(len(chunk.first) for chunk in chunks)], dtype=np.int32)
+    place = np.concatenate([within + base for (_, within), base in zip(parts, bases, strict=False)])
+    if len(chunks) > 1 and 3 * bases[-1] < 2 * len(place):  # the chunks will repeat each other too
+        chunks, merged_place = pack(_joined(chunks), threads)
+        place = merged_place[place]
+    return chunks, place
+
+
+def select(chains: Chains, which: Positions) -> Chains:
+    """The chains at these positions, in new contiguous arrays."""
+    if len(chains.start) == len(chains.first):
+        steps, offsets = which, np.arange(len(which) + 1, dtype=np.int32)
+    else:
+        lengths = np.diff(chains.offsets)[which]
+        offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+        steps = np.repeat(chains.offsets[which] - offsets[:-1], lengths) + np.arange(offsets[-1])
+    return replace(
+        chains,
+        offsets=offsets,
+        first=chains.first[which],
+        weight=chains.weight[which],
+        z=chains.z.take(steps, axis=1),
+        **{name: getattr(chains, name)[steps] for name in _BY_STEP},
+    )
+
+
+def _part(chains: Chains, first: int, stop: int) -> Chains:
+    steps = slice(chains.offsets[first], chains.offsets[stop])
+    return replace(
+        chains,
+        offsets=chains.offsets[first : stop + 1] - chains.offsets[first],
+        first=chains.first[first:stop],
+        weight=chains.weight[first:stop],
+        z=np.ascontiguousarray(chains.z[:, steps]),
+        **{name: getattr(chains, name)[steps] for name in _BY_STEP},
+    )
+
+
+def _joined(chunks: Sequence[Chains]) -> Chains:
+    lengths = np.concatenate([[0], *(np.diff(chunk.offsets) for chunk in chunks)])
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(chunk, name) for chunk in chunks], axis=-1)
+        for name in ("first", "weight", "z", *_BY_STEP)
+    }
+    return replace(chunks[0], offsets=np.cumsum(lengths, dtype=np.int32), **joined)
+
+
+def _kinds(chains: Chains) -> tuple[Positions, Positions]:
+    """The first chain of each kind, and each chain's kind."""
+    n, lengths = len(chains.first), np.diff(chains.offsets)
+    one_step = len(chains.start) == n
+    columns = [getattr(chains, name) for name in _BY_STEP] + list(chains.z)
+    columns += [chains.first] if one_step else []
+    first, kind = distinct_rows(np.array(columns, dtype=float).view(np.uint64))
+    if one_step:
+        return first, kind
+    if lengths.max() * n > 16 * len(kind):  # a few long histories, which have no twins
+        return np.arange(n), np.arange(n)
+    chain = np.repeat(np.arange(n), lengths)
+    spelled = np.zeros((lengths.max() + 1, n), dtype=np.uint64)
+    spelled[np.arange(len(kind)) - chains.offsets[chain], chain] = kind + 1
+    spelled[-1] = chains.first
+    return distinct_rows(spelled)
+
+
+def _collapse(chains: Chains) -> tuple[Chains, Ints]:
+    first, kind = _kinds(chains)
+    # Lanes share their loops, so neighbours should need the same work and the same states.
+    opening, lengths = chains.offsets[first], np.diff(chains.offsets)[first]
+    span = chains.end[opening + lengths - 1] - chains.start[opening]
+    record = 4 * chains.outcome[opening] + chains.ending[opening]
+    group = np.where(lengths > 1, -lengths, record)
+    order = np.argsort(group + span / (2 * span.max() + 1e-300))
+    rank = np.empty(len(order), dtype=np.int32)
+    rank[order] = np.arange(len(order), dtype=np.int32)
+    weight = np.bincount(kind, chains.weight, len(first))[order]
+    return replace(select(chains, first[order]), weight=weight), rank[kind]

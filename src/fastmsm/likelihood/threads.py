@@ -1,0 +1,72 @@
+"""Runs kernel calls on threads, in a way that Ctrl-C can stop, and lends out kernels."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+from fastmsm._kernels.interface import Kernel, Layout
+from fastmsm.errors import ModelError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+ENGINES = {"compiled": "fastmsm._kernels.compiled", "reference": "fastmsm.reference"}
+
+_idle: WeakKeyDictionary[Layout, dict[str, list[Kernel]]] = WeakKeyDictionary()
+_worker = threading.local()
+
+
+def thread_count(threads: int | None) -> int:
+    """The number asked for, or else the cores that this process may use."""
+    if threads is None:
+        usable = getattr(os, "sched_getaffinity", None)
+        return len(usable(0)) if usable else os.cpu_count() or 1
+    if not (hasattr(threads, "__index__") and threads >= 1):
+        raise ModelError(f"threads must be a whole number from 1 up, or None, not {threads!r}.")
+    return int(threads)
+
+
+def check_engine(engine: str) -> str:
+    if engine not in ENGINES:
+        raise ModelError(f'engine must be "compiled" or "reference", not {engine!r}.')
+    return engine
+
+
+@contextmanager
+def kernel_for(layout: Layout, engine: str = "compiled") -> Iterator[Kernel]:
+    """A kernel that no other thread is using. Compiled ones are kept for their scratch space."""
+    idle = _idle.setdefault(layout, {}).setdefault(engine, [])
+    try:
+        kernel = idle.pop()
+    except IndexError:
+        kernel = import_module(ENGINES[check_engine(engine)]).Kernel(layout, _poll)
+    yield kernel
+    if engine == "compiled":  # a reference kernel holds its layout, which would then never go
+        idle.append(kernel)
+
+
+def _poll() -> None:
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
+def in_order(run: Callable[[Task], Result], tasks: Sequence[Task], threads: int) -> list[Result]:
+    """`run` on each task. The results keep the tasks' order, so sums don't depend on `threads`."""
+    if threads == 1 or len(tasks) <= 1:
+        return [run(task) for task in tasks]
+    stop = threading.Event()
+    # A pool lives for one call, so a forked child never inherits one.
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "stop", stop))
+    try:
+        return list(pool.map(run, tasks))
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""What moves exist and how fast: transitions, hazard families, covariates and parameters."""

@@ -1,0 +1,203 @@
+"""Covariate formulas become columns of numbers, the same way for every later table."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.io import Table
+from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.formulas import Formula, parse_formula
+from fastmsm.model.limits import MOST_PARAMETERS
+
+
+@dataclass(eq=False)
+class Coding:
+    """All that was learned from data about how to code the covariates, as plain values."""
+
+    formulas: tuple[str | None, ...]  # by transition
+    levels: dict[str, list[Any]] = field(default_factory=dict)  # by categorical variable
+    # These three are by formula.
+    names: dict[str, list[str]] = field(default_factory=dict)
+    categories: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    constants: dict[str, dict[str, Any]] = field(default_factory=dict)  # means, knots
+
+    @property
+    def columns(self) -> list[str]:
+        """The rows of `z`. A column that several formulas make appears once."""
+        return list(dict.fromkeys(name for names in self.names.values() for name in names))
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns of the user's table that the formulas read."""
+        return variables_of(self.formulas)
+
+    def __deepcopy__(self, memo: object) -> Coding:
+        return self  # pandas copies `attrs` at every turn, and a learned coding never changes
+
+    def columns_of(self, transition: int) -> list[str]:
+        formula = self.formulas[transition]
+        return self.names[formula] if formula else []
+
+    def encode(self, table: Table) -> Floats:
+        """`z`: columns x rows. A missing value or an unknown level is an error."""
+        return _materialise(self, table, learning=False)
+
+
+def variables_of(formulas: Iterable[str | None]) -> list[str]:
+    """The columns that some formula reads."""
+    parsed = (parse_formula(text) for text in formulas if text)
+    return list(dict.fromkeys(name for formula in parsed for name in formula.variables))
+
+
+def missing_covariates(formulas: Sequence[str | None], table: Table) -> Flags:
+    """Which rows lack a value that some formula reads."""
+    missing = np.zeros(len(table), dtype=bool)
+    for name in variables_of(formulas):
+        if _is_text(table, name, formulas):
+            missing |= table.labels(name)[0] < 0
+        else:
+            missing |= np.isnan(table.numbers(name))
+    return missing
+
+
+def learn_coding(
+    formulas: Sequence[str | None], table: Table, levels: dict[str, list[Any]] | None = None
+) -> tuple[Coding, Floats]:
+    """The coding that these rows imply, and their `z`. `levels` settles some variables' levels."""
+    coding = Coding(tuple(formulas), dict(levels or {}))
+    for name in coding.variables:
+        if name not in coding.levels and _is_text(table, name, formulas):
+            coding.levels[name] = levels_in(table, name)
+    return coding, _materialise(coding, table, learning=True)
+
+
+def levels_in(table: Table, name: str) -> list[Any]:
+    """A column's levels: in a pandas Categorical's own order, or else sorted."""
+    labels = in_natural_order(table.labels(name)[1], otherwise_sorted=True)
+    dtype = table.frame[table.resolve(name)].dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        declared = dict.fromkeys(as_label(level) for level in dtype.categories)
+        labels = [label for label in declared if label in labels]
+    if len(labels) > MOST_PARAMETERS:
+        raise DataError(
+            f"Column {name!r} has {len(labels)} levels, and each would be a parameter. "
+            "Group them, or use the column as a number."
+        )
+    return typed_levels(labels)
+
+
+def typed_levels(labels: list[str]) -> list[Any]:
+    """Numbers where all the labels are numbers, so that `Treatment(2)` finds its level."""
+    numbers = [as_number(label) for label in labels]
+    return labels if None in numbers else numbers
+
+
+def _is_wrapped(name: str, formulas: Sequence[str | None]) -> bool:
+    return any(name in parse_formula(text).categorical for text in formulas if text)
+
+
+def _is_text(table: Table, name: str, formulas: Sequence[str | None]) -> bool:
+    """Whether a column is read as levels and not as numbers."""
+    dtype = table.frame[table.resolve(name)].dtype
+    if isinstance(dtype, pd.CategoricalDtype) or _is_wrapped(name, formulas):
+        return True
+    if dtype.kind in "biufmM":
+        return False
+    # Numbers with a slip among them are reported as that, not fitted as hundreds of levels.
+    labels = table.labels(name)[1][:1000]
+    numbers = sum(as_number(label) is not None for label in labels)
+    truths = {label.lower() for label in labels} <= {"true", "false"}
+    return numbers < len(labels) and (numbers < 10 or 2 * numbers < len(labels)) and not truths
+
+
+def _column(coding: Coding, table: Table, name: str) -> Any:
+    values: Any
+    if name in coding.levels:
+        levels = coding.levels[name]
+        known = [as_label(level) for level in levels]
+        codes, labels = table.labels(name)
+        found = [find_label(label, known) for label in labels]
+        if None in found:
+            unknown = found.index(None)
+            raise DataError(
+                f"{table.place(int(np.argmax(codes == unknown)))}: covariate {name!r} has no level "
+                f"{labels[unknown]!r}. {suggestion(labels[unknown], known)}"
+            )
+        values = pd.Categorical.from_codes(np.array([*found, -1])[codes], pd.Index(levels))
+    else:
+        values = table.numbers(name)
+    missing = np.flatnonzero(pd.isna(values))
+    if missing.size:
+        raise DataError(f"{table.place(*missing)}: covariate {name!r} is missing. Give a value.")
+    return values
+
+
+def _materialise(coding: Coding, table: Table, learning: bool) -> Floats:
+    values = {name: _column(coding, table, name) for name in coding.variables}
+    columns: dict[str, Floats] = {}
+    for text in dict.fromkeys(filter(None, coding.formulas)):
+        columns |= _apply(coding, parse_formula(text), values, len(table), learning)
+    z = np.array([columns[name] for name in coding.columns], dtype=float).reshape(-1, len(table))
+    for name, column in zip(coding.columns, z, strict=True):
+        if not np.isfinite(column).all():
+            raise DataError(
+                f"{table.place(*np.flatnonzero(~np.isfinite(column)))}: {name} is not a finite "
+                "number there. Correct the values, or change the formula."
+            )
+    return z
+
+
+def _apply(
+    coding: Coding, formula: Formula, values: dict[str, Any], n_rows: int, learning: bool
+) -> dict[str, Floats]:
+    import formulaic
+    from formulaic.parser.types import Factor
+
+    text = formula.text
+    categories = coding.categories.get(text, {})
+    frame = {name: values[name] for name in formula.variables}
+    if learning:
+        categories = {f: coding.levels[v] for f, v in formula.bare.items() if v in coding.levels}
+    for name in formula.variables:
+        # A variable that C() makes categorical in one place may be a number in another.
+        if _is_wrapped(name, coding.formulas) and not isinstance(coding.levels[name][0], str):
+            frame[name] = np.asarray(frame[name])
+            categories = {f: levels for f, levels in categories.items() if f != name}
+    spec = formulaic.ModelSpec(
+        formula=formula.parsed,
+        output="numpy",
+        na_action=formulaic.materializers.NAAction.IGNORE,
+        transform_state=copy.deepcopy(coding.constants.get(text, {})),
+        encoder_state={
+            factor: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
+            for factor, levels in categories.items()
+        },
+    )
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            matrix: Any = spec.get_model_matrix(pd.DataFrame(frame, range(n_rows), copy=False))
+    except (formulaic.errors.FormulaicError, Warning, ValueError, TypeError) as error:
+        raise ModelError(f"The formula {text!r} fails on these data: {error}") from None
+    learned = matrix.model_spec
+    made = dict(zip(learned.column_names, np.asarray(matrix).T, strict=True))
+    made.pop("Intercept", None)  # the rate is the intercept
+    if learning:
+        coding.names[text], coding.constants[text] = list(made), learned.transform_state
+        coding.categories[text] = {
+            factor: pd.Index(state["categories"]).tolist()
+            for factor, (_, state) in learned.encoder_state.items()
+            if "categories" in state
+        }
+    elif list(made) != coding.names[text]:
+        raise ModelError(f"{text!r} gives {listing(made)} here, not {listing(coding.names[text])}.")
+    return made

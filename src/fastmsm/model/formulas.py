@@ -1,0 +1,150 @@
+"""What a covariate formula may say, and which columns it reads.
+
+formulaic evaluates a formula's terms as Python. Formulas also come from saved fits and spec files,
+so every one is first held to a small language of columns, arithmetic and named transforms.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from fastmsm.errors import ModelError
+
+_LEARNED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+_MATHS = ["log", "log10", "log2", "exp", "exp2"]
+_NUMPY = [*_MATHS, "log1p", "sqrt", "abs", "square", "minimum", "maximum", "clip", "where"]
+_NUMPY += ["floor", "ceil", "sin", "cos", "tanh", "digitize"]
+_CONTRASTS = {"Treatment", "Sum", "Helmert", "Poly", "Diff"}
+_CONTRASTS |= {f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "poly", "diff")}
+_FUNCTIONS = {"C", "I", "Q", *_LEARNED, *_MATHS, *_CONTRASTS, *(f"np.{name}" for name in _NUMPY)}
+_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
+    *(ast.unaryop, ast.cmpop, ast.Load),
+)
+_MOST_POSITIONAL = {"np.where": 3, "np.clip": 3, "np.minimum": 2, "np.maximum": 2, "np.digitize": 2}
+
+
+@dataclass
+class Formula:
+    """A checked formula."""
+
+    text: str
+    parsed: Any  # formulaic's own
+    variables: list[str] = field(default_factory=list)
+    bare: dict[str, str] = field(default_factory=dict)  # factor -> column, for `x` and `C(x)`
+    categorical: set[str] = field(default_factory=set)  # columns inside C()
+    learns: bool = False  # a transform takes its constants from the data
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str) -> Formula:
+    """Check a formula without running any of it."""
+    import formulaic  # slow to load, and many models have no covariates
+
+    try:
+        parsed = formulaic.Formula(text.strip().removeprefix("~"))
+    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
+        problem = re.sub(r"\x1b\[[0-9;]*m|⧛|⧚", "", str(error)).splitlines()[0]
+        raise ModelError(
+            f"Can't read the formula {text!r}: {problem} Write it as in 'sex + C(region)', "
+            "with `backticks` around names that hold spaces."
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ModelError(f"The formula {text!r} must list covariates only, as in 'sex + bmi'.")
+    formula = Formula(text, parsed)
+    for factor in (factor for term in parsed for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            formula.variables.append(factor.expr)
+            formula.bare[factor.expr] = factor.expr
+        elif factor.eval_method.value == "python":
+            _Checker(formula, factor.expr).check()
+    formula.variables = list(dict.fromkeys(formula.variables))
+    return formula
+
+
+class _Checker:
+    def __init__(self, formula: Formula, factor: str) -> None:
+        self.formula, self.factor = formula, factor
+        self.quoted: dict[str, str] = {}
+
+    def check(self) -> None:
+        try:
+            tree = ast.parse(re.sub(r"`([^`'\"\\]*)`", self._stand_in, self.factor), mode="eval")
+        except SyntaxError:
+            raise self._refusal(self.factor) from None
+        # A backtick in a string would let formulaic and this check read the text differently.
+        if any(name in str(c.value) for c in _constants(tree) for name in (*self.quoted, "`")):
+            raise self._refusal(self.factor)
+        self._visit(tree.body)
+        call = tree.body
+        if isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args:
+            column = self._column(call.args[0])
+            if column is not None:
+                self.formula.bare[self.factor] = column
+                self.formula.categorical.add(column)
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        name = f"quoted_column_{len(self.quoted)}_"
+        self.quoted[name] = match[1]
+        return f" {name} " if match.start() else f"{name} "
+
+    def _column(self, node: ast.AST) -> str | None:
+        if isinstance(node, ast.Name):
+            return self.quoted.get(node.id, node.id)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and len(node.args) == 1:
+            name = node.args[0]
+            return str(name.value) if isinstance(name, ast.Constant) else None
+        return None
+
+    def _visit(self, node: ast.AST) -> None:
+        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONTRASTS:
+            return
+        column = self._column(node)
+        children: list[ast.AST] = list(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Call):
+            name, children = ast.unparse(node.func), [*node.args, *node.keywords]
+            writes = name.startswith("np.") and (
+                node.keywords or len(node.args) > _MOST_POSITIONAL.get(name, 1)
+            )
+            if name not in _FUNCTIONS or writes or (name == "Q" and column is None):
+                raise self._refusal(f"{name}()")
+            self.formula.learns |= name in _LEARNED
+        elif column is None and not (isinstance(node, _SYNTAX) and _is_modest(node)):
+            raise self._refusal(ast.unparse(node) or self.factor)
+        if column is not None:
+            self.formula.variables.append(column)
+        for child in children:
+            self._visit(child)
+
+    def _refusal(self, part: str) -> ModelError:
+        return ModelError(
+            f"The formula {self.formula.text!r} can't use {part}. Work that out as a column of "
+            "your data, or use arithmetic, comparisons and these: C, I, center, scale, poly, bs, "
+            f"cr, {', '.join(f'np.{name}' for name in _NUMPY)}."
+        )
+
+
+def _constants(tree: ast.AST) -> list[ast.Constant]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+
+
+def _is_modest(node: ast.AST) -> bool:
+    """False for towers of powers and repeated lists, which could run without end."""
+    if isinstance(node, ast.keyword):
+        return node.arg is not None and not node.arg.startswith("_")
+    if not isinstance(node, ast.BinOp):
+        return True
+    sides = (node.left, node.right)
+    if any(isinstance(getattr(side, "value", side), ast.List | ast.Tuple | str) for side in sides):
+        return False
+    if not isinstance(node.op, ast.Pow):
+        return True
+    nested = any(isinstance(part, ast.Pow) for part in ast.walk(node.right))
+    exponents = [c.value for c in _constants(node.right) if isinstance(c.value, int)]
+    return not nested and math.prod(max(abs(n), 2) for n in exponents) <= 1000

@@ -1,0 +1,104 @@
+"""Parameter values and covariates that a user gives, with no fit to say how they are coded."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Floats
+from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.io import Table, load_table
+from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.covariates import Coding, learn_coding, levels_in, typed_levels, variables_of
+from fastmsm.model.formulas import parse_formula
+from fastmsm.model.parameters import Parameters, Params
+from fastmsm.model.structure import Structure
+
+CODING_KEY = "fastmsm.coding"  # in the `attrs` of a fit's params
+
+
+def covariate_table(model: Structure, covariates: object) -> Table:
+    """A table from one person's mapping, a mapping of columns, a DataFrame or a file."""
+    needed = variables_of(model.formulas)
+    if isinstance(covariates, pd.Series):  # one row of a table, which may have other columns
+        covariates = covariates.to_frame().T.infer_objects()
+    if covariates is None or isinstance(covariates, Mapping):
+        given = dict(covariates or {})
+        for name in given:
+            if find_label(name, needed) is None:
+                raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, needed)}")
+        lengths = {len(value) for value in given.values() if np.ndim(value)}
+        if len(lengths) > 1:
+            raise DataError(f"The covariates have different lengths: {listing(sorted(lengths))}.")
+        columns = {k: v.array if isinstance(v, pd.Series) else v for k, v in given.items()}
+        covariates = pd.DataFrame(columns, index=range(max(lengths, default=1)))
+    table = load_table(covariates)
+    missing = [name for name in needed if not table.has(name)]
+    if missing:
+        raise ModelError(
+            f"No value is given for the covariate {listing(missing)}, and none is assumed. "
+            f"Give each, as in covariates={{{missing[0]!r}: ...}}."
+        )
+    if not len(table):
+        raise DataError("The table of covariates has no rows.")
+    return table
+
+
+def coding_carried_by(model: Structure, params: Params) -> Coding | None:
+    """The coding of the fit that `params` came from, if they did and it suits this model."""
+    coding = getattr(params, "attrs", {}).get(CODING_KEY)
+    return coding if isinstance(coding, Coding) and coding.formulas == model.formulas else None
+
+
+def read_given(
+    model: Structure, params: Params, table: Table, is_sample: bool = False
+) -> tuple[Parameters, Floats, Floats]:
+    """The parameters, their x, and the table's z. Only a sample may set means and knots."""
+    coding = coding_carried_by(model, params)
+    if coding is not None:
+        z = coding.encode(table)
+    else:
+        learning = [text for text in model.formulas if text and parse_formula(text).learns]
+        if learning and not is_sample:
+            raise ModelError(
+                f"The formula {learning[0]!r} takes constants from the data it was fitted to. "
+                "Predict from the fit, or write the constants out, as in 'I(bmi - 25)'."
+            )
+        coding, z = learn_coding(model.formulas, table, _levels_named(model, params, table))
+    parameters = Parameters(model, coding)
+    if hasattr(params, "items"):  # first-visit probabilities belong to a study
+        params = {name: v for name, v in params.items() if not str(name).endswith(".initial")}
+    return parameters, parameters.read(params), z
+
+
+def _levels_named(model: Structure, params: Params, table: Table) -> dict[str, list[Any]]:
+    """Each categorical variable's levels, from the names of its effects and from the table."""
+    names = "\n".join(map(str, params.keys())) if hasattr(params, "keys") else ""
+    levels = {}
+    for text in filter(None, model.formulas):
+        for factor, variable in parse_formula(text).bare.items():
+            pattern = rf":{re.escape(factor)}\[(?:T\.)?(.*?)\](?=:|$)"
+            named = list(dict.fromkeys(re.findall(pattern, names, flags=re.MULTILINE)))
+            if named:
+                levels[variable] = _with_reference(named, table, variable, factor)
+    return levels
+
+
+def _with_reference(named: list[str], table: Table, variable: str, factor: str) -> list[Any]:
+    """The reference level has no effect to its name, so the table must show it, if it is needed."""
+    others = [as_label(level) for level in levels_in(table, variable)]
+    others = [label for label in others if find_label(label, named) is None]
+    chosen = re.search(r"(?:reatment\((?:\w+=)?|levels=\[)(['\"]?)(.+?)\1[,)\]]", factor)
+    declared = isinstance(table.frame[table.resolve(variable)].dtype, pd.CategoricalDtype)
+    if chosen:
+        reference = as_label(chosen[2])
+    elif others and (declared or in_natural_order(named + others, True)[0] == others[0]):
+        reference = others[0]
+    else:  # nobody here has it; any other unnamed level is then an unknown one
+        numbers = [as_number(label) for label in named]
+        reference = "(reference)" if None in numbers else as_label(min(map(float, named)) - 1e9)
+    return typed_levels(list(dict.fromkeys([reference, *named])))

@@ -1,0 +1,5 @@
+"""Sizes past which a model is refused, since its fit would outlast anyone's patience or memory."""
+
+MOST_STATES = 200
+MOST_PARAMETERS = 2000
+MOST_PATHS = 5000

@@ -1,0 +1,220 @@
+"""Parameter names, and the three scales that their values live on.
+
+- *values* are what users see.
+- *x* is what is searched: logs of rates, logits of probabilities. A Weibull shape stays as it is,
+  since the log hazard is linear in it, which makes the ridge with its rate a straight one.
+- *phi* is what kernels take (see `_kernels.interface`).
+
+Shared parameters have several names and one *slot*. All three scales are indexed by slot.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from fastmsm._kernels.interface import Floats
+from fastmsm.errors import ModelError, listing, suggestion
+from fastmsm.model.covariates import Coding
+from fastmsm.model.families import Shape
+from fastmsm.model.limits import MOST_PARAMETERS
+from fastmsm.model.structure import Structure
+
+Kind = Literal["rate", "shape", "effect", "misread", "initial"]
+Params = Any  # a mapping or a pandas Series, by name
+
+_LOG_OF_ZERO = -1e4  # finite, so that a rate fixed at 0 makes no NaN
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One name. `transition` is -1 for a probability; `column` is an effect's covariate."""
+
+    name: str
+    kind: Kind
+    transition: int = -1
+    shape: Shape | None = None
+    column: str = ""
+    slot: int = -1
+
+    @property
+    def range(self) -> tuple[float, float]:
+        if self.kind in ("misread", "initial"):
+            return 0.0, 1.0
+        if self.kind == "effect" or self.shape is Shape.SLOPE:
+            return -math.inf, math.inf
+        return 0.0, math.inf
+
+
+class Parameters:
+    """A model's parameters under one coding of its covariates.
+
+    `initial` lists the states whose first-visit probabilities are estimated. The first of them
+    takes what the others leave, and has no name.
+    """
+
+    def __init__(self, model: Structure, coding: Coding, initial: Sequence[int] = ()) -> None:
+        self.model, self.coding, self.initial = model, coding, tuple(initial)
+        self.by_name = {p.name: p for p in self._listed()}
+        if len(self.by_name) > MOST_PARAMETERS:
+            raise ModelError(
+                f"The model has {len(self.by_name)} parameters, and the limit is "
+                f"{MOST_PARAMETERS}. Drop covariates or levels from some transitions."
+            )
+        self._assign_slots()
+        self.names = list(self.by_name)
+        self.slots = np.array([p.slot for p in self.by_name.values()])  # by name
+        self.by_slot = [self.by_name[self.names[i]] for i in np.unique(self.slots, True)[1]]
+        self.size = len(self.by_slot)
+        self.is_rate = np.array([p.kind == "rate" for p in self.by_slot])
+        self.is_logged = self.is_rate | [p.shape is Shape.POSITIVE for p in self.by_slot]
+        self.is_probability = np.array([p.range == (0, 1) for p in self.by_slot])
+        self._needs_no_link = not (self.is_probability | (self.is_logged & ~self.is_rate)).any()
+        # Probabilities come in sets that leave a rest. phi ends with those rests.
+        self.misread_states = sorted({true for true, _ in model.misread})
+        sets = [[self.misread_slot(*m) for m in model.misread if m[0] == r] for r in self.misread_states]
+        if initial:
+            sets.append([self.initial_slot(r) for r in initial[1:]])
+        counts = [np.bincount(np.array(slots, int), minlength=self.size) for slots in sets]
+        self.sets = np.array(counts, dtype=float).reshape(len(sets), self.size)
+        self.n_phi = self.size + len(sets)
+
+    def _listed(self) -> list[Parameter]:
+        model, moves = self.model, list(enumerate(self.model.transitions))
+        listed = []
+        for i, move in moves:
+            listed += [Parameter(f"{move.name}.{rate}", "rate", i) for rate in move.family.windows]
+            if move.family.shape:
+                listed.append(Parameter(f"{move.name}.shape", "shape", i, move.family.shape))
+        for i, move in moves:
+            columns = self.coding.columns_of(i)
+            listed += [Parameter(f"{move.name}:{c}", "effect", i, column=c) for c in columns]
+        listed += [Parameter(f"{model.move_name(*m)}.misread", "misread") for m in model.misread]
+        return listed + [Parameter(f"{model.states[r]}.initial", "initial") for r in self.initial[1:]]
+
+    def _assign_slots(self) -> None:
+        group_of = {name: [name] for name in self.by_name}
+        for names in self.model.shared:
+            members = [self.find(name, "shared") for name in names]
+            if len({(p.kind, p.shape) for p in members}) > 1:
+                raise ModelError(
+                    f"shared: {listing(names)} are not of one kind, so they can't have one value. "
+                    "Share rates with rates, effects with effects, and shapes within a family."
+                )
+            merged = [name for p in members for name in group_of[p.name]]
+            group_of |= dict.fromkeys(merged, merged)
+        slot_of: dict[str, int] = {}
+        for name, parameter in self.by_name.items():
+            slot = slot_of.setdefault(group_of[name][0], len(slot_of))
+            self.by_name[name] = replace(parameter, slot=slot)
+
+    def find(self, name: object, where: str) -> Parameter:
+        """The parameter that the user named in `where`, give or take spaces."""
+        if name in self.by_name:
+            return self.by_name[str(name)]
+        squeezed = {known.replace(" ", ""): p for known, p in self.by_name.items()}
+        if str(name).replace(" ", "") not in squeezed:
+            raise ModelError(
+                f"{where}: the model has no parameter {name!r}. {suggestion(name, self.by_name)}"
+            )
+        return squeezed[str(name).replace(" ", "")]
+
+    def names_of(self, slots: Any) -> list[str]:
+        """Every name of the slots where a mask is true."""
+        return [name for name, slot in zip(self.names, self.slots, strict=True) if slots[slot]]
+
+    def misread_slot(self, true: int, recorded: int) -> int:
+        """The place in phi of P(recorded | true), for a state that can be misread."""
+        if true == recorded:
+            return self.size + self.misread_states.index(true)
+        return self.by_name[f"{self.model.move_name(true, recorded)}.misread"].slot
+
+    def initial_slot(self, state: int) -> int:
+        """The place in phi of an estimated first-visit probability."""
+        if state == self.initial[0]:
+            return self.size + len(self.misread_states)
+        return self.by_name[f"{self.model.states[state]}.initial"].slot
+
+    def read_some(self, params: Params, where: str) -> Floats:
+        """Checked values by slot, with NaN for those not given."""
+        if params is not None and not hasattr(params, "items"):
+            raise ModelError(f"{where} must map names to values, as in {{{self.names[0]!r}: 0.1}}.")
+        values = np.full(self.size, np.nan)
+        for name, given in () if params is None else params.items():
+            parameter = self.find(name, where)
+            value = _checked_value(parameter, given, where)
+            if not (np.isnan(values[parameter.slot]) or values[parameter.slot] == value):
+                twins = self.names_of(np.arange(self.size) == parameter.slot)
+                raise ModelError(f"{where}: {listing(twins)} are shared. Give them one value.")
+            values[parameter.slot] = value
+        for members in self.sets:
+            if members @ np.nan_to_num(values) > 1 + 1e-12:
+                names = listing(self.names_of(members > 0))
+                raise ModelError(f"{where}: {names} add up to more than 1. Lower them.")
+        return values
+
+    def read(self, params: Params) -> Floats:
+        """x, from a value for every parameter."""
+        values = self.read_some(params, "params")
+        if np.isnan(values).any():
+            missing = listing(self.names_of(np.isnan(values)))
+            raise ModelError(f"params has no value for {missing}. Give one for each.")
+        return self.to_x(values)
+
+    def to_x(self, values: Floats) -> Floats:
+        x = np.array(values, dtype=float)
+        with np.errstate(divide="ignore"):
+            x[..., self.is_logged] = np.maximum(np.log(x[..., self.is_logged]), _LOG_OF_ZERO)
+        logits = special.logit(x[..., self.is_probability])
+        x[..., self.is_probability] = np.clip(logits, _LOG_OF_ZERO, -_LOG_OF_ZERO)
+        return x
+
+    def to_values(self, x: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            values = np.where(self.is_logged, np.exp(x), x)
+        return np.where(self.is_probability, special.expit(x), values)
+
+    def value_slopes(self, x: Floats) -> Floats:
+        """The derivative of each value with respect to its x."""
+        values = self.to_values(x)
+        slopes = np.where(self.is_logged, values, 1.0)
+        return np.where(self.is_probability, special.expit(x) * special.expit(-x), slopes)
+
+    def to_phi(self, x: Floats) -> Floats:
+        """phi for one x or a stack. A rest is negative where a set adds up to more than 1."""
+        if self._needs_no_link:
+            return np.ascontiguousarray(x)
+        phi = np.where(self.is_rate, x, self.to_values(x))
+        rests = 1 - np.where(self.is_probability, phi, 0) @ self.sets.T
+        return np.concatenate([phi, np.where(abs(rests) < 1e-15, 0, rests)], axis=-1)
+
+    def pull_back(self, x: Floats, by_phi: Floats) -> Floats:
+        """Derivatives with respect to phi, along the last axis, become ones with respect to x."""
+        if self._needs_no_link:
+            return by_phi
+        slopes = np.where(self.is_rate, 1.0, self.value_slopes(x))
+        return (by_phi[..., : self.size] - by_phi[..., self.size :] @ self.sets) * slopes
+
+    def as_mapping(self, x: Floats) -> Mapping[str, float]:
+        """The values by name."""
+        return dict(zip(self.names, self.to_values(x)[self.slots].tolist(), strict=True))
+
+
+def _checked_value(parameter: Parameter, given: Any, where: str) -> float:
+    low, high = parameter.range
+    try:
+        value = float(given)
+    except (TypeError, ValueError):
+        value = math.nan
+    needs_positive = parameter.kind == "shape" and low == 0
+    if not (math.isfinite(value) and low <= value <= high) or (needs_positive and value == 0):
+        allowed = "above 0" if needs_positive else f"from {low:g} to {high:g}"
+        raise ModelError(
+            f"{where}: {parameter.name} is {given}, but must be a finite number {allowed}."
+        )
+    return value

@@ -1,0 +1,173 @@
+"""A model's description: its states, moves, hazard families, formulas and misreadings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fastmsm._kernels.interface import Flags
+from fastmsm.errors import ModelError, listing, suggestion
+from fastmsm.graphs import reachable
+from fastmsm.labels import as_label, find_label, in_natural_order
+from fastmsm.model.families import Family, family_named
+from fastmsm.model.formulas import parse_formula
+from fastmsm.model.limits import MOST_PARAMETERS, MOST_STATES
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One move. `source` and `target` are positions in the model's states."""
+
+    name: str
+    source: int
+    target: int
+    family: Family
+    formula: str | None
+
+
+class Structure:
+    """What `Model` describes, without what it does. See `Model` for the arguments."""
+
+    def __init__(
+        self,
+        transitions: Iterable[str] | Mapping[str, str | Family],
+        covariates: str | Mapping[str, str | None] | None = None,
+        shared: Iterable[Iterable[str]] = (),
+        misread: Iterable[str] = (),
+        states: Iterable[object] | None = None,
+        effect: str = "hazard",
+    ) -> None:
+        if isinstance(transitions, Mapping):
+            named = list(transitions.items())
+        else:
+            named = [(name, "exponential") for name in one_or_many(transitions)]
+        moves = [_ends_of(name) for name, _ in named]
+        self.states = _order_states(moves, states)
+        pairs = self._distinct_pairs([name for name, _ in named], "transition")
+        if sum(len(family_named(family).windows) for _, family in named) > MOST_PARAMETERS:
+            raise ModelError(f"The model has over {MOST_PARAMETERS} rates, the limit. Drop some.")
+        formulas = self._formulas(pairs, covariates)
+        self.transitions = tuple(
+            Transition(self.move_name(*pair), *pair, family_named(family), formulas.get(pair))
+            for pair, (_, family) in zip(pairs, named, strict=True)
+        )
+        self.misread = tuple(self._distinct_pairs(one_or_many(misread), "misread"))
+        self.shared = _groups(shared)
+        if effect not in ("hazard", "scale"):
+            raise ModelError(f'effect must be "hazard" or "scale", not {effect!r}.')
+        self.effect = effect
+
+    @property
+    def formulas(self) -> tuple[str | None, ...]:
+        """Each transition's covariate formula."""
+        return tuple(move.formula for move in self.transitions)
+
+    @cached_property
+    def reach(self) -> Flags:
+        """[r, s] is true where someone in r can later be in s, or still be, if s is r."""
+        return reachable(len(self.states), ((m.source, m.target) for m in self.transitions))
+
+    @property
+    def absorbing(self) -> list[str]:
+        """The states that nobody leaves."""
+        left = {move.source for move in self.transitions}
+        return [state for r, state in enumerate(self.states) if r not in left]
+
+    def move_name(self, source: int, target: int) -> str:
+        return f"{self.states[source]}>{self.states[target]}"
+
+    def state_index(self, label: object, where: str) -> int:
+        """The position of a state that the user named in `where`."""
+        found = find_label(label, self.states)
+        if found is None:
+            raise ModelError(
+                f"{where}: the model has no state {as_label(label)!r}. "
+                f"{suggestion(as_label(label), self.states)}"
+            )
+        return found
+
+    def _pair(self, name: object, where: str) -> tuple[int, int]:
+        source, target = (self.state_index(end, f"{where} {name!r}") for end in _ends_of(name))
+        return source, target
+
+    def _distinct_pairs(self, names: Iterable[object], where: str) -> list[tuple[int, int]]:
+        pairs: dict[tuple[int, int], None] = {}
+        for name in names:
+            pair = self._pair(name, where)
+            if pair in pairs:
+                raise ModelError(f"The {where} {name!r} is given twice. Keep one.")
+            pairs[pair] = None
+        return list(pairs)
+
+    def _formulas(
+        self, pairs: Sequence[tuple[int, int]], covariates: object
+    ) -> dict[tuple[int, int], str | None]:
+        if not isinstance(covariates, Mapping):
+            return dict.fromkeys(pairs, _checked_formula(covariates))
+        formulas = {}
+        for name, formula in covariates.items():
+            pair = self._pair(name, "covariates for")
+            if pair not in pairs:
+                known = [self.move_name(*pair) for pair in pairs]
+                raise ModelError(
+                    f"covariates: the model has no transition {name!r}. {suggestion(name, known)}"
+                )
+            formulas[pair] = _checked_formula(formula)
+        return formulas
+
+    def __repr__(self) -> str:
+        moves = (
+            f"{m.name}: {m.family}" + (f" ~ {m.formula}" if m.formula else "")
+            for m in self.transitions
+        )
+        misread = listing(self.move_name(*pair) for pair in self.misread)
+        return f"Model({listing(moves, 30)}{misread and f'; misread {misread}'})"
+
+
+def one_or_many(items: Any) -> list[Any]:
+    """A list of the items, where one item alone, or None, may stand for a list."""
+    if items is None:
+        return []
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
+def _ends_of(name: object) -> tuple[str, str]:
+    ends = [as_label(end) for end in str(name).replace("->", ">").split(">")]
+    if len(ends) != 2 or not all(ends):
+        raise ModelError(f'{name!r} is not a move. Write two states around ">", as in "1>2".')
+    if ends[0] == ends[1]:
+        raise ModelError(f"{name!r} leads nowhere. Staying in a state needs no entry; drop it.")
+    return ends[0], ends[1]
+
+
+def _order_states(moves: list[tuple[str, str]], given: Iterable[object] | None) -> tuple[str, ...]:
+    if not moves:
+        raise ModelError('A model needs at least one transition, as in Model(["1>2"]).')
+    if given is None:
+        states = in_natural_order(state for move in moves for state in move)
+    else:
+        states = [as_label(state) for state in one_or_many(given)]
+    if len(states) > MOST_STATES:
+        raise ModelError(
+            f"The model has {len(states)} states, and the limit is {MOST_STATES}. Merge some."
+        )
+    if len(set(states)) < len(states):
+        raise ModelError(f"states names a state twice: {listing(states)}. Name each once.")
+    return tuple(states)
+
+
+def _checked_formula(formula: object) -> str | None:
+    text = " + ".join(str(part) for part in one_or_many(formula)).strip()
+    return text if text and parse_formula(text).variables else None
+
+
+def _groups(shared: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
+    groups = tuple(tuple(map(str, one_or_many(group))) for group in one_or_many(shared))
+    if any(len(group) < 2 for group in groups):
+        raise ModelError(
+            "shared takes groups of two or more parameter names, "
+            'as in shared=[["1>2:sex", "2>3:sex"]].'
+        )
+    return groups

@@ -1,0 +1,1 @@
+"""A fit, and the tables, plots and files that are made from it."""

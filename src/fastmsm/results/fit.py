@@ -1,0 +1,110 @@
+"""`Fit`: one thin method for each thing that users ask of a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.errors import ModelError, suggestion
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.inference.intervals import log_intervals, wald_intervals
+from fastmsm.likelihood.objective import Objective
+from fastmsm.results.estimates import Estimates
+from fastmsm.results.summary import Summary
+from fastmsm.studies.base import DataFacts
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What was maximised. Only a fit that still has its data has one."""
+
+    objective: Objective
+    space: Space
+
+
+class Fit(Estimates):
+    """A fitted model. `Model.fit` and `load` make one."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        facts: DataFacts,
+        warnings: Sequence[str] = (),
+        problem: Problem | None = None,
+    ) -> None:
+        super().__init__(solution, facts)
+        self.warnings = list(warnings)
+        self._problem = problem
+
+    def _needing_data(self, what: str) -> Problem:
+        if self._problem is None:
+            raise ModelError(
+                f"{what} needs the data, which a saved fit does not hold. "
+                "Fit again with fit.model.fit(study, start=fit.params)."
+            )
+        return self._problem
+
+    def conf_int(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
+        """Confidence intervals, in the columns `lower` and `upper`.
+
+        "log" is symmetric in the logs of rates and positive shapes and in the logits of
+        probabilities. "wald" is symmetric in the estimates themselves.
+        """
+        methods = {"log": log_intervals, "wald": wald_intervals}
+        if method not in methods:
+            raise ModelError(f"There is no interval method {method!r}. {suggestion(method, methods)}")
+        limits = self._by_name(methods[method](self.solution, level))
+        return pd.DataFrame(limits.T, self._names, ["lower", "upper"])
+
+    def hazard_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
+        """exp(effect) for each covariate and transition, with its interval.
+
+        With `effect="scale"`, those of gamma and log-logistic hazards are ratios of rates.
+        """
+        effects = [p for p in self.solution.parameters.by_name.values() if p.kind == "effect"]
+        names = [p.name for p in effects]
+        table = self.conf_int(level, method).loc[names]
+        table.insert(0, "hazard_ratio", self.params[names].to_numpy())
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(np.exp(table.to_numpy()), table.index, table.columns)
+
+    def summary(self, level: float = 0.95, method: str = "log") -> Summary:
+        """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""
+        solution, facts = self.solution, self.facts
+        parameters = solution.parameters
+        marks = {
+            "fixed": solution.fixed,
+            "shared": np.bincount(parameters.slots) > 1,
+            "on bound": solution.on_bound,
+            "unidentified": solution.unidentified,
+        }
+        notes = [", ".join(m for m, at in marks.items() if at[slot]) for slot in parameters.slots]
+        limits = self.conf_int(level, method)
+        columns = {"estimate": self.params, "se": self.se, **dict(limits.items()), "note": notes}
+        summary = Summary({name: np.asarray(values) for name, values in columns.items()}, self._names)
+        outcome = "Converged" if self.converged else "DID NOT CONVERGE"
+        summary.heading = [
+            repr(self.model),
+            f"{facts.kind}: {facts.n_people:.10g} people in {facts.n_rows} rows"
+            + (f" of {facts.source}." if facts.source else "."),
+            *facts.notes,
+            f"{outcome} in {len(solution.history) - 1} iterations. Log-likelihood "
+            f"{self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
+        ]
+        summary.remarks = [
+            f"{100 * level:g}% intervals ({method})."
+            + (" Rates are at covariates 0." if parameters.coding.columns else ""),
+            *facts.dropped,
+            *self.warnings,
+        ]
+        return summary
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,128 @@
+"""Simulated cross-sections and panels, as the tables that the studies read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Flags, Floats, Ints
+from fastmsm.errors import DataError, ModelError
+from fastmsm.labels import as_number
+from fastmsm.model.given import covariate_table, read_given
+from fastmsm.model.parameters import Params
+from fastmsm.model.structure import Structure
+from fastmsm.simulation.histories import Histories, draw_histories, misread
+from fastmsm.studies.base import by_state, state_mask
+
+DEFAULT_AGES = (20, 85)
+
+
+class Cohort:
+    """n people under given parameters, all in one state at time 0. See `Model.simulate`."""
+
+    def __init__(
+        self, model: Structure, params: Params, n: int, covariates: object, seed: Any, born_in: object
+    ) -> None:
+        if not (isinstance(n, int | float | np.integer) and n >= 1 and n == int(n)):
+            raise ModelError(f"n must be a whole number of people, 1 or more, not {n!r}.")
+        self.model, self.n, self.rng = model, int(n), np.random.default_rng(seed)
+        if isinstance(covariates, Mapping):
+            covariates = {k: v(self.rng, self.n) if callable(v) else v for k, v in covariates.items()}
+        table = covariate_table(model, covariates)
+        if len(table) not in (1, self.n):
+            raise DataError(f"The covariates have {len(table)} rows. Give 1, or one for each of {n}.")
+        self.parameters, self.x, z = read_given(model, params, table, is_sample=len(table) > 1)
+        self.z, self.covariates = np.broadcast_to(z, (len(z), self.n)), table.frame
+        self.born_in = 0 if born_in is None else model.state_index(born_in, "born_in")
+
+    def examined(self, ages: Any, sampling: Any, truncated: object) -> pd.DataFrame:
+        """A row for each person who is sampled: age, state."""
+        age = self._ages(DEFAULT_AGES if ages is None else ages)
+        state = self._live_until(age).last_state
+        who = np.flatnonzero(self._sampled(state, sampling, truncated))
+        recorded = misread(self.parameters, self.x, state[who], self.rng)
+        return self._table(who, {"age": age[who], "state": self._labels(recorded)})
+
+    def followed(
+        self, visits: Any, ages: Any, exact: Any, sampling: Any, truncated: object
+    ) -> pd.DataFrame:
+        """A row for each visit and exactly timed move, until an absorbing state is recorded."""
+        model, times = self.model, self._visit_times(visits, ages)
+        history = self._live_until(times[:, -1])
+        timed = np.ones(len(model.states), bool)
+        if exact is not True:
+            timed = state_mask(model, exact or (), "exact")
+        # Moves come before visits, so that a visit at the very time of a move sees it.
+        person = np.concatenate([history.person, np.repeat(np.arange(self.n), times.shape[1])])
+        time = np.concatenate([history.time, times.ravel()])
+        state = np.concatenate([history.target, np.full(times.size, -1, np.int32)])
+        order = np.lexsort((time, person))
+        person, time, state = person[order], time[order], state[order]
+        is_move, opens = state >= 0, np.diff(person, prepend=-1) != 0
+        state[opens & ~is_move] = self.born_in
+        state = state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(state)), 0))]
+
+        final = state_mask(model, model.absorbing, "absorbing")
+        entered = time >= times[person, 0]
+        at_entry = state[~is_move][:: times.shape[1]]
+        shown = ~is_move | (timed[state] & (entered | (final[state] & (exact is not True))))
+        shown &= self._sampled(at_entry, sampling, truncated)[person]
+        person, time, state, is_move = person[shown], time[shown], state[shown], is_move[shown]
+        recorded = np.where(is_move, state, misread(self.parameters, self.x, state, self.rng))
+        ended = (final[state] & final[recorded]).astype(int)
+        earlier = np.cumsum(ended) - ended
+        alive = earlier == earlier[np.searchsorted(person, person)]
+        columns = {"subject": person[alive] + 1, "time": time[alive]}
+        return self._table(person[alive], columns | {"state": self._labels(recorded[alive])})
+
+    def _live_until(self, end: Floats) -> Histories:
+        state = np.full(self.n, self.born_in, np.int32)
+        return draw_histories(self.parameters, self.x, state, np.zeros(self.n), end, self.z, self.rng)
+
+    def _ages(self, ages: Any) -> Floats:
+        values = np.asarray(ages(self.rng, self.n) if callable(ages) else ages, dtype=float)
+        is_range = values.shape == (2,) and (isinstance(ages, tuple) or self.n != 2)
+        valid = np.isfinite(values).all() and (values >= 0).all()
+        if not valid or not (values[0] <= values[1] if is_range else values.shape in [(), (self.n,)]):
+            raise ModelError(
+                "ages must be one age, a range (youngest, oldest) or an age for each person, "
+                "and none may be negative or missing."
+            )
+        return self.rng.uniform(*values, self.n) if is_range else np.broadcast_to(values, self.n)
+
+    def _visit_times(self, visits: Any, ages: Any) -> Floats:
+        times = np.asarray(visits(self.rng, self.n) if callable(visits) else visits, dtype=float)
+        shaped = times.size and (times.ndim == 1 or (times.ndim == 2 and len(times) == self.n))
+        if not (shaped and np.isfinite(times).all() and (times >= 0).all()) or (
+            (np.diff(times) <= 0).any()
+        ):
+            raise ModelError(
+                "visits must be rising times from 0 up, as in [0, 1, 2], "
+                "or an array with a row of such times for each person."
+            )
+        entry = np.zeros(self.n) if ages is None else self._ages(ages)
+        return np.asarray(entry[:, None] + times)
+
+    def _sampled(self, state: Ints, sampling: Any, truncated: object) -> Flags:
+        kept = ~state_mask(self.model, truncated, "truncated")[state]
+        if sampling is None:
+            return kept
+        fractions = np.array(by_state(self.model, sampling, "sampling"), dtype=float)
+        if not ((fractions >= 0) & (fractions <= 1)).all():
+            raise ModelError(f"sampling has {sampling}, but each fraction must be from 0 to 1.")
+        return kept & (self.rng.random(self.n) < fractions[state])
+
+    def _labels(self, state: Ints) -> Any:
+        numbers = [as_number(label) for label in self.model.states]
+        whole = all(isinstance(number, int) for number in numbers)
+        return (np.array(numbers) if whole else np.array(self.model.states, dtype=object))[state]
+
+    def _table(self, who: Any, columns: dict[str, Any]) -> pd.DataFrame:
+        for name in columns.keys() & set(self.parameters.coding.variables):
+            raise ModelError(f"The covariate {name!r} would clash with a simulated column. Rename it.")
+        covariates = self.covariates.drop(columns=list(columns), errors="ignore")
+        covariates = covariates.take(who % len(covariates)).reset_index(drop=True)
+        return pd.concat([pd.DataFrame(columns, copy=False), covariates], axis=1)

@@ -1,0 +1,282 @@
+"""People examined once, at a known age."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastmsm._kernels.collapse import distinct_rows
+from fastmsm._kernels.interface import Floats, Ints, Positions
+from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.labels import as_label, find_label
+from fastmsm.model.covariates import Coding, missing_covariates
+from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.studies.base import (
+    Censored,
+    Codes,
+    Records,
+    Study,
+    amounts,
+    by_state,
+    code_covariates,
+    left_out,
+    refuse,
+    state_mask,
+)
+
+Transform = Callable[[Floats], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Examinations(Records):
+    """A record for each person, or for each count above 0."""
+
+    kind = "CrossSection"
+    age: Floats
+    code: Ints
+    codes: Codes  # with a transform, `members` is over what is counted
+    born_in: int
+    fractions: Floats  # patterns x states: each state's chance of being sampled
+    pattern: Ints  # by record
+    transform: Transform | None
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether the chance of being in the data depends on the state."""
+        return bool((self.fractions != self.fractions[:, :1]).any())
+
+
+class CrossSection(Study):
+    """People who were each examined once.
+
+    Parameters
+    ----------
+    data
+        A pandas or Polars DataFrame, or a file's path.
+    age
+        The column of ages, or of times since everyone was in the first state.
+    counts
+        Columns of counts: a list in the order of the model's states, or a mapping from state.
+    total
+        A column that the counts must add up to.
+    state, weight
+        Instead of `counts`: the column of each person's state, and optionally of weights.
+    censored
+        Codes that mean "one of these states". With `counts`, a code names its column, unless
+        `counts` maps it to one or lists it after the states.
+    sampling
+        Each state's sampling fraction, as a number or a column: a list or a mapping.
+    truncated
+        States whose people could not have been in the data.
+    transform
+        A function from the probabilities of the states (one row for each row of `data`, after
+        any sampling) to those of what is counted. Each row may depend on that row alone.
+    born_in
+        The state that everyone was in at age 0. By default, the model's first.
+    """
+
+    def __init__(
+        self,
+        data: object,
+        age: str = "age",
+        counts: Sequence[str] | Mapping[Any, str] | None = None,
+        *,
+        total: str | None = None,
+        state: str | None = None,
+        weight: str | None = None,
+        censored: Censored | None = None,
+        sampling: Sequence[float | str] | Mapping[Any, float | str] | None = None,
+        truncated: Iterable[object] = (),
+        transform: Transform | None = None,
+        born_in: object = None,
+    ) -> None:
+        super().__init__(data)
+        if counts is None and state is None and self.table.has("state"):
+            state = "state"
+        if (counts is None) == (state is None):
+            raise DataError(
+                "Give either counts= (a column for each state) or state= (one row a person)."
+            )
+        if total is not None and counts is None:
+            raise DataError("total= checks the columns in counts=. With state=, use weight=.")
+        if transform is not None and not callable(transform):
+            raise ModelError(f"transform must be a function, not {transform!r}.")
+        self.age, self.state, self.weight, self.total = age, state, weight, total
+        self.counts = dict(counts) if isinstance(counts, Mapping) else one_or_many(counts)
+        self.censored, self.sampling = dict(censored or {}), sampling
+        self.truncated, self.transform, self.born_in = one_or_many(truncated), transform, born_in
+        self._ages = amounts(self.table, age, "age")
+        self._weights = None if weight is None else amounts(self.table, weight, "weight")
+        self._states = None if state is None else self.table.labels(state)
+        self._counts = self._read_counts()
+        fractions = sampling.values() if isinstance(sampling, Mapping) else one_or_many(sampling)
+        for fraction in fractions:
+            self._fraction(fraction)
+
+    def _read_counts(self) -> dict[Any, Floats]:
+        listed = list(self.counts.values() if isinstance(self.counts, dict) else self.counts)
+        columns = [self.table.resolve(name) for name in listed]
+        if len(set(columns)) < len(columns):
+            raise DataError(f"counts names a column twice: {listing(listed)}. Name each once.")
+        if listed:
+            columns += [self.table.resolve(c) for c in self.censored if self.table.has(c)]
+        counts = {column: amounts(self.table, column, "count") for column in columns}  # type: ignore[arg-type]
+        if self.total is not None:
+            added, total = sum(counts.values()), amounts(self.table, self.total, "total")
+            wrong = ~np.isclose(added, total, rtol=1e-9, atol=0)
+            first = wrong.argmax()
+            problem = f"{listing(counts)} add up to {np.ravel(added)[first]:g}, but {self.total!r}"
+            refuse(self.table, wrong, f"{problem} is {total[first]:g}. Correct one or the other.")
+        return counts
+
+    def _fraction(self, given: Any) -> Floats:
+        if isinstance(given, str):
+            column = amounts(self.table, given, "sampling fraction")
+            refuse(self.table, column > 1, f"the sampling fraction in {given!r} is over 1.")
+            return column
+        if not (isinstance(given, int | float | np.number) and 0 <= given <= 1):
+            raise DataError(
+                f"sampling has the fraction {given}, but each must be from 0 to 1: "
+                "the number sampled over the number there were."
+            )
+        return np.array([given], dtype=float)
+
+    def check(self, model: Structure, coding: Coding | None = None) -> Examinations:
+        table, codes = self.table, Codes.of(model, self.censored)
+        usable = ~missing_covariates(model.formulas, table)
+        notes: list[str] = []
+        if self._states is not None:
+            code = codes.read(table, str(self.state), self._states)
+            usable &= code >= 0
+            weight = np.ones(len(table)) if self._weights is None else self._weights
+            row = np.flatnonzero(usable & (weight > 0))
+            code, weight = _at(code, row), _at(weight, row)
+        else:
+            codes, columns = self._pair_columns(model, codes)
+            notes.append(f"Counts: {listing((f'{codes.labels[c]} = {n}' for c, n in columns.items()), 30)}.")
+            cells = np.column_stack([self._counts[name] for name in columns.values()])
+            cells = cells if self._weights is None else cells * self._weights[:, None]
+            row, column = np.nonzero((cells > 0) & usable[:, None])
+            code, weight = np.array(list(columns), np.int32)[column], cells[row, column]
+        coding, z = code_covariates(model, coding, table, row)
+        fractions, pattern = self._patterns(model, row, notes)
+        records = Examinations(
+            model=model,
+            coding=coding,
+            table=table,
+            row=row,
+            z=z,
+            weight=weight,
+            dropped=left_out(table, ~usable, "a missing state or covariate"),
+            notes=tuple(notes),
+            age=_at(self._ages, row),
+            code=code,
+            codes=codes,
+            born_in=0 if self.born_in is None else model.state_index(self.born_in, "born_in"),
+            fractions=fractions,
+            pattern=pattern,
+            transform=self.transform,
+        )
+        _refuse_impossible(records)
+        return records
+
+    def _pair_columns(self, model: Structure, codes: Codes) -> tuple[Codes, dict[int, Any]]:
+        """The column that counts each code."""
+        resolve, k = self.table.resolve, len(model.states)
+        named = {k + i: resolve(c) for i, c in enumerate(self.censored) if self.table.has(c)}
+        if isinstance(self.counts, dict):
+            columns = {}
+            for label, name in self.counts.items():
+                found = find_label(label, codes.labels)
+                if found is None:
+                    raise ModelError(
+                        f"counts: the model has no state {as_label(label)!r}. "
+                        f"{suggestion(label, codes.labels)}"
+                    )
+                columns[found] = resolve(name)
+        else:
+            listed = [resolve(name) for name in self.counts if resolve(name) not in named.values()]
+            if self.transform is not None and len(listed) != k and not self.censored:
+                own = Codes([str(name) for name in listed], np.eye(len(listed), dtype=bool))
+                return own, dict(enumerate(listed))
+            wanted = [c for c in range(len(codes.labels)) if c not in named]
+            if len(listed) != len(wanted):  # truncated states need no column
+                lost = state_mask(model, self.truncated, "truncated")
+                wanted = [c for c in wanted if c >= k or not lost[c]]
+            if len(listed) != len(wanted):
+                raise DataError(
+                    f"counts lists {len(listed)} columns ({listing(listed)}), but there are "
+                    f"{len(wanted)} states to count ({listing(codes.labels[c] for c in wanted)}). "
+                    "List one for each, in that order, or map states to columns."
+                )
+            columns = dict(zip(wanted, listed, strict=True))
+        columns = named | columns
+        uncounted = set(range(k)) - set(columns)
+        uncounted -= set(np.flatnonzero(state_mask(model, self.truncated, "truncated")))
+        uncounted -= set(np.flatnonzero(codes.members[list(columns)].any(axis=0)))
+        if uncounted and self.sampling is None:
+            raise DataError(
+                f"counts has no column for state {listing(model.states[r] for r in uncounted)}. "
+                "Give one (of zeros, if nobody was found there), or list the state in truncated=."
+            )
+        return codes, dict(sorted(columns.items()))
+
+    def _patterns(self, model: Structure, row: Positions, notes: list[str]) -> tuple[Floats, Ints]:
+        given = [1.0] * len(model.states)
+        if self.sampling is not None:
+            given = by_state(model, self.sampling, "sampling")
+            shown = (f if isinstance(f, str) else f"{f:.6g}" for f in given)
+            pairs = (f"{state} = {f}" for state, f in zip(model.states, shown, strict=True))
+            notes.append(f"Sampling fractions: {listing(pairs, 30)}.")
+        lost = state_mask(model, self.truncated, "truncated")
+        if lost.any():
+            notes.append(f"Truncated: {listing(np.array(model.states)[lost])}.")
+        columns = np.array(np.broadcast_arrays(*map(self._fraction, given))) * ~lost[:, None]
+        if columns.shape[1] == 1:
+            return columns.T.copy(), np.zeros(len(row), np.int32)
+        columns = columns.take(row, axis=1)
+        first, pattern = distinct_rows(columns.view(np.uint64))
+        return columns.T[first], pattern.astype(np.int32)
+
+
+def _at(values: Any, row: Positions) -> Any:
+    """`values[row]`, without a copy where that is every row in order."""
+    every = len(row) == len(values) and (row[1:] > row[:-1]).all()
+    return values if every else values[row]
+
+
+def _refuse_impossible(records: Examinations) -> None:
+    model, fractions = records.model, records.fractions
+    if model.misread and (records.transform or ((fractions > 0) & (fractions < 1)).any()):
+        raise ModelError(
+            "misread can't be combined with sampling fractions or a transform. "
+            "Write the misreading into a transform instead."
+        )
+    if records.transform is not None:
+        return
+    support = records.codes.support(model)
+    reached = support & model.reach[records.born_in]
+    origin = model.states[records.born_in]
+    rules = [
+        (
+            ~reached.any(axis=1)[records.code],
+            f"the model has no route to it from {origin}, where everyone starts. "
+            "Add a transition, or name another start with born_in=.",
+        ),
+        (
+            ~((fractions > 0) @ reached.T)[records.pattern, records.code],
+            "it is truncated, or its sampling fraction is 0. Correct the data or the fractions.",
+        ),
+        (
+            (records.age == 0) & ~support[records.code, records.born_in],
+            f"at age 0 everyone is in state {origin}. Correct the age.",
+        ),
+    ]
+    for bad, reason in rules:
+        if bad.any():
+            code = records.code[bad.argmax()]
+            problem = f"state {records.codes.labels[code]} is counted, but {reason}"
+            refuse(records.table, bad & (records.code == code), problem, records.row)
