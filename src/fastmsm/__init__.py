@@ -1,0 +1,35 @@
+"""Fast multi-state models of disease, fitted without tuning."""
+
+from fastmsm import datasets
+from fastmsm._version import __version__
+from fastmsm.api import Model
+from fastmsm.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentifiabilityWarning,
+    ModelError,
+)
+from fastmsm.io import read_table
+from fastmsm.model.families import Piecewise
+from fastmsm.results.fit import Fit
+from fastmsm.studies.cross_section import CrossSection
+from fastmsm.studies.panel import Panel
+from fastmsm.studies.paths import Paths
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrossSection",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "IdentifiabilityWarning",
+    "Model",
+    "ModelError",
+    "Panel",
+    "Paths",
+    "Piecewise",
+    "__version__",
+    "datasets",
+    "read_table",
+]

@@ -102,6 +102,7 @@ cdef inline void set_shape(Hazard* hazard, double shape) noexcept nogil:
 cdef inline void set_node(Node* node, vec time, vec weight, bint singular) noexcept nogil:
     node.time = time
     node.weight = weight
+    node.log_time = node.weight_over_time = splat(0.0)
     if singular:
         # A finite stand-in for log 0 keeps t ** shape * log t at its limit, 0.
         node.log_time = vmax(vlog(time), splat(-1e100))

@@ -159,7 +159,9 @@ class _Climber:
                 return False
             peak = slopes[0] / (2 * (slopes[0] - gain)) if slopes[0] > gain else 0
             self.radius = length * min(max(peak, 0.1 if attempt else 0.25), 0.5)
-            step = newton_step(space, self.x, self.gradient, self.information, self.radius, self.unit)
+            step = newton_step(
+                space, self.x, self.gradient, self.information, self.radius, self.unit
+            )
         else:
             return False
         if gain > 0.6 * step.gain:

@@ -75,7 +75,9 @@ class Space:
 
 def shape_limits(parameters: Parameters) -> Floats:
     """2 x slots: the widest values that are searched."""
-    limits = [_SHAPE_LIMITS.get(p.shape, p.range) if p.shape else p.range for p in parameters.by_slot]
+    limits = [
+        _SHAPE_LIMITS.get(p.shape, p.range) if p.shape else p.range for p in parameters.by_slot
+    ]
     return np.array(limits).T
 
 

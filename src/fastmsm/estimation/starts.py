@@ -19,7 +19,9 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     """x, with the `given` entries (NaN where there is none) kept as far as the bounds allow."""
     parameters, model = space.parameters, space.parameters.model
     known = space.enter(np.full(parameters.size, np.nan) if given is None else given)
-    values = [1.0 if p.kind == "shape" and p.shape is not Shape.SLOPE else 0 for p in parameters.by_slot]
+    values = [
+        1.0 if p.kind == "shape" and p.shape is not Shape.SLOPE else 0 for p in parameters.by_slot
+    ]
     defaults = np.array(values, dtype=float)
     taken = np.nan_to_num(np.where(parameters.is_probability, parameters.to_values(known), 0))
     for i, members in enumerate(parameters.sets):
@@ -34,7 +36,9 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
         if p.kind == "shape":
             shapes[p.transition] = current[p.slot]
         elif p.column:
-            offsets[p.transition] += x[p.slot] * moments.mean[FIRST_COVARIATE + columns.index(p.column)]
+            offsets[p.transition] += (
+                x[p.slot] * moments.mean[FIRST_COVARIATE + columns.index(p.column)]
+            )
     length = moments.mean[LENGTH] or 1.0
     middle = moments.mean[TIME] - length / 2 or length
     exits = Counter(move.source for move in model.transitions)

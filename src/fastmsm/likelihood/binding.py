@@ -47,7 +47,11 @@ def _(
     study: Study, model: Structure, engine: str, threads: int, coding: Coding | None = None
 ) -> Objective:
     asked, known = _latest.pop(study, (None, None))
-    if known is None or known.records.model is not model or coding not in (asked, known.records.coding):
+    if (
+        known is None
+        or known.records.model is not model
+        or coding not in (asked, known.records.coding)
+    ):
         asked, known = coding, objective_of(study.check(model, coding), engine, threads)
     _latest[study] = asked, known
     if known.records.dropped:

@@ -60,7 +60,11 @@ def _constant(value: float, count: int, dtype: type = np.int32) -> Any:
 def one_step_chains(table: Floats, first: Ints, weight: Floats, **by_step: Any) -> Chains:
     """Chains of one step each, which by default is a plain visit."""
     n = len(weight)
-    plain = {"entries": _NO_ENTRIES, "given": _constant(-1, n), "ending": _constant(Ending.VISIT, n)}
+    plain = {
+        "entries": _NO_ENTRIES,
+        "given": _constant(-1, n),
+        "ending": _constant(Ending.VISIT, n),
+    }
     offsets = np.arange(n + 1, dtype=np.int32)
     return Chains(table=table, offsets=offsets, first=first, weight=weight, **(plain | by_step))
 
@@ -75,7 +79,9 @@ def _readings(
         plain[true] = 0
         recorded = [true, *(to for state, to in parameters.model.misread if state == true)]
         if allowed[true]:
-            entries += [(parameters.misread_slot(true, to), row, true) for to in recorded if members[to]]
+            entries += [
+                (parameters.misread_slot(true, to), row, true) for to in recorded if members[to]
+            ]
     return plain, entries
 
 

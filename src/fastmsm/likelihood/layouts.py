@@ -63,7 +63,9 @@ def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> L
         windows = move.family.windows
         hazards_of.append(range(len(hazards), len(hazards) + len(windows)))
         for rate, window in windows.items():
-            hazards.append((move.family.formula, by_name[f"{move.name}.{rate}"].slot, shape, i, *window))
+            hazards.append(
+                (move.family.formula, by_name[f"{move.name}.{rate}"].slot, shape, i, *window)
+            )
     formula, rate_index, shape_index, predictor = _columns([h[:4] for h in hazards], 4)
     source, target, hazard = _columns(
         [(edge.source, edge.target, h) for edge in edges for h in hazards_of[edge.transition]], 3

@@ -77,7 +77,9 @@ class Parameters:
         self._needs_no_link = not (self.is_probability | (self.is_logged & ~self.is_rate)).any()
         # Probabilities come in sets that leave a rest. phi ends with those rests.
         self.misread_states = sorted({true for true, _ in model.misread})
-        sets = [[self.misread_slot(*m) for m in model.misread if m[0] == r] for r in self.misread_states]
+        sets = [
+            [self.misread_slot(*m) for m in model.misread if m[0] == r] for r in self.misread_states
+        ]
         if initial:
             sets.append([self.initial_slot(r) for r in initial[1:]])
         counts = [np.bincount(np.array(slots, int), minlength=self.size) for slots in sets]
@@ -95,7 +97,9 @@ class Parameters:
             columns = self.coding.columns_of(i)
             listed += [Parameter(f"{move.name}:{c}", "effect", i, column=c) for c in columns]
         listed += [Parameter(f"{model.move_name(*m)}.misread", "misread") for m in model.misread]
-        return listed + [Parameter(f"{model.states[r]}.initial", "initial") for r in self.initial[1:]]
+        return listed + [
+            Parameter(f"{model.states[r]}.initial", "initial") for r in self.initial[1:]
+        ]
 
     def _assign_slots(self) -> None:
         group_of = {name: [name] for name in self.by_name}

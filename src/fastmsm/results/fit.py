@@ -56,7 +56,9 @@ class Fit(Estimates):
         """
         methods = {"log": log_intervals, "wald": wald_intervals}
         if method not in methods:
-            raise ModelError(f"There is no interval method {method!r}. {suggestion(method, methods)}")
+            raise ModelError(
+                f"There is no interval method {method!r}. {suggestion(method, methods)}"
+            )
         limits = self._by_name(methods[method](self.solution, level))
         return pd.DataFrame(limits.T, self._names, ["lower", "upper"])
 
@@ -85,7 +87,9 @@ class Fit(Estimates):
         notes = [", ".join(m for m, at in marks.items() if at[slot]) for slot in parameters.slots]
         limits = self.conf_int(level, method)
         columns = {"estimate": self.params, "se": self.se, **dict(limits.items()), "note": notes}
-        summary = Summary({name: np.asarray(values) for name, values in columns.items()}, self._names)
+        summary = Summary(
+            {name: np.asarray(values) for name, values in columns.items()}, self._names
+        )
         outcome = "Converged" if self.converged else "DID NOT CONVERGE"
         summary.heading = [
             repr(self.model),

@@ -24,16 +24,26 @@ class Cohort:
     """n people under given parameters, all in one state at time 0. See `Model.simulate`."""
 
     def __init__(
-        self, model: Structure, params: Params, n: int, covariates: object, seed: Any, born_in: object
+        self,
+        model: Structure,
+        params: Params,
+        n: int,
+        covariates: object,
+        seed: Any,
+        born_in: object,
     ) -> None:
         if not (isinstance(n, int | float | np.integer) and n >= 1 and n == int(n)):
             raise ModelError(f"n must be a whole number of people, 1 or more, not {n!r}.")
         self.model, self.n, self.rng = model, int(n), np.random.default_rng(seed)
         if isinstance(covariates, Mapping):
-            covariates = {k: v(self.rng, self.n) if callable(v) else v for k, v in covariates.items()}
+            covariates = {
+                k: v(self.rng, self.n) if callable(v) else v for k, v in covariates.items()
+            }
         table = covariate_table(model, covariates)
         if len(table) not in (1, self.n):
-            raise DataError(f"The covariates have {len(table)} rows. Give 1, or one for each of {n}.")
+            raise DataError(
+                f"The covariates have {len(table)} rows. Give 1, or one for each of {n}."
+            )
         self.parameters, self.x, z = read_given(model, params, table, is_sample=len(table) > 1)
         self.z, self.covariates = np.broadcast_to(z, (len(z), self.n)), table.frame
         self.born_in = 0 if born_in is None else model.state_index(born_in, "born_in")
@@ -80,13 +90,17 @@ class Cohort:
 
     def _live_until(self, end: Floats) -> Histories:
         state = np.full(self.n, self.born_in, np.int32)
-        return draw_histories(self.parameters, self.x, state, np.zeros(self.n), end, self.z, self.rng)
+        return draw_histories(
+            self.parameters, self.x, state, np.zeros(self.n), end, self.z, self.rng
+        )
 
     def _ages(self, ages: Any) -> Floats:
         values = np.asarray(ages(self.rng, self.n) if callable(ages) else ages, dtype=float)
         is_range = values.shape == (2,) and (isinstance(ages, tuple) or self.n != 2)
         valid = np.isfinite(values).all() and (values >= 0).all()
-        if not valid or not (values[0] <= values[1] if is_range else values.shape in [(), (self.n,)]):
+        if not valid or not (
+            values[0] <= values[1] if is_range else values.shape in [(), (self.n,)]
+        ):
             raise ModelError(
                 "ages must be one age, a range (youngest, oldest) or an age for each person, "
                 "and none may be negative or missing."
@@ -122,7 +136,9 @@ class Cohort:
 
     def _table(self, who: Any, columns: dict[str, Any]) -> pd.DataFrame:
         for name in columns.keys() & set(self.parameters.coding.variables):
-            raise ModelError(f"The covariate {name!r} would clash with a simulated column. Rename it.")
+            raise ModelError(
+                f"The covariate {name!r} would clash with a simulated column. Rename it."
+            )
         covariates = self.covariates.drop(columns=list(columns), errors="ignore")
         covariates = covariates.take(who % len(covariates)).reset_index(drop=True)
         return pd.concat([pd.DataFrame(columns, copy=False), covariates], axis=1)

@@ -42,7 +42,9 @@ def draw_histories(
     rounds = [(moving[:0], now[:0], state[:0], state[:0])]
     while moving.size:
         if len(rounds) > _MOST_MOVES:
-            raise ModelError(f"Someone made over {_MOST_MOVES} moves. Lower the rates or the times.")
+            raise ModelError(
+                f"Someone made over {_MOST_MOVES} moves. Lower the rates or the times."
+            )
         when, target = _next_moves(parameters, x, state[moving], now[moving], z[:, moving], rng)
         made = (when <= end[moving]) & np.isfinite(when)
         moving, when, target = moving[made], when[made], target[made]

@@ -182,7 +182,9 @@ def code_covariates(
     used = np.zeros(len(table), dtype=bool)
     used[rows] = True
     part = table if used.all() else table.take(used)
-    coding, z = learn_coding(model.formulas, part) if coding is None else (coding, coding.encode(part))
+    coding, z = (
+        learn_coding(model.formulas, part) if coding is None else (coding, coding.encode(part))
+    )
     if len(rows) == len(part) and (rows[1:] > rows[:-1]).all():
         return coding, z
     return coding, z.take(np.cumsum(used)[rows] - 1, axis=1)

@@ -156,7 +156,9 @@ class CrossSection(Study):
             code, weight = _at(code, row), _at(weight, row)
         else:
             codes, columns = self._pair_columns(model, codes)
-            notes.append(f"Counts: {listing((f'{codes.labels[c]} = {n}' for c, n in columns.items()), 30)}.")
+            notes.append(
+                f"Counts: {listing((f'{codes.labels[c]} = {n}' for c, n in columns.items()), 30)}."
+            )
             cells = np.column_stack([self._counts[name] for name in columns.values()])
             cells = cells if self._weights is None else cells * self._weights[:, None]
             row, column = np.nonzero((cells > 0) & usable[:, None])

@@ -72,7 +72,9 @@ def _check_first_rows(visits: Visits) -> None:
             "mark rows that are known to be true with confirmed=, or give born_in=."
         )
         _refuse(visits, unknown, problem, way_out, with_previous=False)
-    if visits.all_exact and (visits.truncated_every or (visits.born_in is not None and unknown.any())):
+    if visits.all_exact and (
+        visits.truncated_every or (visits.born_in is not None and unknown.any())
+    ):
         raise ModelError(
             'exact=True can\'t be combined with truncated_at="every", nor with born_in= where the '
             "first state is in doubt. List the exactly timed states instead, as in exact=[3]."

@@ -89,7 +89,9 @@ class Panel(Study):
         self._subjects, self._ids = table.groups(subject)
         self._times, self._notes = read_times(table, time, self._subjects, unit, origin, dayfirst)
         self._states = table.labels(state)
-        self._confirmed = np.zeros(len(table), bool) if confirmed is None else table.flags(confirmed)
+        self._confirmed = (
+            np.zeros(len(table), bool) if confirmed is None else table.flags(confirmed)
+        )
         self._weights = self._weights_by_subject()
         if born_in is not None:
             refuse(table, self._times < 0, "the time is before 0, when born_in= holds. Correct it.")
@@ -104,7 +106,9 @@ class Panel(Study):
         if isinstance(self.initial, str) and self.initial != "estimate":
             raise ModelError(f'initial must be probabilities or "estimate", not {self.initial!r}.')
         if self.born_in is not None and self.initial is not None:
-            raise ModelError("born_in= already gives the chances of the first state. Drop initial=.")
+            raise ModelError(
+                "born_in= already gives the chances of the first state. Drop initial=."
+            )
         if self.born_in is not None and self.origin is None and self.table.is_dates(self.time):
             raise DataError("born_in= holds at time 0, so dates need origin=, such as birth dates.")
 
@@ -177,7 +181,9 @@ class Panel(Study):
         needed = np.diff(subjects, append=-1) == 0
         return needed if self.born_in is None else needed | (np.diff(subjects, prepend=-1) != 0)
 
-    def _usable_rows(self, model: Structure, code: Ints) -> tuple[Positions, Flags, tuple[str, ...]]:
+    def _usable_rows(
+        self, model: Structure, code: Ints
+    ) -> tuple[Positions, Flags, tuple[str, ...]]:
         """The rows to use in order, which rows lack covariates, and what was left out."""
         table, subject, time = self.table, self._subjects, self._times
         weight = self._weights[subject]
