@@ -460,3 +460,14 @@ def test_the_e_step_times_someone_whom_no_hazard_touches():
     found = kernel.expect(chains_of(np.eye(2), [[0, (0, 50, 0)]]), phi, True)
     assert_allclose(found.time, [[50, 0]], rtol=1e-9)
     assert_allclose(found.node_load.sum(), 1e-12 * 50**0.3, rtol=1e-9)
+
+
+@pytest.mark.parametrize("rate", [0.3, 30.0, 3e5])
+def test_the_e_step_sees_both_ends_of_a_round_trip(rate):
+    kernel, phi = build(CONSTANT, [(0, 1, EXPONENTIAL, rate), (1, 0, EXPONENTIAL, rate)])
+    found = kernel.expect(chains_of(np.eye(2), [[0, (0, 2, 0)]]), phi, False)
+    # The number of moves is Poisson with mean 2 * rate, given that it is even.
+    lead = np.tanh(2 * rate) / rate
+    assert found.missed == 0
+    assert_allclose(found.moves, rate * np.tanh(2 * rate), rtol=1e-9)
+    assert_allclose(found.time, [[1 + lead / 2, 1 - lead / 2]], rtol=1e-9)

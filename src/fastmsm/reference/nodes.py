@@ -126,9 +126,11 @@ def _vectors(
 
 
 def _unbalanced(layout: Layout, held: Floats, moves: Floats) -> Flags:
-    """The panels whose moves don't explain the change in who is where."""
+    """The panels whose moves don't explain the change in who is where, or when it came."""
     states = np.eye(layout.n_states)
-    explained = moves.sum(axis=1) @ (states[layout.target] - states[layout.source])
-    unexplained = np.abs(held[:, -1] - held[:, 0] - explained).max(axis=1)
+    arrivals = moves @ (states[layout.target] - states[layout.source])
+    in_amount = held[:, -1] - held[:, 0] - arrivals.sum(axis=1)
+    # Integration by parts. On a round trip, the errors at the two ends cancel in the amount.
+    in_timing = held[:, -1] - WEIGHTS @ held[:, 1:-1] - POINTS @ arrivals
     size = np.abs(held).max(axis=1).sum(axis=1) + np.abs(moves).sum(axis=(1, 2))
-    return np.asarray(unexplained > TOLERANCE * size)
+    return np.asarray((np.abs(in_amount) + np.abs(in_timing)).max(axis=1) > TOLERANCE * size)
