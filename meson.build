@@ -1,5 +1,10 @@
 project(
   'fastmsm', 'c', 'cython',
+  version: run_command(
+    'python3', '-c', 'import sys; exec(open(sys.argv[1]).read()); print(__version__)',
+    files('src/fastmsm/_version.py'),
+    check: true,
+  ).stdout().strip(),
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=gnu11,c11'],
 )
@@ -43,4 +48,16 @@ foreach name, recipe : modules
   )
 endforeach
 
-install_subdir('src/fastmsm', install_dir: py.get_install_dir())
+# All else in the package is installed, but for the kernels' sources and what builds leave behind.
+list_unwanted = '''
+import pathlib, sys
+package = pathlib.Path(sys.argv[1])
+for path in package.rglob("*"):
+    if path.suffix in (".pyx", ".pxd", ".h", ".c", ".so", ".pyd", ".pyc"):
+        print(path.relative_to(package).as_posix())
+'''
+unwanted = run_command(
+  py, '-c', list_unwanted, meson.current_source_dir() / 'src/fastmsm',
+  check: true,
+).stdout().splitlines()
+install_subdir('src/fastmsm', install_dir: py.get_install_dir(), exclude_files: unwanted)

@@ -1,1 +1,1 @@
-__version__ = "0.1.0"  # as in pyproject.toml
+__version__ = "0.1.0"
