@@ -21,6 +21,7 @@ from fastmsm.model.given import coding_carried_by
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.progress import Progress
 from fastmsm.results.fit import Fit, Problem
 from fastmsm.simulation.cohorts import Cohort
 from fastmsm.studies.base import Study
@@ -91,12 +92,14 @@ class Model(Structure):
         max_iter
             The most iterations of one climb.
         """
-        search = Search(method, max_iter)
+        progress = Progress("Fitting")
+        search = Search(method, max_iter, lambda at: progress.advance(1, f"loglik {at.loglik:.3f}"))
         objective = bind(study, self, check_engine(engine), thread_count(threads))
         parameters = objective.parameters
         first = parameters.to_x(parameters.read_some(start, "start"))
         space = Space.of(parameters, objective.moments, bounds, fixed)
-        solution = estimate(objective, space, first, search)
+        with progress:
+            solution = estimate(objective, space, first, search)
         problems = diagnose(solution, objective, space)
         for message, category in problems:
             warn(message, category)

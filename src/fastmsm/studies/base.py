@@ -15,6 +15,7 @@ from fastmsm.io import Table, load_table
 from fastmsm.labels import as_label, find_label
 from fastmsm.model.covariates import Coding, learn_coding, variables_of
 from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.studies.fingerprint import Hashes, fingerprint_of
 
 Censored = Mapping[Any, Iterable[object]]
 
@@ -29,6 +30,7 @@ class DataFacts:
     source: str | None  # the file's name
     notes: tuple[str, ...]
     dropped: tuple[str, ...]
+    fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,12 @@ class Records:
     @property
     def facts(self) -> DataFacts:
         people, table = float(self.weight.sum()), self.table
-        return DataFacts(self.kind, people, len(table), table.name, self.notes, self.dropped)
+        mark = fingerprint_of(self.unit_hashes(), self.weight)
+        return DataFacts(self.kind, people, len(table), table.name, self.notes, self.dropped, mark)
+
+    def unit_hashes(self) -> Hashes:
+        """By unit: of what was seen and how, whatever the model and its covariates."""
+        raise NotImplementedError
 
 
 class Study(ABC):

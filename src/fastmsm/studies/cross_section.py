@@ -26,6 +26,7 @@ from fastmsm.studies.base import (
     refuse,
     state_mask,
 )
+from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 
 Transform = Callable[[Floats], Any]
 
@@ -47,6 +48,14 @@ class Examinations(Records):
     def is_selected(self) -> bool:
         """Whether the chance of being in the data depends on the state."""
         return bool((self.fractions != self.fractions[:, :1]).any())
+
+    def unit_hashes(self) -> Hashes:
+        hashes = mixed(label_hashes(self.codes.labels)[self.code], self.age)
+        if not self.is_selected:
+            return hashes
+        unsampled = 1 - self.fractions / self.fractions.max(axis=1, keepdims=True)
+        by_label = np.sort(unsampled * label_hashes(self.model.states), axis=1)
+        return mixed(hashes, by_label.sum(axis=1).astype(np.float32)[self.pattern])
 
 
 class CrossSection(Study):

@@ -22,6 +22,7 @@ from fastmsm.studies.base import (
     refuse,
     refuse_negative_times,
 )
+from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 
 Path = tuple[int, ...]  # the states visited, in order
 
@@ -35,6 +36,10 @@ class PathCounts(Records):
     path: Ints  # by record, into `paths`
     start: Floats
     end: Floats
+
+    def unit_hashes(self) -> Hashes:
+        names = (">".join(self.model.states[r] for r in path) for path in self.paths)
+        return mixed(label_hashes(names)[self.path], self.start, self.end)
 
 
 class Paths(Study):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.studies.base import Codes, Records
+from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +85,9 @@ class Visits(Records):
         before = np.roll(self.code, 1)
         before[self.is_first] = self.code[self.is_first] if self.born_in is None else self.born_in
         return np.where(timed & (before != self.code), Ending.MOVE, Ending.VISIT).astype(np.int32)
+
+    def unit_hashes(self) -> Hashes:
+        how = self.ending + 4 * self.is_conditioned_on + 8 * self.is_selected
+        by_record = mixed(label_hashes(self.codes.labels)[self.code], self.time, how)
+        sums = np.add.reduceat(by_record, np.flatnonzero(self.is_first))
+        return mixed(sums, np.zeros(1))

@@ -1,0 +1,152 @@
+"""Runs many like tasks here, on a `concurrent.futures.Executor` or on a Dask client.
+
+Results keep the tasks' order and each replicate has a seed of its own, so they don't depend on
+where they ran.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastmsm.errors import ModelError
+from fastmsm.progress import Progress
+
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Enough to balance the load, move a progress bar and stop soon after Ctrl-C.
+_BATCHES_PER_WORKER = 16
+_unpacked: dict[str, Callable[[Any], Any]] = {}  # in a worker: the latest job, by its token
+
+
+def map_tasks(
+    run: Callable[[Shared, Task], Result],
+    shared: Shared,
+    tasks: Sequence[Task],
+    executor: Any = None,
+    description: str = "Working",
+) -> list[Result]:
+    """`run(shared, task)` for each task. `shared` travels to each worker about once.
+
+    An error in a task, or Ctrl-C, cancels the tasks that have not begun.
+    """
+    job = partial(run, shared)
+    with Progress(description, len(tasks)) as progress:
+        if executor is not None:
+            return _gather(_Dispatcher(executor, job), tasks, progress)
+        results = []
+        for task in tasks:
+            results.append(job(task))
+            progress.advance()
+        return results
+
+
+def replicate_seeds(seed: Any, n: int) -> list[np.random.SeedSequence]:
+    """A seed for each of n replicates. Asking for more leaves the first ones as they were."""
+    if isinstance(n, bool) or not (hasattr(n, "__index__") and n >= 1):
+        raise ModelError(f"The number of replicates must be a whole number from 1 up, not {n!r}.")
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63, size=2)
+    elif isinstance(seed, np.random.SeedSequence):  # spawning from it would change it
+        seed = seed.generate_state(4)
+    try:
+        return np.random.SeedSequence(seed).spawn(n)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed must be a whole number from 0 up, or None, not {seed!r}.") from None
+
+
+class _Dispatcher:
+    """Sends batches of one job's tasks to an executor."""
+
+    def __init__(self, executor: Any, job: Callable[[Any], Any]) -> None:
+        self.executor, self.job, self.stop = executor, job, threading.Event()
+        self.is_dask = hasattr(executor, "scatter") and hasattr(executor, "nthreads")
+        if not (self.is_dask or isinstance(executor, Executor)):
+            raise ModelError(
+                "executor must be None, a concurrent.futures.Executor such as "
+                f"ProcessPoolExecutor(), or a Dask client, not {executor!r}."
+            )
+        self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        if isinstance(executor, ThreadPoolExecutor):
+            return
+        self.token, self.parcel = uuid.uuid4().hex, _packed(job)
+        if self.is_dask:
+            self.workers = sum(executor.nthreads().values()) or self.workers
+            self.parcel = executor.scatter(self.parcel, broadcast=True, hash=False)
+
+    def submit(self, batch: Sequence[Any], with_job: bool) -> Any:
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return self.executor.submit(lambda: [self.stop.is_set() or self.job(t) for t in batch])
+        if self.is_dask:
+            return self.executor.submit(_run_batch, self.token, self.parcel, batch, pure=False)
+        parcel = self.parcel if with_job else None
+        return self.executor.submit(_run_batch, self.token, parcel, batch)
+
+
+def _packed(job: Callable[[Any], Any]) -> Any:
+    import cloudpickle  # unlike pickle, it carries lambdas and a notebook's functions
+
+    try:
+        return cloudpickle.dumps(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise ModelError(
+            f"The work can't be sent to other processes ({error}). "
+            "Use a ThreadPoolExecutor, or no executor."
+        ) from None
+
+
+def _run_batch(token: str, parcel: bytes | None, batch: Sequence[Any]) -> list[Any] | None:
+    """In a worker. None asks for the batch again, with the job."""
+    job = _unpacked.get(token)
+    if job is None:
+        if parcel is None:
+            return None
+        _unpacked.clear()
+        job = _unpacked[token] = pickle.loads(parcel)
+    return [job(task) for task in batch]
+
+
+def _gather(dispatcher: _Dispatcher, tasks: Sequence[Any], progress: Progress) -> list[Any]:
+    count = min(len(tasks), _BATCHES_PER_WORKER * dispatcher.workers)
+    cuts = np.linspace(0, len(tasks), count + 1).astype(int)
+    batches = [tasks[first:stop] for first, stop in pairwise(cuts)]
+    futures: dict[int, Any] = {}
+    results: dict[int, list[Any]] = {}
+    finished: SimpleQueue[int] = SimpleQueue()
+
+    def send(i: int, with_job: bool) -> None:
+        futures[i] = dispatcher.submit(batches[i], with_job)
+        futures[i].add_done_callback(lambda _: finished.put(i))
+
+    try:
+        for i in range(count):
+            send(i, with_job=i < 2 * dispatcher.workers)
+        while futures:
+            try:
+                i = finished.get(timeout=0.25)  # on Windows, an endless wait is deaf to Ctrl-C
+            except Empty:
+                progress.advance(0)
+                continue
+            outcome = futures.pop(i).result()
+            if outcome is None:
+                send(i, with_job=True)
+            else:
+                results[i] = outcome
+                progress.advance(len(outcome))
+    finally:
+        dispatcher.stop.set()
+        for future in futures.values():
+            future.cancel()
+    return [result for i in range(count) for result in results[i]]
