@@ -1,0 +1,5 @@
+"""The `fastmsm` command."""
+
+from fastmsm.cli.app import main
+
+__all__ = ["main"]

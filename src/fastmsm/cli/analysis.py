@@ -1,0 +1,176 @@
+"""Settings become a study, a model and a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fastmsm.api import Model
+from fastmsm.cli import spelling as spell
+from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Settings
+from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.io import Table, open_table
+from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.results.fit import Fit
+from fastmsm.studies.base import Study
+from fastmsm.studies.cross_section import CrossSection
+from fastmsm.studies.panel import Panel
+from fastmsm.studies.paths import Paths
+
+_STUDIES: dict[str, type[Study]] = {CROSS: CrossSection, PATHS: Paths, PANEL: Panel}
+_TELLING_COLUMNS = {PANEL: ["subject", "time", "state"], CROSS: ["age", "state"], PATHS: ["path"]}
+
+
+def data_file(given: Path | None, settings: Settings) -> Path:
+    """The file that was named on the command line, or else in the spec."""
+    path: Path | None = given or settings[""].get("data")
+    if path is None:
+        raise DataError('Name the file of data, or give data = "..." at the top of the spec.')
+    return path
+
+
+def study_of(path: Path, settings: Settings) -> Study:
+    table, options = open_table(path, **settings["file"]), dict(settings["study"])
+    kind = _kind(options.pop("kind", None), list(options), table)
+    for key in options.keys() & {"sampling", "initial", "start", "end"}:
+        options[key] = each_number(options[key])
+    if options.get("count") == "none" and not table.has("none"):
+        options["count"] = None
+    return _STUDIES[kind](table, **options)
+
+
+def each_number(given: Any) -> Any:
+    """Text that spells a number becomes one: alone, in a list or in a mapping."""
+    if isinstance(given, dict):
+        return {key: spell.number_or_name(item) for key, item in given.items()}
+    if isinstance(given, list):
+        return [spell.number_or_name(item) for item in given]
+    return spell.number_or_name(given)
+
+
+def _kind(named: str | None, keys: Sequence[str], table: Table) -> str:
+    kinds = list(_STUDIES)
+    if named is not None:
+        kinds = [
+            k for k in kinds if k.replace("-", "") == "".join(filter(str.isalpha, named.lower()))
+        ]
+        if not kinds:
+            raise ModelError(f"There is no kind of study {named!r}. {suggestion(named, _STUDIES)}")
+    for key in keys:
+        setting = SECTIONS["study"][key]
+        if not set(kinds) & set(setting.kinds):
+            raise ModelError(
+                f"{key} ({setting.flag}) is for a {' or '.join(setting.kinds)} study, but the "
+                f"other settings describe a {' or '.join(kinds)} study. Drop one or the other."
+            )
+        kinds = [kind for kind in kinds if kind in setting.kinds]
+    if len(kinds) > 1:
+        for kind, columns in _TELLING_COLUMNS.items():
+            if kind in kinds and all(table.has(c) or c in keys for c in columns):
+                return kind
+        raise DataError(
+            f"Say what the columns of {table.name} mean: --age with --counts or --state for people "
+            "examined once; --path and --count for counts of paths; --subject, --time and --state "
+            f"for repeated visits. Its columns are: {listing(table.frame.columns, 20)}."
+        )
+    return kinds[0]
+
+
+def names_a_model(settings: Settings, study: Study | None = None) -> bool:
+    return bool(_transitions(settings["model"], study))
+
+
+def model_of(settings: Settings, study: Study | None = None) -> Model:
+    """A cross-section whose states are plain to see needs no other word of its model."""
+    given = settings["model"]
+    moves = _transitions(given, study)
+    if not moves:
+        raise ModelError(
+            "Say which moves the model has, as in --transitions 1-2,2-1,1-3,2-3 or --progressive 3."
+            + (" fastmsm check shows those in the data." if study else "")
+        )
+    graph = Structure(moves, states=given.get("states"))
+    listed = given.get("transitions")
+    families = _by_move(graph, listed if isinstance(listed, dict) else {}, "transitions")
+    families |= _by_move(graph, given.get("family", {}), "family")
+    chosen = {}
+    for move in graph.transitions:
+        onset = one_or_many(given.get("onset") if move.source == 0 else None)
+        named = onset or families.get(move.name) or families.get(spell.EVERY, ["exponential"])
+        if len(named) > 1:
+            raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
+        chosen[move.name] = spell.family(named[0])
+    terms = _by_move(graph, given.get("covariates", {}), "covariates")
+    formulas = {m: " + ".join(terms.get(spell.EVERY, []) + terms.get(m, [])) for m in chosen}
+    return Model(
+        chosen,
+        formulas,
+        [[spell.parameter(n, graph.states) for n in group] for group in given.get("shared", [])],
+        [spell.move(name) for name in given.get("misread", [])],
+        graph.states,
+        given.get("effect", "hazard"),
+    )
+
+
+def _transitions(given: Mapping[str, Any], study: Study | None) -> list[str]:
+    if "transitions" in given:
+        if "progressive" in given:
+            raise ModelError("Give transitions or progressive, not both.")
+        return [spell.move(name) for name in given["transitions"]]
+    states = given.get("states")
+    if "progressive" in given:
+        numbered = Model.progressive(given["progressive"]).states
+        if states is not None and len(states) != len(numbered):
+            raise ModelError(f"progressive is {len(numbered)}, but states lists {len(states)}.")
+        states = states or numbered
+    if states is None and isinstance(study, CrossSection):
+        states = _states_examined(study)
+    return [f"{a}>{b}" for a, b in zip(states or [], (states or [])[1:], strict=False)]
+
+
+def _states_examined(study: CrossSection) -> list[str]:
+    """The states in order, if the counts or the numbers in the state column show it."""
+    codes = [as_label(code) for code in study.censored]
+    lost = [as_label(state) for state in study.truncated]
+    if study.state is not None:
+        seen = study.table.labels(study.state)[1]
+    else:
+        seen = [as_label(name) for name in study.counts]
+    seen = [label for label in seen if find_label(label, codes) is None]
+    if study.state is None and not isinstance(study.counts, dict):
+        numbers = [as_number(state) or 0 for state in lost]
+        k = max(len(seen), len(one_or_many(study.sampling)), *numbers)
+        return list(Model.progressive(int(k)).states)
+    states = in_natural_order(seen + [s for s in lost if find_label(s, seen) is None])
+    first = as_number(states[0]) if states else None
+    counts_up = first in (0, 1) and states == [str(first + i) for i in range(len(states))]  # type: ignore[operator]
+    return states if counts_up or study.state is None else []
+
+
+def _by_move(graph: Structure, given: Any, where: str) -> dict[str, list[str]]:
+    """Lists by the transitions' own names, and under EVERY."""
+    names = [move.name for move in graph.transitions]
+    found: dict[str, list[str]] = {}
+    for key, value in (given if isinstance(given, dict) else {spell.EVERY: given}).items():
+        name = key if key == spell.EVERY else spell.parameter(f"{key}.", graph.states)[:-1]
+        if name not in (*names, spell.EVERY):
+            raise ModelError(
+                f"{where}: the model has no transition {key!r}. {suggestion(key, names)}"
+            )
+        found.setdefault(name, []).extend(filter(None, one_or_many(value)))
+    return found
+
+
+def values_of(given: Mapping[str, Any], model: Structure, where: str) -> dict[str, Any]:
+    """Numbers, or ranges for bounds, by the parameters' own names."""
+    read = spell.limits if where == "bounds" else spell.number
+    return {spell.parameter(n, model.states): read(v, f"{where}, {n}") for n, v in given.items()}
+
+
+def fit_of(model: Model, study: Study, settings: Settings) -> Fit:
+    options = dict(settings["fit"])
+    for key in options.keys() & {"start", "bounds", "fixed"}:
+        options[key] = values_of(options[key], model, key)
+    return model.fit(study, **options)

@@ -1,0 +1,84 @@
+"""The commands put together, and what becomes of their errors and warnings."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from fastmsm._version import __version__
+from fastmsm.cli import terminal
+from fastmsm.cli.commands.example import example
+from fastmsm.cli.commands.fit import fit
+from fastmsm.cli.exits import Exit
+from fastmsm.cli.settings import SECTIONS
+from fastmsm.errors import DataError, ModelError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+for _command in (fit, example):
+    app.command(no_args_is_help=True)(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fastmsm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Fit multi-state models of disease.
+
+    Start with: fastmsm example colorectal
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line, and exit with one of the codes in `Exit`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            try:
+                app(arguments, prog_name="fastmsm")
+            finally:
+                sys.stdout.flush()
+        except KeyboardInterrupt:
+            sys.exit(Exit.INTERRUPTED)
+        except BrokenPipeError:  # as under `head`; Python would complain again on its way out
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(Exit.FAILED)
+        except (DataError, ModelError, OSError) as error:
+            terminal.say(f"Error: {_with_flags(str(error))}", sys.stderr)
+            sys.exit(Exit.BAD_INPUT)
+        except MemoryError:
+            terminal.say("Error: there is not enough memory for this.", sys.stderr)
+            sys.exit(Exit.FAILED)
+    sys.exit(Exit.DONE)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    terminal.remark(f"Warning: {_with_flags(str(message))}")
+
+
+def _with_flags(message: str) -> str:
+    """The library's messages name its own keywords, such as born_in=."""
+    flags = {key: s.flag for section in ("model", "study") for key, s in SECTIONS[section].items()}
+    named = dict.fromkeys(re.findall(r"\b(\w+)=", message))
+    meant = [f"{key}= is {flags[key]}" for key in named if flags.get(key, "") not in message]
+    return f"{message} (Here, {' and '.join(meant)}.)" if meant else message

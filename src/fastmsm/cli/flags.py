@@ -1,0 +1,83 @@
+"""Give a command a flag for each setting, and merge what was typed with a spec."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Setting, Settings
+from fastmsm.cli.spec import read_spec
+from fastmsm.errors import ModelError
+
+Command = Callable[..., None]
+
+_PANELS: dict[object, str] = {
+    "model": "Model",
+    "": "Model",
+    "fit": "Estimation",
+    "file": "Reading the file",
+    (CROSS,): "People examined once",
+    (PATHS,): "Counts of paths",
+    (PANEL,): "Repeated visits",
+    (CROSS, PANEL): "People examined once, or repeated visits",
+}
+_SPEC = typer.Option(
+    metavar="FILE", help="A TOML file with any of the settings. Flags override it."
+)
+
+
+def with_settings(*sections: str) -> Callable[[Command], Command]:
+    """Replace a command's `settings` parameter with --spec and the flags of these sections."""
+    entries = [(section, s) for section in sections for s in SECTIONS[section].values()]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def run(spec: Path | None, **given: Any) -> None:
+            settings: Settings = read_spec(spec) if spec else {name: {} for name in SECTIONS}
+            settings[""]["spec"] = spec
+            for section, setting in entries:
+                typed = given.pop(f"{section}_{setting.key}")
+                if typed is not None and typed != []:
+                    _override(settings[section], setting, typed)
+            command(settings=settings, **given)
+
+        signature = inspect.signature(command, eval_str=True)
+        parameters = [p for p in signature.parameters.values() if p.name != "settings"]
+        parameters.append(_keyword("spec", Annotated[Path | None, _SPEC]))
+        parameters += [_flag(section, setting) for section, setting in entries]
+        run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in parameters}
+        return run
+
+    return decorate
+
+
+def _override(section: dict[str, Any], setting: Setting, typed: Any) -> None:
+    try:
+        value = setting.read(typed) if setting.read else typed
+    except ModelError as error:
+        raise ModelError(f"{setting.flag}: {error}") from None
+    section[setting.key] = value
+
+
+def _flag(section: str, setting: Setting) -> inspect.Parameter:
+    kind: Any = setting.shape if setting.shape in (int, bool) else str
+    option = typer.Option(
+        f"{setting.flag}/--no-{setting.flag[2:]}" if setting.key == "dayfirst" else setting.flag,
+        metavar=setting.metavar or None,
+        help=setting.help,
+        show_default=False,
+        rich_help_panel=_PANELS.get(setting.kinds or section),
+    )
+    taken = list[str] | None if setting.read else kind | None
+    return _keyword(f"{section}_{setting.key}", Annotated[taken, option])
+
+
+def _keyword(name: str, annotation: Any) -> inspect.Parameter:
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)

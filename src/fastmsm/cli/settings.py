@@ -1,0 +1,160 @@
+"""Everything that describes an analysis. Each entry is both a key of a spec and a flag."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fastmsm.cli import spelling as spell
+
+Settings = dict[str, dict[str, Any]]  # by section, then by key
+
+CROSS, PATHS, PANEL = "cross-section", "paths", "panel"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Without `read`, the flag takes one value of `shape`, or text if that is not a plain type."""
+
+    key: str
+    shape: Any  # in a spec
+    example: str  # in a spec
+    metavar: str
+    help: str
+    read: Callable[[Sequence[str]], Any] | None = None
+    kinds: tuple[str, ...] = ()  # the studies that take it
+    renamed: str = ""  # the flag, where the key would clash with another
+
+    @property
+    def name(self) -> str:
+        """The flag as an identifier."""
+        return self.renamed or self.key
+
+    @property
+    def flag(self) -> str:
+        return f"--{self.name.replace('_', '-')}"
+
+
+_LABEL = str | float
+_LABELS = list[_LABEL] | _LABEL
+_BY_STATE = list[_LABEL] | dict[str, _LABEL]
+_FORMULA = str | list[str]
+_VALUES = dict[str, _LABEL]
+
+# fmt: off
+_MODEL = [
+    Setting("progressive", int, "3", "K",
+            "The model 1 > 2 > ... > K. It is the default for counts by age."),
+    Setting("transitions", list[str] | dict[str, str], '["1>2", "2>3"]', "MOVES",
+            "Any other model, as in 1-2,2-1,1-3,2-3.", spell.items),
+    Setting("states", list[_LABEL], '["Well", "Ill", "Dead"]', "STATES",
+            "The states in order. With no transitions, a progressive model through them.",
+            spell.items),
+    Setting("onset", str, '"weibull"', "FAMILY",
+            "The hazard of leaving the first state: exponential (exponent), weibull, loglogistic "
+            "(llogist), gamma, linear, gompertz, or piecewise:5:10 with its cuts."),
+    Setting("family", str | dict[str, str], '"linear"', "FAMILY",
+            "The hazard of every transition, or of one, as in 2-3=gompertz.", spell.by_move),
+    Setting("covariates", _FORMULA | dict[str, _FORMULA], '"sex + C(region)"', "FORMULA",
+            "On every transition, as in sex,bmi, or on one, as in 1-2=sex,bmi.", spell.by_move),
+    Setting("effect", str, '"scale"', "hazard|scale",
+            "Whether covariates multiply the hazard (the default) or the family's rate."),
+    Setting("shared", list[list[str]], '[["1>2:sex", "2>3:sex"]]', "NAMES",
+            "Parameters with one value, as in 1-2:sex,2-3:sex. Repeat it for each group.",
+            spell.groups),
+    Setting("misread", list[str], '["2>1"]', "MOVES",
+            "2-1 means that the true state 2 may be recorded as 1.", spell.items),
+]
+
+_STUDY = [
+    Setting("kind", str, '"panel"', "KIND",
+            "cross-section, paths or panel. The other options usually show which.",
+            kinds=(CROSS, PATHS, PANEL)),
+    Setting("age", str, '"age"', "COLUMN", "The age at examination.", kinds=(CROSS,)),
+    Setting("counts", _BY_STATE, '["S1", "S2", "S3"]', "COLUMNS",
+            "A column for each state, as in S1,S2,S3 or Normal=S1,Adenoma=S2,Cancer=S3.",
+            spell.items_or_pairs, (CROSS,)),
+    Setting("total", str, '"XN"', "COLUMN", "What the counts must add up to.", kinds=(CROSS,)),
+    Setting("sampling", _BY_STATE, '["205/6522", 0.11, "a_column"]', "FRACTIONS",
+            "Each state's sampling fraction: a number, a fraction such as 205/6522, or a column.",
+            spell.items_or_pairs, (CROSS,)),
+    Setting("state", str, '"state"', "COLUMN", "The state seen in each row.", kinds=(CROSS, PANEL)),
+    Setting("weight", str, '"n"', "COLUMN",
+            "How many people a row, or a panel's subject, stands for.", kinds=(CROSS, PANEL)),
+    Setting("truncated", _LABELS, "[3]", "STATES",
+            "States whose people could not have been in the data.", spell.items, (CROSS, PANEL)),
+    Setting("censored", dict[str, list[_LABEL]], "{ 99 = [1, 2, 3] }", "CODE=STATES",
+            "A code that means one of several states, as in 99=1,2,3.", spell.codes,
+            (CROSS, PANEL)),
+    Setting("born_in", _LABEL, "1", "STATE", "Everyone's state at time 0.", kinds=(CROSS, PANEL)),
+    Setting("path", str, '"path"', "COLUMN", "The path taken.", kinds=(PATHS,)),
+    Setting("count", str, '"count"', "COLUMN", "How many took it, or none if a row is a person.",
+            kinds=(PATHS,)),
+    Setting("start", _LABEL, "0", "TIME", "When the interval starts: a number (0) or a column.",
+            kinds=(PATHS,), renamed="from"),
+    Setting("end", _LABEL, "1", "TIME", "When it ends: a number (1) or a column.",
+            kinds=(PATHS,), renamed="to"),
+    Setting("subject", str, '"id"', "COLUMN", "Whose visit a row is.", kinds=(PANEL,)),
+    Setting("time", str, '"years"', "COLUMN", "The time or date of the visit.", kinds=(PANEL,)),
+    Setting("exact", bool | _LABELS, "[4]", "STATES",
+            "States whose entry is timed exactly, such as death, or all.",
+            spell.word_or("all", True, spell.items), (PANEL,)),
+    Setting("confirmed", str, '"firstobs"', "COLUMN",
+            "Marks rows known to be true, where the model has misread.", kinds=(PANEL,)),
+    Setting("truncated_at", str, '"every"', "entry|every",
+            "Whether truncation acts at the first visit or at each.", kinds=(PANEL,)),
+    Setting("initial", str | _BY_STATE, '"estimate"', "CHANCES",
+            "The probabilities of first states that are in doubt, or estimate.",
+            spell.word_or("estimate", "estimate", spell.items_or_pairs), (PANEL,)),
+    Setting("unit", str, '"years"', "UNIT",
+            "For dates: days, weeks, months or years.", kinds=(PANEL,)),
+    Setting("origin", str, '"born"', "DATE",
+            "For dates: time 0, as a date or a column. By default, a subject's first row.",
+            kinds=(PANEL,)),
+]
+
+_FIT = [
+    Setting("start", _VALUES, '{ "1>2.rate" = 0.005 }', "NAME=VALUE",
+            "Start values, as in 1-2.rate=0.005,1-2.shape=1. None is ever needed.", spell.pairs),
+    Setting("bounds", dict[str, str | tuple[_LABEL, _LABEL]], '{ "1>2.rate" = [1e-8, 1] }',
+            "NAME=LOW..HIGH", "As in 1-2.rate=1e-8..1,1-2.shape=0..inf.", spell.pairs),
+    Setting("fixed", _VALUES, '{ "1>2.shape" = 2 }', "NAME=VALUE",
+            "Parameters that are not estimated, as in 1-2.shape=2.", spell.pairs),
+    Setting("method", str, '"em"', "newton|em", "Newton-Raphson (the default) or E-M."),
+    Setting("engine", str, '"reference"', "NAME",
+            "compiled (the default), or reference for the same sums in plain SciPy."),
+    Setting("threads", int, "2", "N", "By default, one for each core."),
+    Setting("max_iter", int, "500", "N", "The most iterations."),
+]
+
+_FILE = [
+    Setting("sheet", str, '"Visits"', "NAME", "A workbook's sheet, or an R file's data frame."),
+    Setting("encoding", str, '"cp1251"', "NAME", "The code page of a file that is not Unicode."),
+    Setting("sep", str, '";"', "MARK", "One character, tab, or space."),
+    Setting("decimal", str, '","', "MARK", "The decimal mark."),
+    Setting("header", int, "3", "LINE", "The line with the column names, from 1; 0 for none."),
+    Setting("missing", _LABELS, '["NA", -99]', "MARKS", "What marks a missing value.",
+            spell.items),
+    Setting("dayfirst", bool, "true", "", "Whether 01/02/2020 is in February."),
+    Setting("totals", str, '"drop"', "drop|keep", "What to do with rows that look like totals."),
+    Setting("value_labels", bool, "true", "", "Stata's or SPSS's labels in place of their codes."),
+]
+
+_GIVEN = [
+    Setting("params", _VALUES, '{ "1>2.rate" = 0.1 }', "NAME=VALUE",
+            "Every parameter's value, in place of a saved fit.", spell.pairs),
+]
+# fmt: on
+
+# The last is a spec's top level.
+SECTIONS = {
+    section: {setting.key: setting for setting in listed}
+    for section, listed in (
+        ("model", _MODEL),
+        ("study", _STUDY),
+        ("fit", _FIT),
+        ("file", _FILE),
+        ("", _GIVEN),
+    )
+}

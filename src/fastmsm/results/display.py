@@ -1,0 +1,64 @@
+"""Tables as text and as plain values, the same way in a terminal, a notebook, a report or JSON."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def number_text(value: float, digits: int = 5) -> str:
+    """To so many significant digits, but with every digit before the point up to 1e10."""
+    if math.isnan(value):
+        return "–"
+    return f"{value:.0f}" if 10**digits - 1 <= abs(value) < 1e10 else f"{value:.{digits}g}"
+
+
+def with_labels(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """The table with its index as its first columns, unless it only numbers rows; and how many."""
+    index, flat = table.index, pd.DataFrame(table)
+    if index.names == [None] and index.dtype.kind in "iu":
+        return flat, 0
+    names = ["" if name is None else name for name in index.names]
+    return flat.reset_index(names=names, allow_duplicates=True), index.nlevels
+
+
+def as_text(table: pd.DataFrame, digits: int = 5) -> tuple[pd.DataFrame, int, list[bool]]:
+    """The cells as text, how many columns name the row, and which hold numbers.
+
+    A column of blanks, such as notes where there are none, is left out.
+    """
+    flat, n_labels = with_labels(table)
+    flat = flat.loc[:, [not len(c) or not c.isin([""]).all() for _, c in flat.items()]]
+    is_number = [column.dtype.kind in "iuf" for _, column in flat.items()]
+    if not n_labels and not all(is_number):
+        n_labels = max(
+            i + 1 for i, number in enumerate(is_number[:-1] or [False]) if not number or not i
+        )
+    return flat.astype(object).map(lambda cell: _cell(cell, digits)), n_labels, is_number
+
+
+def _cell(value: object, digits: int) -> str:
+    if isinstance(value, float):
+        return number_text(value, digits)
+    return "–" if value is None or value is pd.NA else str(value)
+
+
+def plain(value: Any) -> Any:
+    """What strict JSON can hold: NaN becomes None, and infinities "inf" and "-inf"."""
+    if isinstance(value, pd.DataFrame):
+        value = with_labels(value)[0].to_dict("records")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if value is None or value is pd.NA:
+        return None
+    return value if isinstance(value, str | int | float) else str(value)
