@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -23,8 +23,13 @@ from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
 from fastmsm.progress import Progress
 from fastmsm.results.fit import Fit, Problem
+from fastmsm.results.plots import draw_given
+from fastmsm.results.predictions import Predictions, with_params
 from fastmsm.simulation.cohorts import Cohort
 from fastmsm.studies.base import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Model(Structure):
@@ -118,6 +123,26 @@ class Model(Structure):
             warn(message, ConvergenceWarning)
             return math.nan
         return float(score.loglik[0])
+
+    transition_matrix = with_params(Predictions.transition_matrix)
+    transition_probabilities = with_params(Predictions.transition_probabilities)
+    path_probabilities = with_params(Predictions.path_probabilities)
+    path_probabilities_over_time = with_params(Predictions.path_probabilities_over_time)
+    occupancy = with_params(Predictions.occupancy)
+    survival = with_params(Predictions.survival)
+    cumulative_incidence = with_params(Predictions.cumulative_incidence)
+    hazards = with_params(Predictions.hazards)
+    sojourn = with_params(Predictions.sojourn)
+    next_state = with_params(Predictions.next_state)
+    time_in_states = with_params(Predictions.time_in_states)
+    life_expectancy = with_params(Predictions.life_expectancy)
+    screening_summary = with_params(Predictions.screening_summary)
+
+    def plot(
+        self, params: Params = None, kind: str = "diagram", ax: Axes | None = None, **options: Any
+    ) -> Axes:
+        """Draw the states and moves. With `params`, `kind` may be any plot that needs no data."""
+        return draw_given(self, params, kind, ax, options)
 
     def simulate(
         self,

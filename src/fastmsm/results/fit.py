@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,13 @@ from fastmsm.estimation.space import Space
 from fastmsm.inference.intervals import log_intervals, wald_intervals
 from fastmsm.likelihood.objective import Objective
 from fastmsm.results.estimates import Estimates
+from fastmsm.results.plots import draw
+from fastmsm.results.predictions import Basis, Predictions
 from fastmsm.results.summary import Summary
 from fastmsm.studies.base import DataFacts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +32,7 @@ class Problem:
     space: Space
 
 
-class Fit(Estimates):
+class Fit(Estimates, Predictions):
     """A fitted model. `Model.fit` and `load` make one."""
 
     def __init__(
@@ -47,6 +53,19 @@ class Fit(Estimates):
                 "Fit again with fit.model.fit(study, start=fit.params)."
             )
         return self._problem
+
+    @property
+    def _basis(self) -> Basis:
+        records = getattr(self._problem.objective, "records", None) if self._problem else None
+        return Basis(self.model, self.solution, records=records, facts=self.facts)
+
+    def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw one of the plots in docs/predictions.md, on `ax` or a new figure.
+
+        `kind` is "occupancy", "stacked", "paths", "hazards", "diagram" or "forest", among others.
+        By default it is the one that sets the fit beside its data.
+        """
+        return draw(self, kind, ax, options)
 
     def conf_int(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
         """Confidence intervals, in the columns `lower` and `upper`.

@@ -1,0 +1,122 @@
+"""People on a graph, and the kernel calls that carry them forward.
+
+Throughout this package, NaN stands for a value whose integral missed its tolerance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastmsm._kernels.interface import Ending, Flags, Floats, Kernel, Layout
+from fastmsm.graphs import reachable
+from fastmsm.likelihood.chains import one_step_chains
+from fastmsm.likelihood.threads import in_order, kernel_for
+
+_BLOCK = 8192  # rows of one call; fixed, so that results don't depend on the thread count
+_MOST_RETRIES = 64  # a kernel counts its misses, and finding the rows takes calls on fewer of them
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """Rows that each run from a mix of states at one time to a later time, which may be inf."""
+
+    initial: Floats  # rows x states
+    start: Floats
+    end: Floats
+    z: Floats  # covariate columns x rows
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def take(self, rows: Any) -> People:
+        """Some rows, in arrays that a kernel can read."""
+        parts = self.initial[rows], self.start[rows], self.end[rows], self.z[:, rows]
+        return People(*map(np.ascontiguousarray, parts))
+
+    def all_in(self, state: int, n_states: int) -> People:
+        """The same people, starting from one state of another graph."""
+        initial = np.broadcast_to(np.eye(n_states)[state], (len(self), n_states))
+        return People(initial, self.start, self.end, self.z)
+
+
+Call = Callable[[Kernel, People], tuple[Floats, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A graph, and the engine that works on it. Every end must be finite."""
+
+    layout: Layout
+    engine: str
+    threads: int
+
+    @cached_property
+    def reach(self) -> Flags:
+        """[r, s] is true where a route, perhaps of no moves, leads from r to s."""
+        layout = self.layout
+        return reachable(layout.n_states, zip(layout.source, layout.target, strict=True))
+
+    def occupancy(self, phi: Floats, people: People) -> Floats:
+        """rows x states, at the end."""
+        found = self._run(lambda k, p: k.propagate(phi, p.initial, p.start, p.end, p.z), people)
+        return np.maximum(found, 0)
+
+    def matrices(self, phi: Floats, people: People) -> Floats:
+        """rows x states x states. The initial states play no part."""
+        return np.maximum(self._run(lambda k, p: k.matrices(phi, p.start, p.end, p.z), people), 0)
+
+    def hazards(self, phi: Floats, people: People) -> Floats:
+        """rows x hazards, at the end."""
+        return self._run(lambda k, p: (k.hazards(phi, p.end, p.z).value, 0), people)
+
+    def time_and_moves(self, phi: Floats, people: People) -> tuple[Floats, Floats]:
+        """The expected time in each state and moves by each hazard: an E-step on no evidence."""
+        n_states = self.layout.n_states
+
+        def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
+            n, mass = len(part), part.initial.sum(axis=1, keepdims=True)
+            chains = one_step_chains(
+                np.vstack([part.initial / mass, np.ones(n_states)]),
+                np.arange(n, dtype=np.int32),
+                np.ones(n),
+                start=part.start,
+                end=part.end,
+                outcome=np.full(n, n, np.int32),
+                given=np.full(n, -1, np.int32),
+                ending=np.full(n, Ending.VISIT, np.int32),
+                z=part.z,
+            )
+            found = kernel.expect(chains, phi, False)
+            return mass * np.hstack([found.time, found.moves]), found.missed
+
+        both = np.maximum(self._run(call, people), 0)
+        return both[:, :n_states], both[:, n_states:]
+
+    def _run(self, call: Call, people: People) -> Floats:
+        def run(first: int) -> Floats:
+            with kernel_for(self.layout, self.engine) as kernel:
+                return _marking_misses(call, kernel, people.take(slice(first, first + _BLOCK)))
+
+        return np.concatenate(in_order(run, range(0, len(people), _BLOCK), self.threads))
+
+
+def _marking_misses(call: Call, kernel: Kernel, people: People) -> Floats:
+    values, missed = call(kernel, people)
+    if not missed:
+        return values
+    values = np.full_like(values, np.nan)
+    doubtful = [np.arange(len(people))]
+    for _ in range(_MOST_RETRIES // 2):
+        doubtful = [rows for rows in doubtful if len(rows) > 1]
+        for rows in np.array_split(doubtful.pop(0), 2) if doubtful else ():
+            part, missed = call(kernel, people.take(rows))
+            if missed:
+                doubtful.append(rows)
+            else:
+                values[rows] = part
+    return values

@@ -1,0 +1,171 @@
+"""How fast each state empties in the long run, which decides whether a mean time is finite.
+
+No integral can tell a large mean from an infinite one, so this is worked out from the leading terms
+of the hazards. States that are left faster than at a rate c / t hold only what is passing through.
+They are taken out, the fastest first, and their routes joined up. What remains moves at constant
+rates in log time, or at rates that die away.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fastmsm._kernels.interface import Flags, Floats, Formula, Layout
+from fastmsm.graphs import reachable
+from fastmsm.prediction.course import People
+
+Order = tuple[float, float]  # (g, p), for exp(g t) t^p; tuples compare as these do for large t
+
+_CONSTANT: Order = (0.0, 0.0)
+_ONE_OVER_T: Order = (0.0, -1.0)
+_LOG_OF_NOTHING = -5e3  # a rate of 0 has a finite log, far under that of any other
+
+
+class Term(NamedTuple):
+    """The leading term of a function of time."""
+
+    order: Order
+    log_size: Floats  # by person
+
+    def times(self, other: Term, power: int = 1) -> Term:
+        g, p = (a + power * b for a, b in zip(self.order, other.order, strict=True))
+        # Rounding must not part orders that are equal, as with a shared shape.
+        g = 0.0 if abs(g) < 1e-13 * abs(self.order[0]) else float(f"{g:.13g}")
+        return Term((g, round(p, 12)), self.log_size + power * other.log_size)
+
+
+Exits = dict[int, dict[int, Term]]  # by source, then target
+
+
+def _sum(terms: Iterable[Term]) -> Term:
+    terms = list(terms)
+    order = max(term.order for term in terms)
+    sizes = [term.log_size for term in terms if term.order == order]
+    return Term(order, sizes[0] if len(sizes) == 1 else special.logsumexp(sizes, axis=0))
+
+
+def decay_powers(layout: Layout, phi: Floats, people: People) -> Floats:
+    """rows x states: each a for which the chance of being in the state falls off as t^-a.
+
+    It is 0 where people stay for good, and inf where the fall is faster than any power. The
+    expected time in a state is finite only if a > 1.
+    """
+    exits = _last_hazards(layout, phi, people.z)
+    crowd = dict.fromkeys(exits, np.zeros(len(people)))
+    passed = []
+    while fast := _fastest(exits):
+        passed.append((fast[0], _take_out(exits, crowd, *fast)))
+    powers = np.where(_reached(layout, phi, people), _own_powers(layout, exits, crowd), np.inf)
+    for _ in exits:  # a state empties no faster than it is fed
+        before = powers.copy()
+        for source, out in exits.items():
+            for target, term in out.items():
+                _feed(powers, source, target, term.order[0], term.order[1] + 1)
+        if np.array_equal(before, powers):
+            break
+    for state, shares in reversed(passed):
+        for source, share in shares.items():
+            _feed(powers, source, state, *share.order)
+    return powers
+
+
+def _feed(powers: Floats, source: int, target: int, g: float, p: float) -> None:
+    if g == 0:
+        powers[:, target] = np.minimum(powers[:, target], powers[:, source] - p)
+
+
+def _is_live(layout: Layout, phi: Floats) -> Flags:
+    """By edge."""
+    return phi[layout.rate_index[layout.hazard]] > _LOG_OF_NOTHING
+
+
+def _reached(layout: Layout, phi: Floats, people: People) -> Flags:
+    """rows x states: where there is any chance of being, after the last cut."""
+    reached = people.initial > 0
+    live, opens, closes = _is_live(layout, phi), layout.opens, layout.closes
+    for low, high in pairwise([-np.inf, *layout.cuts, np.inf]):
+        acts = live & ((opens <= low) & (high <= closes))[layout.hazard]
+        edges = zip(layout.source[acts], layout.target[acts], strict=True)
+        onward = reached @ reachable(layout.n_states, edges)
+        reached = np.where((people.start < high)[:, None], onward, reached)
+    return reached
+
+
+def _last_hazards(layout: Layout, phi: Floats, z: Floats) -> Exits:
+    exits: Exits = {state: {} for state in range(layout.n_states)}
+    for edge in np.flatnonzero(_is_live(layout, phi) & np.isinf(layout.closes[layout.hazard])):
+        h = layout.hazard[edge]
+        own = layout.effect_predictor == layout.predictor[h]
+        effect = phi[layout.effect_index[own]] @ z[layout.effect_column[own]]
+        level, shape = phi[layout.rate_index[h]] + effect, float(phi[layout.shape_index[h]])
+        match layout.formula[h]:
+            case Formula.LINEAR:
+                term = Term((0.0, 1.0), level)
+            case Formula.GOMPERTZ:
+                term = Term((shape, 0.0), level)
+            case Formula.WEIBULL:
+                term = Term((0.0, round(shape - 1, 12)), level + np.log(shape))
+            case Formula.LOGLOGISTIC:
+                term = Term(_ONE_OVER_T, np.log(shape) + effect * (not layout.scales_rate))
+            case _:  # a gamma hazard tends to its rate
+                term = Term(_CONSTANT, level)
+        _add(exits[int(layout.source[edge])], int(layout.target[edge]), term)
+    return exits
+
+
+def _add(out: dict[int, Term], target: int, term: Term) -> None:
+    out[target] = _sum([out[target], term]) if target in out else term
+
+
+def _fastest(exits: Exits) -> tuple[int, Term] | None:
+    """The state that is left fastest and its total hazard, if that is above any c / t."""
+    orders = {state: max(t.order for t in out.values()) for state, out in exits.items() if out}
+    state = max(orders, key=orders.__getitem__, default=None)
+    if state is None or orders[state] <= _ONE_OVER_T:
+        return None
+    return state, _sum(exits[state].values())
+
+
+def _take_out(exits: Exits, crowd: dict[int, Floats], state: int, total: Term) -> dict[int, Term]:
+    """Join the routes through a state. Returns how many are in it for one in each of its sources.
+
+    `crowd` is the log of how many people one in a state stands for, with those on such detours.
+    """
+    onward, shares = exits.pop(state), {}
+    for source, out in exits.items():
+        if state in out:
+            share = shares[source] = out.pop(state).times(total, -1)
+            if share.order == _CONSTANT:
+                crowd[source] = np.logaddexp(crowd[source], crowd[state] + share.log_size)
+            for target in onward.keys() - {source}:
+                _add(out, target, share.times(onward[target]))
+    return shares
+
+
+def _own_powers(layout: Layout, exits: Exits, crowd: dict[int, Floats]) -> Floats:
+    """The powers with which the slow states would empty if nobody else came."""
+    rates = {
+        (source, target): np.exp(np.minimum(term.log_size - crowd[source], 700))
+        for source, out in exits.items()
+        for target, term in out.items()
+        if term.order == _ONE_OVER_T
+    }
+    reach = reachable(layout.n_states, rates)
+    powers = np.full((len(crowd[0]), layout.n_states), np.inf)
+    for group in {tuple(np.flatnonzero(reach[state] & reach[:, state])) for state in exits}:
+        generator = np.zeros((len(powers), len(group), len(group)))
+        leaks = False
+        for (source, target), rate in rates.items():
+            if source in group:
+                generator[:, group.index(source), group.index(source)] -= rate
+                if target in group:
+                    generator[:, group.index(source), group.index(target)] += rate
+                leaks |= target not in group
+        roots = np.linalg.eigvals(generator).real if leaks and len(group) > 1 else generator[:, 0]
+        powers[:, group] = -roots.max(axis=1, keepdims=True) if leaks else 0
+    return powers

@@ -1,0 +1,96 @@
+"""What all plots share. Series differ by dash, marker and lightness, so they read in grey too.
+
+matplotlib is slow to load, so nothing here imports it until a plot is drawn.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, MUTED, FAINT = "#1a1a1a", "#666666", "#e3e3e3"
+
+_COLOURS = ["#14365c", "#d55e00", "#00806b", "#a84a96", "#3d9bd6", "#8a6d00", "#555555"]
+_DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.4)), (0, (6, 1.6, 1, 1.6)), (0, (2.5, 2.5))]
+_DASHES += [(0, (5, 1.4, 1, 1.4, 1, 1.4))]
+_MARKERS = "os^DvP<X>"
+_AREAS = ["#dfe9f3", "#e8934a", "#2b6a70", "#e9c9e2", "#5f8fc4", "#4a3b52", "#f3e5a5", "#8c8c8c"]
+_HATCHES = ["", "", "", "..", "//", "", "xx", "\\\\", "--"]
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.4)) -> Axes:
+    """The user's Axes, or that of a new figure of this size in inches."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    return ax
+
+
+def plain(label: object) -> str:
+    """A user's text, which matplotlib must not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def line(i: int) -> dict[str, Any]:
+    """Arguments of `plot` for the i-th series."""
+    return {"color": _COLOURS[i % len(_COLOURS)], "linestyle": _DASHES[i % len(_DASHES)], "lw": 1.8}
+
+
+def points(i: int) -> dict[str, Any]:
+    """Arguments of `plot` or `errorbar` for the i-th series' observations."""
+    marker = _MARKERS[i % len(_MARKERS)]
+    return {"color": line(i)["color"], "marker": marker, "linestyle": "", "markersize": 5}
+
+
+def band(i: int) -> dict[str, Any]:
+    """Arguments of `fill_between` for the i-th series' interval."""
+    return {"facecolor": line(i)["color"], "alpha": 0.15, "linewidth": 0}
+
+
+def area(i: int) -> dict[str, Any]:
+    """Arguments of `fill_between` for the i-th layer of a stack."""
+    colour, hatch = _AREAS[i % len(_AREAS)], _HATCHES[i % len(_HATCHES)]
+    return {"facecolor": colour, "hatch": hatch or None, "edgecolor": MUTED, "linewidth": 0.6}
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], title: str = "") -> None:
+    """A legend beside the plot, where it hides nothing."""
+    # matplotlib drops labels that begin with an underscore, so they are put in afterwards.
+    box = ax.legend(
+        handles,
+        ["-"] * len(labels),
+        title=plain(title),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        borderaxespad=0,
+        frameon=False,
+        handlelength=3,
+        alignment="left",
+        fontsize="small",
+        ncols=1 + len(labels) // 23,
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(plain(textwrap.fill(str(label), 30)))
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, note: str = "", grid: Any = "y") -> Axes:
+    """Label the axes. The note goes above them, and says what is shown and for whom."""
+    ax.set_xlabel(plain(xlabel))
+    ax.set_ylabel(plain(ylabel))
+    add_note(ax, note)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis=grid, color=FAINT, linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def add_note(ax: Axes, note: str) -> None:
+    """Small text above the plot, wrapped to its width."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    text = textwrap.fill(note, max(int(15 * inches), 20))
+    ax.set_title(plain(text), loc="left", fontsize="small", color=MUTED)
