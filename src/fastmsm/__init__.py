@@ -1,6 +1,6 @@
 """Fast multi-state models of disease, fitted without tuning."""
 
-from fastmsm import datasets
+from fastmsm import datasets, distributed  # noqa: F401 (it lets a model bind to partitions)
 from fastmsm._version import __version__
 from fastmsm.api import Model
 from fastmsm.errors import (

@@ -5,7 +5,11 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
 
 
 class DataError(ValueError):
@@ -30,11 +34,25 @@ class IdentifiabilityWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's own line however deep in the package we are."""
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     frame, level = sys._getframe(), 1
     inner = ("fastmsm", "functools", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Warning]]:
+    """Collects what `warn` is given on this thread, for a worker to send back to the user."""
+    held: list[Warning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

@@ -38,19 +38,28 @@ def strands_of(records: Records, parameters: Parameters) -> list[Strand]:
     raise NotImplementedError(type(records))
 
 
-def estimated_initial_states(records: Records) -> list[int]:
-    """The states whose first-visit probabilities are parameters, led by the one that takes the rest."""
-    if not isinstance(records, Visits) or records.initial is None:
-        return []
+def initial_tally(records: Records) -> Floats:
+    """By state, over first visits with an estimated mix: if it is possible, and its readings."""
+    if not (
+        isinstance(records, Visits)
+        and records.initial is not None
+        and np.isnan(records.initial).all()
+    ):
+        return np.zeros((2, len(records.model.states)))
     opening = records.is_first & ~records.is_conditioned_on
-    if not (np.isnan(records.initial).all() and opening.any()):
-        return []
-    possible = np.flatnonzero(records.supports[np.unique(records.reading[opening])].any(axis=0))
+    possible = records.supports[np.unique(records.reading[opening])].any(axis=0)
     members = records.codes.members[records.code[opening]]
-    shares = (members / members.sum(axis=1, keepdims=True)).sum(axis=0)
+    return np.array([possible, (members / members.sum(axis=1, keepdims=True)).sum(axis=0)])
+
+
+def initial_states(tally: Floats) -> list[int]:
+    """The states whose first-visit probabilities are parameters, led by the one with the rest."""
+    possible, shares = np.flatnonzero(tally[0]), tally[1]
+    if len(possible) < 2:
+        return []
     # The first state is the natural one to leave unnamed, unless it is rare.
     rest = possible[0] if shares[possible[0]] >= 0.1 * shares.max() else shares.argmax()
-    return [int(rest), *(int(r) for r in possible if r != rest)] if len(possible) > 1 else []
+    return [int(rest), *(int(r) for r in possible if r != rest)]
 
 
 def _constant(value: float, count: int, dtype: type = np.int32) -> Any:

@@ -21,7 +21,7 @@ from fastmsm._kernels.interface import (
     Propagator,
     Score,
 )
-from fastmsm.likelihood.chains import Strand, estimated_initial_states, strands_of
+from fastmsm.likelihood.chains import Strand, initial_states, initial_tally, strands_of
 from fastmsm.likelihood.moments import Moments
 from fastmsm.likelihood.objective import Objective, add_scores
 from fastmsm.likelihood.packing import pack
@@ -71,7 +71,7 @@ class LocalObjective(Objective):
     ) -> None:
         self.records, self.engine, self.threads = records, engine, threads
         self.parameters = parameters or Parameters(
-            records.model, records.coding, estimated_initial_states(records)
+            records.model, records.coding, initial_states(initial_tally(records))
         )
         self.weight, self.facts = records.weight, records.facts
         self.n_people, self.n_units = self.facts.n_people, len(self.weight)

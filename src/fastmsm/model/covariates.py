@@ -62,7 +62,7 @@ def missing_covariates(formulas: Sequence[str | None], table: Table) -> Flags:
     """Which rows lack a value that some formula reads."""
     missing = np.zeros(len(table), dtype=bool)
     for name in variables_of(formulas):
-        if _is_text(table, name, formulas):
+        if is_text(table, name, formulas):
             missing |= table.labels(name)[0] < 0
         else:
             missing |= np.isnan(table.numbers(name))
@@ -70,12 +70,15 @@ def missing_covariates(formulas: Sequence[str | None], table: Table) -> Flags:
 
 
 def learn_coding(
-    formulas: Sequence[str | None], table: Table, levels: dict[str, list[Any]] | None = None
+    formulas: Sequence[str | None],
+    table: Table,
+    levels: dict[str, list[Any]] | None = None,
+    categories: dict[str, dict[str, list[Any]]] | None = None,
 ) -> tuple[Coding, Floats]:
-    """The coding that these rows imply, and their `z`. `levels` settles some variables' levels."""
-    coding = Coding(tuple(formulas), dict(levels or {}))
+    """The coding that these rows imply, and their `z`. `levels` and `categories` settle some."""
+    coding = Coding(tuple(formulas), dict(levels or {}), categories=dict(categories or {}))
     for name in coding.variables:
-        if name not in coding.levels and _is_text(table, name, formulas):
+        if name not in coding.levels and is_text(table, name, formulas):
             coding.levels[name] = levels_in(table, name)
     return coding, _materialise(coding, table, learning=True)
 
@@ -105,7 +108,7 @@ def _is_wrapped(name: str, formulas: Sequence[str | None]) -> bool:
     return any(name in parse_formula(text).categorical for text in formulas if text)
 
 
-def _is_text(table: Table, name: str, formulas: Sequence[str | None]) -> bool:
+def is_text(table: Table, name: str, formulas: Sequence[str | None]) -> bool:
     """Whether a column is read as levels and not as numbers."""
     dtype = table.frame[table.resolve(name)].dtype
     if isinstance(dtype, pd.CategoricalDtype) or _is_wrapped(name, formulas):
@@ -166,7 +169,8 @@ def _apply(
     categories = coding.categories.get(text, {})
     frame = {name: values[name] for name in formula.variables}
     if learning:
-        categories = {f: coding.levels[v] for f, v in formula.bare.items() if v in coding.levels}
+        bare = {f: coding.levels[v] for f, v in formula.bare.items() if v in coding.levels}
+        categories = categories | bare
     for name in formula.variables:
         # A variable that C() makes categorical in one place may be a number in another.
         if _is_wrapped(name, coding.formulas) and not isinstance(coding.levels[name][0], str):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fastmsm.labels import as_label, find_label
 from fastmsm.model.covariates import Coding, learn_coding, variables_of
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of
+from fastmsm.studies.partitioned import Partition, Partitioned, is_partitioned
 
 Censored = Mapping[Any, Iterable[object]]
 
@@ -64,6 +65,11 @@ class Records:
 
 class Study(ABC):
     """Rows of data, and what their columns mean."""
+
+    def __new__(cls, data: object = None, *args: Any, **options: Any) -> Self:
+        if is_partitioned(data):  # `__init__` then runs on each partition, where that lies
+            return cast(Self, Partitioned.of(cls, data, *args, **options))
+        return super().__new__(cls)
 
     def __init__(self, data: object) -> None:
         self.table = load_table(data)
@@ -182,6 +188,8 @@ def code_covariates(
     model: Structure, coding: Coding | None, table: Table, rows: Positions
 ) -> tuple[Coding, Floats]:
     """The coding, and the z of the table's `rows`."""
+    if not len(rows) and coding is not None and isinstance(table, Partition):
+        return coding, np.empty((len(coding.columns), 0))
     if not len(rows):
         raise DataError(f"{table.name or 'The DataFrame'} has no row left that adds anything.")
     if not variables_of(model.formulas):

@@ -64,7 +64,7 @@ class CrossSection(Study):
     Parameters
     ----------
     data
-        A pandas or Polars DataFrame, or a file's path.
+        A pandas, Polars or Dask DataFrame, or the path of a file or a folder of Parquet files.
     age
         The column of ages, or of times since everyone was in the first state.
     counts

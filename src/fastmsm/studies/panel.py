@@ -33,7 +33,7 @@ class Panel(Study):
     Parameters
     ----------
     data
-        A pandas or Polars DataFrame, or a file's path.
+        A pandas, Polars or Dask DataFrame, or the path of a file or a folder of Parquet files.
     subject, time, state
         Their columns.
     exact

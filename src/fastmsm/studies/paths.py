@@ -50,7 +50,7 @@ class Paths(Study):
     Parameters
     ----------
     data
-        A pandas or Polars DataFrame, or a file's path.
+        A pandas, Polars or Dask DataFrame, or the path of a file or a folder of Parquet files.
     path, count
         The columns of paths and of counts. With `count=None`, each row is one person.
     start, end

@@ -1,0 +1,125 @@
+"""Joins a model to a partitioned study: each partition becomes a packed objective on its worker.
+
+Partitions are checked twice. The first pass finds what they must agree on (levels, initial
+states), and the second builds the design arrays with that.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add, attrgetter
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from numpy.typing import NDArray
+
+from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_constants
+from fastmsm.distributed.objective import DistributedObjective
+from fastmsm.distributed.spread import Spread, current_scheduler, partitions_of
+from fastmsm.distributed.survey import Survey, split_subjects, total_facts
+from fastmsm.errors import DataError, DataWarning, warn
+from fastmsm.io import Table
+from fastmsm.likelihood.binding import bind, objective_of
+from fastmsm.likelihood.chains import initial_states
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.model.covariates import Coding, variables_of
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import Structure
+from fastmsm.studies.base import Study
+from fastmsm.studies.panel import Panel
+from fastmsm.studies.partitioned import Partitioned
+
+_latest: WeakKeyDictionary[Partitioned, tuple[Coding | None, DistributedObjective]]
+_latest = WeakKeyDictionary()
+
+
+@bind.register
+def bind_partitioned(
+    study: Partitioned, model: Structure, engine: str, threads: int, coding: Coding | None = None
+) -> DistributedObjective:
+    """`threads` goes unused, since the scheduler has its own."""
+    asked, known = _latest.pop(study, (None, None))
+    if (
+        known is None
+        or known.parameters.model is not model
+        or known.parts.scheduler != current_scheduler()
+        or coding not in (asked, known.parameters.coding)
+    ):
+        asked, known = coding, _prepare(study, model, coding)
+    _latest[study] = asked, known
+    if known.facts.dropped:
+        warn(" ".join(known.facts.dropped), DataWarning)
+    return replace(known, engine=engine)
+
+
+@dataclass(frozen=True, eq=False)
+class _Surveyed:
+    study: Study
+    survey: Survey
+    covariates: Table | None  # the rows whose covariates are used
+
+
+def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> DistributedObjective:
+    if coding is None:
+        refuse_learned_constants(model.formulas)
+    surveyed = _studies_of(study).keep(partial(_survey, model))
+    surveys: list[Survey] = surveyed.ask(attrgetter("survey"))
+    facts = total_facts(surveys, study.name)
+    coding = coding or _coding_of(model, surveyed)
+    parameters = Parameters(
+        model, coding, initial_states(reduce(add, (s.initial for s in surveys)))
+    )
+    parts = surveyed.where([s.n_units > 0 for s in surveys]).keep(partial(_pack, parameters))
+    moments = reduce(add, parts.ask(attrgetter("moments")))
+    n_units = sum(survey.n_units for survey in surveys)
+    return DistributedObjective(
+        parts, parameters, facts, facts.n_people, n_units, moments, "compiled"
+    )
+
+
+def _studies_of(study: Partitioned) -> Spread[Study]:
+    """The study of each partition that has rows."""
+    tables = partitions_of(study.data, study.name, current_scheduler()).keep(_unchanged)
+    tables = tables.where([n_rows > 0 for n_rows in tables.ask(len)])
+    studies: Spread[Study] = tables.keep(partial(study.kind, **study.options))
+    if issubclass(study.kind, Panel) and (split := studies.compare(_subjects, split_subjects)):
+        column = study.options.get("subject", "subject")
+        frame = "dask.dataframe.read_parquet(folder)" if study.name else "data"
+        raise DataError(
+            f"{split} A history must lie in one partition. Bring each one's rows together "
+            f"first, with {frame}.shuffle({column!r})."
+        )
+    return studies
+
+
+def _coding_of(model: Structure, surveyed: Spread[_Surveyed]) -> Coding:
+    if not variables_of(model.formulas):
+        return Coding(model.formulas)
+    useful = surveyed.ask(_has_covariates)
+    if not any(useful):
+        raise DataError("No row is left whose covariates add anything.")
+    return common_coding(model.formulas, surveyed.where(useful).keep(attrgetter("covariates")))
+
+
+def _unchanged(table: Table) -> Table:
+    return table
+
+
+def _subjects(study: Any) -> tuple[str | None, NDArray[Any]]:
+    return study.table.name, study.table.groups(study.subject)[1]
+
+
+def _survey(model: Structure, study: Study) -> _Surveyed:
+    probe = Probe(model.formulas)
+    survey = Survey.of(study.check(model, probe))
+    return _Surveyed(study, survey, probe.rows)
+
+
+def _has_covariates(part: _Surveyed) -> bool:
+    return part.covariates is not None
+
+
+def _pack(parameters: Parameters, part: _Surveyed) -> LocalObjective:
+    records = part.study.check(parameters.model, parameters.coding)
+    return objective_of(records, parameters=parameters)

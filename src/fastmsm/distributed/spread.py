@@ -1,0 +1,152 @@
+"""A value for each partition, kept where Dask put it. Only this file talks to Dask.
+
+Each value is a persisted task, so Dask makes it again from the source if its worker is lost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from fastmsm.errors import DataError, ModelError, held_warnings, warn
+from fastmsm.studies.partitioned import PARQUET_SUFFIXES, Partition
+
+Value = TypeVar("Value")
+Result = TypeVar("Result")
+
+
+def current_scheduler() -> Any:
+    """The active `Client`'s scheduler, or else Dask's default. Equal for as long as it lasts."""
+    return _dask("base").get_scheduler() or _dask("threaded").get
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(Generic[Value]):
+    """The values, in the order of their partitions."""
+
+    tasks: Sequence[Any]  # each a Delayed _Outcome
+    scheduler: Any
+
+    def keep(self, step: Callable[[Value], Result]) -> Spread[Result]:
+        """`step` of each value, left on the workers."""
+        tasks = _dask("base").persist(*self._then(step), **self._options())
+        kept: Spread[Result] = Spread(tasks, self.scheduler)
+        _unwrap(kept._compute(kept._each(_without_value)))
+        return kept
+
+    def ask(self, question: Callable[[Value], Result]) -> list[Result]:
+        """`question` of each value, brought back in one round trip."""
+        return _unwrap(self._compute(self._then(question)))
+
+    def compare(self, part: Callable[[Value], Any], whole: Callable[[list[Any]], Result]) -> Result:
+        """`whole` of every value's `part`. The parts meet on a worker, not here."""
+        task = _dask("delayed").delayed(partial(_together, whole))(*self._then(part))
+        result: Result = self._compute([task])[0]
+        return result
+
+    def where(self, chosen: Sequence[bool]) -> Spread[Value]:
+        tasks = [task for task, keep in zip(self.tasks, chosen, strict=True) if keep]
+        return Spread(tasks, self.scheduler)
+
+    def _then(self, step: Callable[[Value], object]) -> list[Any]:
+        return self._each(partial(_attempt, step))
+
+    def _each(self, function: Callable[[_Outcome], _Outcome]) -> list[Any]:
+        delayed = _dask("delayed").delayed(function, pure=False)
+        return [delayed(task) for task in self.tasks]
+
+    def _compute(self, tasks: Sequence[Any]) -> Sequence[Any]:
+        results: Sequence[Any] = _dask("base").compute(*tasks, **self._options())
+        return results
+
+    def _options(self) -> dict[str, Any]:
+        client = getattr(self.scheduler, "__self__", None)
+        if getattr(client, "status", None) in ("closing", "closed"):
+            raise DataError(
+                "The Dask client whose workers held the data is closed. Fit again with "
+                "fit.model.fit(study, start=fit.params)."
+            )
+        return {"scheduler": self.scheduler, "optimize_graph": False}
+
+
+def partitions_of(data: Any, name: str | None, scheduler: Any) -> Spread[Partition]:
+    """The rows of a Dask DataFrame or a folder of Parquet files. They are not read yet."""
+    if isinstance(data, Path):
+        read = _dask("dataframe").read_parquet
+        try:
+            data = read(data, parquet_file_extension=PARQUET_SUFFIXES)
+            data.npartitions  # noqa: B018 (this is what opens the files)
+        except (OSError, ValueError) as error:
+            raise DataError(f"{name} can't be read as Parquet ({error}). Save it again.") from error
+    delayed, prefix = _dask("delayed").delayed(_as_partition), f"{name}, " if name else ""
+    frames = enumerate(data.to_delayed())
+    return Spread([delayed(frame, f"{prefix}partition {i}") for i, frame in frames], scheduler)
+
+
+def _dask(module: str) -> Any:
+    try:
+        return import_module(f"dask.{module}")
+    except ImportError as error:
+        raise DataError(
+            "A folder of Parquet files is fitted with Dask, which is not installed. "
+            'Install fastmsm with its "dask" extra.'
+        ) from error
+
+
+@dataclass(eq=False)
+class _Outcome:
+    """What a task gave. Faults travel as values, so that the user gets the first partition's
+    whichever ends first, and gets the warnings that a worker would print to its own log.
+    """
+
+    value: Any
+    place: str
+    n_bytes: int
+    error: DataError | ModelError | None = None
+    warnings: Sequence[Warning] = ()
+
+    def __sizeof__(self) -> int:
+        return self.n_bytes  # Dask would move what looks small from worker to worker
+
+
+def _as_partition(frame: pd.DataFrame, place: str) -> _Outcome:
+    key = frame.index.name
+    if key is not None and key not in frame.columns:  # set_index is how Dask groups rows
+        frame = frame.copy(deep=False)
+        frame[key] = frame.index
+    return _Outcome(Partition(frame, place), place, int(frame.memory_usage().sum()))
+
+
+def _attempt(step: Callable[[Any], object], given: _Outcome) -> _Outcome:
+    outcome = _Outcome(None, given.place, given.n_bytes)
+    with held_warnings() as outcome.warnings:
+        try:
+            outcome.value = step(given.value)
+        except (DataError, ModelError) as error:
+            unplaced = isinstance(error, DataError) and given.place not in str(error)
+            outcome.error = DataError(f"{given.place}: {error}") if unplaced else error
+    return outcome
+
+
+def _without_value(outcome: _Outcome) -> _Outcome:
+    return _Outcome(None, outcome.place, 0, outcome.error, outcome.warnings)
+
+
+def _together(whole: Callable[[list[Any]], Result], *outcomes: _Outcome) -> Result:
+    return whole(_unwrap(outcomes))
+
+
+def _unwrap(outcomes: Sequence[_Outcome]) -> list[Any]:
+    for outcome in outcomes:
+        if outcome.error is not None:
+            raise outcome.error
+    # A doubt about a column comes from every partition, and the first to have one speaks for all.
+    for warning in next((outcome.warnings for outcome in outcomes if outcome.warnings), ()):
+        warn(str(warning), type(warning))
+    return [outcome.value for outcome in outcomes]

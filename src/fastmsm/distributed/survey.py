@@ -1,0 +1,74 @@
+"""What each partition reports about its rows, and what the reports add up to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fastmsm._kernels.interface import Floats
+from fastmsm.errors import DataError, listing
+from fastmsm.likelihood.chains import initial_tally
+from fastmsm.studies.base import DataFacts, Records
+
+_MOST_DETAILED = 3  # partitions whose dropped rows are listed
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One partition's rows, as a model sees them."""
+
+    facts: DataFacts
+    n_units: int
+    n_used: int  # rows
+    initial: Floats
+
+    @classmethod
+    def of(cls, records: Records) -> Survey:
+        used = int(np.count_nonzero(np.bincount(records.row)))
+        return cls(records.facts, len(records.weight), used, initial_tally(records))
+
+
+def total_facts(surveys: Sequence[Survey], source: str | None) -> DataFacts:
+    """The facts of the whole cohort."""
+    useful = [survey.facts for survey in surveys if survey.n_units]
+    if not useful:
+        raise DataError(f"{source or 'The DataFrame'} has no row left that adds anything.")
+    first = useful[0]
+    for other in useful:
+        if other.notes != first.notes:
+            readings = (f"{f.source}: {' '.join(f.notes) or 'As numbers.'}" for f in (first, other))
+            raise DataError(
+                f"The partitions are read in different ways. {' '.join(readings)} "
+                "Give each column one type in all of them."
+            )
+    n_rows = sum(survey.facts.n_rows for survey in surveys)
+    lossy = [survey.facts.dropped for survey in surveys if survey.facts.dropped]
+    dropped = [sentence for sentences in lossy[:_MOST_DETAILED] for sentence in sentences]
+    if len(lossy) > 1:
+        unused = n_rows - sum(survey.n_used for survey in surveys)
+        dropped.append(
+            f"In all, {len(lossy)} partitions leave something out, "
+            f"and {unused} of the {n_rows} rows are not used."
+        )
+    n_people = sum(facts.n_people for facts in useful)
+    return DataFacts(first.kind, n_people, n_rows, source, first.notes, tuple(dropped))
+
+
+def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:
+    """From each partition's name and subjects: a sentence on any that are in two, or else ""."""
+    ids = [subjects for _, subjects in parts]
+    if len({subjects.dtype.kind for subjects in ids if len(subjects)}) > 1:
+        ids = [subjects.astype(str) for subjects in ids]  # 7 in one file and "7" in another
+    every = pd.Index(np.concatenate([subjects for subjects in ids if len(subjects)] or [[]]))
+    split = every[every.duplicated()].unique()
+    if split.empty:
+        return ""
+    holders = np.repeat(np.arange(len(ids)), list(map(len, ids)))[every == split[0]]
+    places = " and in ".join(str(parts[holder][0]) for holder in holders[:2])
+    others = f" {len(split)} subjects are split: {listing(split, 5)}." if len(split) > 1 else ""
+    return f"Subject {split[0]} has rows in {places}.{others}"
