@@ -2,6 +2,7 @@
 
 import os
 
+import cases
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -10,9 +11,9 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
-import cases
 import fastmsm as fm
 from fastmsm.distributed.objective import DistributedObjective
+from fastmsm.studies.fingerprint import are_alike
 
 ONSET = {"1>2.rate": 2e-4, "1>2.shape": 2.0, "2>3.rate": 0.04}
 ILLNESS = {"1>2.rate": 0.2, "1>3.rate": 0.05, "2>1.rate": 0.1, "2>3.rate": 0.2}
@@ -68,6 +69,7 @@ def assert_same_fit(fit, local):
     assert list(fit.params.index) == list(local.params.index)
     assert fit.loglik == pytest.approx(local.loglik, rel=1e-12)
     assert fit.bic == pytest.approx(local.bic, rel=1e-12)
+    assert are_alike(fit.facts.fingerprint, local.facts.fingerprint)  # so they can be compared
     np.testing.assert_allclose(fit.params, local.params, rtol=1e-9)
     # These come from differences of gradients, which magnify the rounding of the sums.
     np.testing.assert_allclose(fit.se, local.se, rtol=1e-6)

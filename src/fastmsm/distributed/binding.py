@@ -80,7 +80,7 @@ def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> Dis
 
 def _studies_of(study: Partitioned) -> Spread[Study]:
     """The study of each partition that has rows."""
-    tables = partitions_of(study.data, study.name, current_scheduler()).keep(_unchanged)
+    tables = partitions_of(study.data, study.name, current_scheduler())
     tables = tables.where([n_rows > 0 for n_rows in tables.ask(len)])
     studies: Spread[Study] = tables.keep(partial(study.kind, **study.options))
     if issubclass(study.kind, Panel) and (split := studies.compare(_subjects, split_subjects)):
@@ -100,10 +100,6 @@ def _coding_of(model: Structure, surveyed: Spread[_Surveyed]) -> Coding:
     if not any(useful):
         raise DataError("No row is left whose covariates add anything.")
     return common_coding(model.formulas, surveyed.where(useful).keep(attrgetter("covariates")))
-
-
-def _unchanged(table: Table) -> Table:
-    return table
 
 
 def _subjects(study: Any) -> tuple[str | None, NDArray[Any]]:

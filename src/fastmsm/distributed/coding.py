@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def common_coding(formulas: Formulas, tables: Spread[Table]) -> Coding:
 
 
 def _common_levels(formulas: Formulas, tables: Spread[Table]) -> dict[str, list[Any]]:
-    names = list(dict.fromkeys(sum(tables.ask(partial(_text_columns, formulas)), [])))
+    names = list(dict.fromkeys(chain(*tables.ask(partial(_text_columns, formulas)))))
     found = tables.ask(partial(_distinct_values, names)) if names else []
     levels = {}
     for name in names:

@@ -6,7 +6,7 @@ Each value is a persisted task, so Dask makes it again from the source if its wo
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -35,8 +35,11 @@ class Spread(Generic[Value]):
 
     def keep(self, step: Callable[[Value], Result]) -> Spread[Result]:
         """`step` of each value, left on the workers."""
-        tasks = _dask("base").persist(*self._then(step), **self._options())
-        kept: Spread[Result] = Spread(tasks, self.scheduler)
+        return Spread(self._then(step), self.scheduler).persisted()
+
+    def persisted(self) -> Spread[Any]:
+        """The same values, made now and held. A fault in making one is raised here."""
+        kept = replace(self, tasks=_dask("base").persist(*self.tasks, **self._options()))
         _unwrap(kept._compute(kept._each(_without_value)))
         return kept
 
@@ -76,17 +79,25 @@ class Spread(Generic[Value]):
 
 
 def partitions_of(data: Any, name: str | None, scheduler: Any) -> Spread[Partition]:
-    """The rows of a Dask DataFrame or a folder of Parquet files. They are not read yet."""
-    if isinstance(data, Path):
-        read = _dask("dataframe").read_parquet
-        try:
-            data = read(data, parquet_file_extension=PARQUET_SUFFIXES)
-            data.npartitions  # noqa: B018 (this is what opens the files)
-        except (OSError, ValueError) as error:
-            raise DataError(f"{name} can't be read as Parquet ({error}). Save it again.") from error
-    delayed, prefix = _dask("delayed").delayed(_as_partition), f"{name}, " if name else ""
-    frames = enumerate(data.to_delayed())
-    return Spread([delayed(frame, f"{prefix}partition {i}") for i, frame in frames], scheduler)
+    """The rows of a Dask DataFrame or a folder of Parquet files, read onto the workers."""
+    if not isinstance(data, Path):
+        return _read(data, "", scheduler)
+    read_parquet = _dask("dataframe").read_parquet
+    try:
+        return _read(
+            read_parquet(data, parquet_file_extension=PARQUET_SUFFIXES), f"{name}, ", scheduler
+        )
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"{name} can't be read as Parquet ({error}). A file in it may be damaged, have other "
+            "columns than the first, or be out of the workers' reach."
+        ) from error
+
+
+def _read(frame: Any, prefix: str, scheduler: Any) -> Spread[Partition]:
+    delayed = _dask("delayed").delayed(_as_partition)
+    tasks = [delayed(part, f"{prefix}partition {i}") for i, part in enumerate(frame.to_delayed())]
+    return Spread(tasks, scheduler).persisted()
 
 
 def _dask(module: str) -> Any:

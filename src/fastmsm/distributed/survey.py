@@ -56,7 +56,8 @@ def total_facts(surveys: Sequence[Survey], source: str | None) -> DataFacts:
             f"and {unused} of the {n_rows} rows are not used."
         )
     n_people = sum(facts.n_people for facts in useful)
-    return DataFacts(first.kind, n_people, n_rows, source, first.notes, tuple(dropped))
+    fingerprint = sum(facts.fingerprint for facts in useful)
+    return DataFacts(first.kind, n_people, n_rows, source, first.notes, tuple(dropped), fingerprint)
 
 
 def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:
@@ -64,7 +65,9 @@ def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:
     ids = [subjects for _, subjects in parts]
     if len({subjects.dtype.kind for subjects in ids if len(subjects)}) > 1:
         ids = [subjects.astype(str) for subjects in ids]  # 7 in one file and "7" in another
-    every = pd.Index(np.concatenate([subjects for subjects in ids if len(subjects)] or [[]]))
+    every = pd.Index(
+        np.concatenate([subjects for subjects in ids if len(subjects)] or [np.empty(0)])
+    )
     split = every[every.duplicated()].unique()
     if split.empty:
         return ""
