@@ -1,0 +1,79 @@
+"""What every study is reduced to for checking: occasions, each with a forecast of its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats, Ints, Layout, Positions
+from fastmsm.errors import ModelError
+from fastmsm.likelihood.threads import kernel_for
+
+
+class Levels(NamedTuple):
+    """A label for each occasion."""
+
+    codes: Ints
+    labels: list[str]
+
+
+class Cuts(NamedTuple):
+    """Where bands may end, on the hazards' clock and in the time since the record before."""
+
+    time: Floats
+    interval: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """By occasion. Under a true model, `observed - expected` has mean 0 given all earlier records.
+
+    A *draw* is an occasion with exactly one outcome, whose chances add up to 1. Any other is a
+    stretch of time at risk of exactly timed moves, and expects their cumulative hazards.
+    """
+
+    outcome_name: str
+    outcomes: list[str]
+    observed: Floats  # occasions x outcomes; a censored code is shared out among its states
+    expected: Floats  # occasions x outcomes
+    is_draw: Flags
+    unit: Positions
+    row: Positions  # the table's row that describes it beforehand
+    time: Floats
+    interval: Floats
+    strata: dict[str, Levels] = field(default_factory=dict)  # never pooled over
+    # `expected` at another x. Given only if all occasions are draws whose outcome is fully seen.
+    expected_at: Callable[[Floats], Floats] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def carried(
+    layout: Layout, engine: str, phi: Floats, initial: Floats, start: Floats, end: Floats, z: Floats
+) -> Floats:
+    """`Kernel.propagate`, which must meet its tolerance."""
+    arrays = (np.ascontiguousarray(a, dtype=float) for a in (initial, start, end, z))
+    with kernel_for(layout, engine) as kernel:
+        chances, missed = kernel.propagate(phi, *arrays)
+    if missed:
+        raise ModelError(
+            f"{missed} integrals behind the expected counts missed their tolerance at these "
+            "estimates. Bound or fix the parameters that have run to extremes, and fit again."
+        )
+    return np.maximum(chances, 0)
+
+
+def normalised(chances: Floats) -> Floats:
+    """Each row over its sum. A row of zeros stays one."""
+    total = chances.sum(axis=1, keepdims=True)
+    return np.asarray(chances / np.where(total > 0, total, 1))
+
+
+def shared_out(members: Flags, chances: Floats) -> Floats:
+    """Each record, shared among the outcomes that it may mean in proportion to their chances."""
+    return normalised(members * np.maximum(chances, 1e-300))
+
+
+CENSORED_NOTE = "A censored record is shared among its states in proportion to their chances."

@@ -1,0 +1,191 @@
+"""Pearson's test: its degrees of freedom, and the choice of a law for its p-value."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from fastmsm._kernels.interface import Floats
+from fastmsm.errors import ModelError, suggestion
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.estimation.steps import open_directions
+from fastmsm.executors import replicate_seeds
+from fastmsm.inference.goodness.cells import AMPLE, Cells
+from fastmsm.inference.goodness.grouping import Grouping
+from fastmsm.inference.goodness.keys import categorical_covariates
+from fastmsm.inference.goodness.limit import upper_tail, weights_from_model, weights_from_units
+from fastmsm.inference.goodness.resampling import resample
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.simulation.replicates import are_counts
+from fastmsm.studies.cross_section import Examinations
+from fastmsm.studies.paths import PathCounts
+
+RULES = ("calibrated", "macro")
+_MOST_CELLS = 3000  # for eigenvalues: about two seconds
+_MOST_SLOPES = 2e7  # numbers held for the model's information: 160 MB
+_MOST_WORK = 5e4  # records times parameters that are refitted unasked: about 20 ms a replicate
+_REPLICATES, _ENOUGH = 999, 50  # the p-value is then good to 14% of itself, or better, at 0.05 up
+
+
+class Verdict(NamedTuple):
+    """`method` is how the p-value was found, and "" if there is none."""
+
+    df: float
+    p_value: float
+    method: str
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Fit.goodness_of_fit`."""
+
+    by: Any = "state"
+    rule: str = "calibrated"
+    min_expected: float | None = None
+    weights: str | None = None
+    replicates: int | None = None
+    seed: Any = 0
+
+    def __post_init__(self) -> None:
+        if self.rule not in RULES:
+            raise ModelError(f"There is no rule {self.rule!r}. {suggestion(self.rule, RULES)}")
+        least = self.min_expected
+        if least is not None and not (isinstance(least, Real) and 0 <= float(least) < math.inf):
+            raise ModelError(f"min_expected must be a count such as 5, or None, not {least!r}.")
+        if self.weights not in (None, "frequency", "survey"):
+            raise ModelError(f'weights must be "frequency" or "survey", not {self.weights!r}.')
+        if self.replicates not in (None, 0):
+            replicate_seeds(self.seed, self.replicates)  # type: ignore[arg-type]
+
+
+class Pearson:
+    """One test of one fit."""
+
+    def __init__(
+        self, objective: LocalObjective, space: Space, solution: Solution, request: Request
+    ) -> None:
+        self.objective, self.space, self.solution = objective, space, solution
+        self.request, self.records, weight = request, objective.records, objective.weight
+        self.is_survey = (
+            request.weights == "survey" if request.weights else not are_counts(weight)
+        )
+        self.squared = weight**2 if self.is_survey else weight
+        by = request.by
+        if request.rule == "macro" and by == "state" and isinstance(self.records, Examinations):
+            by = categorical_covariates(self.records)  # the macro's modes
+        person = float(self.squared.sum() / weight.sum())
+        self.grouping = Grouping.of(by, objective, person, request.min_expected)
+        self.cells: Cells = self.grouping.cells(objective, solution.x)
+
+    def table(self) -> pd.DataFrame:
+        table, outcomes = self.cells.table(), self.cells.forecasts.outcomes
+        if not self.cells.keys and set(table.index) < set(outcomes):  # truncated states
+            return table.reindex(pd.Index(outcomes, name=table.index.name), fill_value=0.0)
+        if isinstance(self.records, PathCounts):  # a path names its own start
+            return table.droplevel("from")
+        return table
+
+    def verdict(self) -> Verdict:
+        cells, n_free = self.cells, self.solution.n_free
+        n_cells, is_macro = len(cells.expected), self.request.rule == "macro"
+        n_totals = cells.n_totals if isinstance(self.records, PathCounts) else 0
+        left = n_cells - n_totals - n_free
+        df = n_cells - n_free if is_macro else left
+        if left <= 0:
+            less = f", less {n_totals} fixed totals," if n_totals else ""
+            why = f"{n_cells} cells{less} leave no degree of freedom for {n_free} parameters"
+            return self._untestable(why, df if is_macro else 0)
+        if self.solution.failure:
+            return Verdict(df, math.nan, "", ("The fit did not converge, so there is no p-value.",))
+        if not is_macro:
+            return self._calibrated(left)
+        note = (
+            "The macro's rule takes df as cells less parameters. Its p-value is too large, so it "
+            "passes models that the default rule would reject."
+        )
+        if self.is_survey:
+            note = "The macro's rule takes weights as counts, so its p-value does not hold here."
+        return Verdict(df, float(special.chdtrc(df, cells.statistic)), "chi-squared", (note,))
+
+    def _untestable(self, why: str, df: int = 0) -> Verdict:
+        covariates = [f'by="{name}"' for name in self.records.coding.variables[:1]]
+        finer = ['by="age"', *covariates]
+        if not isinstance(self.records, Examinations):
+            finer = ['by="time"', 'by="interval"', *covariates]
+        way_out = f"Finer cells would test it, if the data vary so: try {' or '.join(finer)}."
+        if self.grouping.keys:
+            way_out = "More cells would test it: add to by=, or give cuts of your own."
+        return Verdict(df, math.nan, "", (f"The model can't be tested this way: {why}. {way_out}",))
+
+    def _calibrated(self, left: int) -> Verdict:
+        cells, asked = self.cells, self.request.replicates
+        if not cells.expected.all():
+            return Verdict(left, 0.0, "impossible record", ("The model rules out what was seen.",))
+        weights = self._weights() if len(cells.expected) <= _MOST_CELLS else None
+        if weights is not None and not weights.size:
+            return self._untestable("the parameters can match these cells whatever the data")
+        df: float = left
+        if weights is not None and not isinstance(self.records, PathCounts):
+            df = round(float(weights.sum() ** 2 / (weights @ weights)), 2)
+        doubt = self._doubt(weights)
+        work = len(self.records.row) * max(self.solution.n_free, 1)
+        notes: tuple[str, ...] = ()
+        if asked or (doubt and asked is None and work <= _MOST_WORK and not self.is_survey):
+            try:
+                return self._resampled(df, doubt)
+            except ModelError as error:
+                if asked:
+                    raise
+                notes = (f"No bootstrap was run. {str(error).partition('. ')[0]}.",)
+        way_out = "Use by= or min_expected= for other cells" + (
+            "." if self.is_survey or notes else ", or replicates=999 for a bootstrap."
+        )
+        if weights is None:
+            return Verdict(df, math.nan, "", (f"There is no p-value: {doubt}. {way_out}", *notes))
+        if doubt:
+            notes = (f"The p-value is rough, since {doubt}. {way_out}", *notes)
+        plain = len(weights) == df and np.allclose(weights, 1, atol=1e-6)
+        method = "chi-squared" if plain else "weighted chi-squared"
+        return Verdict(df, upper_tail(weights, cells.statistic), method, notes)
+
+    def _weights(self) -> Floats:
+        objective, cells, x = self.objective, self.cells, self.solution.x
+        directions = self.space.basis @ open_directions(self.space, self.solution.on_bound)
+        size = cells.forecasts.expected.size * directions.shape[1]
+        if cells.forecasts.expected_at and not self.is_survey and size <= _MOST_SLOPES:
+            return weights_from_model(cells, objective.weight, x, directions)
+        scores = objective.unit_scores(x) @ directions
+        return weights_from_units(cells, objective.weight, self.squared, scores)
+
+    def _doubt(self, weights: Floats | None) -> str:
+        """Why the large-sample law may not hold, or ""."""
+        people = self.cells.expected / self.cells.person
+        if weights is None:
+            return f"{len(people)} cells are too many for the large-sample law"
+        # Each cell adds about 1/expected to the statistic's variance, which the law leaves out.
+        weights = weights / self.cells.person
+        if np.minimum(1 / people, 4).sum() <= weights @ weights:
+            return ""
+        if people.min() < AMPLE and weights.max() > 0.5:
+            return "cells are sparse"
+        return "the parameters all but match these cells whatever the data"
+
+    def _resampled(self, df: float, doubt: str) -> Verdict:
+        if self.is_survey:
+            raise ModelError("Survey weights can't be simulated from the model. Drop replicates=.")
+        most = self.request.replicates or _REPLICATES
+        enough = most + 1 if self.request.replicates else _ENOUGH
+        problem = self.objective, self.space, self.solution, self.grouping
+        found = resample(*problem, self.cells.statistic, most, enough, self.request.seed)
+        note = f"The p-value is from {found.used} simulated and refitted data sets"
+        note += f", since {doubt}." if doubt else "."
+        note += f" {found.failed} more did not converge." if found.failed else ""
+        return Verdict(df, found.p_value, "bootstrap" if found.used else "", (note,))
