@@ -12,9 +12,12 @@ import pandas as pd
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
+from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.intervals import log_intervals, wald_intervals
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.results.estimates import Estimates
+from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.plots import draw
 from fastmsm.results.predictions import Basis, Predictions
 from fastmsm.results.summary import Summary
@@ -54,6 +57,12 @@ class Fit(Estimates, Predictions):
             )
         return self._problem
 
+    def _needing_rows(self, what: str) -> tuple[LocalObjective, Space]:
+        problem = self._needing_data(what)
+        if not isinstance(problem.objective, LocalObjective):
+            raise ModelError(f"{what} needs the rows in memory. Fit a sample of them to run it.")
+        return problem.objective, problem.space
+
     @property
     def _basis(self) -> Basis:
         records = getattr(self._problem.objective, "records", None) if self._problem else None
@@ -92,6 +101,36 @@ class Fit(Estimates, Predictions):
         table.insert(0, "hazard_ratio", self.params[names].to_numpy())
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(table.to_numpy()), table.index, table.columns)
+
+    def goodness_of_fit(
+        self,
+        by: Any = "state",
+        rule: str = "calibrated",
+        min_expected: float | None = None,
+        *,
+        weights: str | None = None,
+        replicates: int | None = None,
+        seed: Any = 0,
+    ) -> GoodnessOfFit:
+        """Observed against expected counts, with Pearson's χ² test.
+
+        Parameters
+        ----------
+        by
+            What divides the states or paths further: "age" or "time", "interval", any column, or
+            a list of these. A mapping gives your own cuts, as in `{"age": [40, 60]}`.
+        rule
+            "calibrated", or "macro" for χ² on cells less parameters, as in the SAS macro.
+        min_expected
+            Merge cells until each expects this many.
+        weights
+            "frequency" or "survey". By default, whole numbers are frequencies.
+        replicates, seed
+            Of a parametric bootstrap. By default one is run only where it is needed; 0 is never.
+        """
+        request = Request(by, rule, min_expected, weights, replicates, seed)
+        objective, space = self._needing_rows("goodness_of_fit")
+        return GoodnessOfFit.of(Pearson(objective, space, self.solution, request))
 
     def summary(self, level: float = 0.95, method: str = "log") -> Summary:
         """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""

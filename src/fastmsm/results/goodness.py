@@ -72,7 +72,10 @@ class _Cells(Summary):
         whole = bool((self["observed"] % 1 == 0).all())
         formats = {"observed": "{:.0f}" if whole else "{:.2f}", "expected": "{:.2f}"}
         formats["residual"] = "{:z.2f}"
-        return {"formatters": {name: text.format for name, text in formats.items()}, "max_rows": 200}
+        return {
+            "formatters": {name: text.format for name, text in formats.items()},
+            "max_rows": 200,
+        }
 
     def _shown(self) -> pd.DataFrame:
         return pd.DataFrame(self)

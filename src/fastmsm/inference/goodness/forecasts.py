@@ -45,7 +45,7 @@ class Forecasts:
     time: Floats
     interval: Floats
     strata: dict[str, Levels] = field(default_factory=dict)  # never pooled over
-    # `expected` at another x. Given only if all occasions are draws whose outcome is fully seen.
+    # `expected` at another x. Given only if the occasions, fully seen, make up the likelihood.
     expected_at: Callable[[Floats], Floats] | None = None
     notes: tuple[str, ...] = ()
 

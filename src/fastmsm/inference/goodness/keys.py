@@ -133,7 +133,9 @@ def _is_outcome(name: Any, records: Records) -> bool:
     used, outcome = codes[records.row], getattr(records, "code", getattr(records, "path", None))
     if isinstance(records, PathCounts):
         return any(">" in label for label in labels)
-    meant = np.array([records.codes.labels.index(s) if s in records.codes.labels else -1 for s in labels])
+    meant = np.array(
+        [records.codes.labels.index(s) if s in records.codes.labels else -1 for s in labels]
+    )
     return bool(labels) and np.array_equal(meant[used], np.asarray(outcome))
 
 

@@ -21,32 +21,44 @@ def weights_from_model(cells: Cells, weight: Floats, x: Floats, directions: Floa
     """From the model's own variances and information. Weights must be frequencies."""
     forecasts = cells.forecasts
     assert forecasts.expected_at is not None
-    chances, weight = forecasts.expected, weight[forecasts.unit]
-    n = len(weight)
-    by_cell = cells.spread(chances * np.sqrt(weight)[:, None], np.arange(n), n)
-    covariance = np.diag(cells.expected) - (by_cell.T @ by_cell).toarray()
-    scale = np.sqrt(weight[:, None] / np.where(chances > 0, chances, np.inf))
-    scores = np.empty((directions.shape[1], chances.size))
+    expected, by_occasion = forecasts.expected, weight[forecasts.unit]
+    possible = expected > 0
+    scale = np.sqrt(by_occasion[np.nonzero(possible)[0]] / expected[possible])
+    scores = np.empty((directions.shape[1], len(scale)))
     shared = np.empty((len(scores), len(cells.expected)))
     for i, direction in enumerate(directions.T):
-        slopes = (forecasts.expected_at(x + _STEP * direction) - chances) / _STEP
-        shared[i], scores[i] = cells.total(slopes, weight), (slopes * scale).ravel()
-    return _eigenvalues(covariance - shared.T @ _inverse(scores @ scores.T) @ shared, cells)
+        slopes = (forecasts.expected_at(x + _STEP * direction) - expected) / _STEP
+        shared[i], scores[i] = cells.total(slopes, by_occasion), slopes[possible] * scale
+    explained = shared.T @ _inverse(scores @ scores.T) @ shared
+    return _eigenvalues(_model_covariance(cells, weight) - explained, cells)
 
 
-def weights_from_units(cells: Cells, weight: Floats, squared: Floats, scores: Floats) -> Floats:
+def weights_from_units(cells: Cells, weight: Floats, is_survey: bool, scores: Floats) -> Floats:
     """From the spread of the units' own residuals about their regression on the scores.
 
-    `squared` is each unit's sum of squared weights, which for a frequency is the weight itself.
+    It needs no model of how survey weights or censored codes came about.
     """
-    forecasts = cells.forecasts
+    forecasts, squared = cells.forecasts, weight**2 if is_survey else weight
     residuals = cells.spread(forecasts.observed - forecasts.expected, forecasts.unit, len(weight))
     weighted, twice = scores * weight[:, None], scores * squared[:, None]
     slopes = residuals.T @ weighted @ _inverse(scores.T @ weighted)
     cross = residuals.T @ twice @ slopes.T
-    own = residuals.T @ residuals.multiply(squared[:, None])
-    covariance = sparse.csr_array(own).toarray() - cross - cross.T
-    return _eigenvalues(covariance + slopes @ (scores.T @ twice) @ slopes.T, cells)
+    own = sparse.csr_array(residuals.T @ residuals.multiply(squared[:, None])).toarray()
+    covariance = own - cross - cross.T + slopes @ (scores.T @ twice) @ slopes.T
+    if forecasts.expected_at and not is_survey:
+        # Otherwise a rare cell that is overfull would excuse itself by its own spread.
+        known = np.maximum(_model_covariance(cells, weight).diagonal(), 0)
+        scale = np.sqrt(known / np.maximum(own.diagonal(), 1e-300))
+        covariance = covariance * scale * scale[:, None]
+    return _eigenvalues(covariance, cells)
+
+
+def _model_covariance(cells: Cells, weight: Floats) -> Floats:
+    """Of the counts, were the parameters known: multinomial for draws, Poisson for timed moves."""
+    forecasts, n = cells.forecasts, len(cells.group)
+    scale = np.sqrt(weight[forecasts.unit]) * forecasts.is_draw
+    by_cell = cells.spread(forecasts.expected * scale[:, None], np.arange(n), n)
+    return np.asarray(np.diag(cells.expected) - (by_cell.T @ by_cell).toarray())
 
 
 def _inverse(information: Floats) -> Floats:

@@ -74,14 +74,11 @@ class Pearson:
     ) -> None:
         self.objective, self.space, self.solution = objective, space, solution
         self.request, self.records, weight = request, objective.records, objective.weight
-        self.is_survey = (
-            request.weights == "survey" if request.weights else not are_counts(weight)
-        )
-        self.squared = weight**2 if self.is_survey else weight
+        self.is_survey = request.weights == "survey" if request.weights else not are_counts(weight)
         by = request.by
         if request.rule == "macro" and by == "state" and isinstance(self.records, Examinations):
             by = categorical_covariates(self.records)  # the macro's modes
-        person = float(self.squared.sum() / weight.sum())
+        person = float(weight @ weight / weight.sum()) if self.is_survey else 1.0
         self.grouping = Grouping.of(by, objective, person, request.min_expected)
         self.cells: Cells = self.grouping.cells(objective, solution.x)
 
@@ -159,11 +156,11 @@ class Pearson:
     def _weights(self) -> Floats:
         objective, cells, x = self.objective, self.cells, self.solution.x
         directions = self.space.basis @ open_directions(self.space, self.solution.on_bound)
-        size = cells.forecasts.expected.size * directions.shape[1]
+        size = np.count_nonzero(cells.forecasts.expected) * directions.shape[1]
         if cells.forecasts.expected_at and not self.is_survey and size <= _MOST_SLOPES:
             return weights_from_model(cells, objective.weight, x, directions)
         scores = objective.unit_scores(x) @ directions
-        return weights_from_units(cells, objective.weight, self.squared, scores)
+        return weights_from_units(cells, objective.weight, self.is_survey, scores)
 
     def _doubt(self, weights: Floats | None) -> str:
         """Why the large-sample law may not hold, or ""."""

@@ -8,6 +8,7 @@ cumulative hazard over the time at risk, which ends when they happen.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -31,9 +32,13 @@ from fastmsm.simulation.recording import misreading
 from fastmsm.studies.visits import Visits
 
 ENTRY = "(entry)"
-# Competing timed moves share a stretch's cumulative hazard as they share its probability. The error
-# falls with the square of this number, and is under 0.1% where a whole interval's hazard is 1.
+# Within a stretch, timed moves are taken to keep their shares of the hazard, and their timing to say
+# nothing of the parameters. Both errors fall with the square of this number, to about 0.1% and 2%.
 _STRETCHES = 8
+_TIMED_NOTE = (
+    "Exactly timed moves are set against their cumulative hazard over the time at risk, and the "
+    "states found at visits against their chances given no such move."
+)
 
 
 class Steps:
@@ -131,8 +136,8 @@ class Steps:
 
 
 def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
-    visits, chains, phi = steps.visits, steps.chains, steps.parameters.to_phi(x)
-    before, after = steps.filter(phi)
+    visits, chains = steps.visits, steps.chains
+    before, after = steps.filter(steps.parameters.to_phi(x))
     chances = steps.readings(x, after)
     seen = shared_out(steps.members, chances)
     # A visit says nothing if its code covers all that it could have found.
@@ -141,66 +146,80 @@ def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
     at_risk = steps.is_watched & ~steps.hides_move & (chains.end > chains.start)
     # A record that is conditional on some states was made by someone who lived to make it.
     at_risk &= ~visits.is_selected[steps.record]
-    step, middle, hazards, is_last = _stretches(steps, phi, before, np.flatnonzero(at_risk), cuts)
-    moves = seen[step] * (is_last & steps.is_move[step])[:, None]
+    stretches = Stretches.of(steps, np.flatnonzero(at_risk), cuts)
+    step = stretches.step
+    moves = seen[step] * (stretches.is_last & steps.is_move[step])[:, None]
+    observed, every = np.vstack([seen[draws], moves]), np.concatenate([draws, step])
+
+    def expected_given(x: Floats, before: Floats, after: Floats) -> Floats:
+        hazards = stretches.hazards(steps, steps.parameters.to_phi(x), before)
+        return np.vstack([steps.readings(x, after)[draws], hazards])
 
     def expected_at(x: Floats) -> Floats:
-        return steps.readings(x, steps.filter(steps.parameters.to_phi(x))[1])[draws]
+        return expected_given(x, *steps.filter(steps.parameters.to_phi(x)))
 
-    every = np.concatenate([draws, step])
-    codes = visits.code[steps.earlier[every]] + 1
-    censored = bool((steps.members[draws].sum(axis=1) > 1).any())
-    notes = [CENSORED_NOTE] * censored
-    if step.size:
+    censored = bool(((observed > 1e-200).sum(axis=1) > 1).any())
+    left_out = int((steps.hides_move | (steps.is_move & ~at_risk)).sum())
+    notes = [CENSORED_NOTE] * censored + [_TIMED_NOTE] * bool(step.size)
+    if left_out:
         notes.append(
-            "Exactly timed moves are set against their cumulative hazard over the time at risk, "
-            "and the states found at visits against their chances given no such move."
+            f"{left_out} intervals are left out, since a censored code or truncation hides "
+            "their time at risk of an exactly timed move."
         )
-    if steps.hides_move.any():
-        notes.append(
-            f"{steps.hides_move.sum()} intervals are left out, since their codes leave it open "
-            "whether an exactly timed move was made."
-        )
+    time = np.concatenate([chains.end[draws], (stretches.opens + stretches.closes) / 2])
+    origin = (visits.code[steps.earlier[every]] + 1) * ~steps.is_entry[every]
     return Forecasts(
         outcome_name="state",
         outcomes=list(visits.model.states),
-        observed=np.vstack([seen[draws], moves]),
-        expected=np.vstack([chances[draws], hazards]),
+        observed=observed,
+        expected=expected_given(x, before, after),
         is_draw=np.arange(len(every)) < len(draws),
         unit=visits.subject[steps.record[every]].astype(np.intp),
         row=visits.row[steps.earlier[every]],
-        time=np.concatenate([chains.end[draws], middle]),
-        interval=np.concatenate([chains.end[draws], middle]) - chains.start[every],
-        strata={"from": Levels(codes * ~steps.is_entry[every], [ENTRY, *visits.codes.labels])},
-        expected_at=None if censored or step.size else expected_at,
+        time=time,
+        interval=time - chains.start[every],
+        strata={"from": Levels(origin, [ENTRY, *visits.codes.labels])},
+        expected_at=None if censored or left_out else expected_at,
         notes=tuple(notes),
     )
 
 
-def _stretches(
-    steps: Steps, phi: Floats, before: Floats, at_risk: Positions, cuts: Cuts
-) -> tuple[Positions, Floats, Floats, Flags]:
-    """The time at risk, cut wherever a band may end. For each stretch: its step, its middle, the
-    cumulative hazard of each timed move given the earlier records, and whether it ends its step."""
-    start, end = steps.chains.start[at_risk, None], steps.chains.end[at_risk, None]
-    parts = np.arange(1, _STRETCHES if len(steps.timed) > 1 else 1) / _STRETCHES
-    inner = [0 * start + cuts.time, start + cuts.interval, start + parts * (end - start)]
-    edges = np.sort(np.clip(np.hstack([start, *inner, end]), start, end), axis=1)
-    which, column = np.nonzero(np.diff(edges, axis=1) > 0)
-    step, opens, closes = at_risk[which], edges[which, column], edges[which, column + 1]
-    is_first, is_last = np.diff(step, prepend=-1) != 0, np.diff(step, append=-1) != 0
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """The time at risk of timed moves, cut into pieces and wherever a band may end."""
 
-    reached = steps.carry(phi, before[step], step, closes)
-    entered = reached[:, steps.k :]
-    gone = np.minimum(entered.sum(axis=1), 0.5)
-    stayed = np.maximum(reached[:, : steps.k].sum(axis=1), 1e-300)
-    total = np.where(gone < 0.5, -np.log1p(-gone), -np.log(stayed))
+    step: Positions
+    opens: Floats
+    closes: Floats
 
-    def increments(cumulative: Floats) -> Floats:
+    @classmethod
+    def of(cls, steps: Steps, at_risk: Positions, cuts: Cuts) -> Stretches:
+        start, end = steps.chains.start[at_risk, None], steps.chains.end[at_risk, None]
+        parts = np.arange(1, _STRETCHES) / _STRETCHES
+        parts = np.where(start == 0, parts**2, parts)  # hazards change fastest just after time 0
+        inner = [0 * start + cuts.time, start + cuts.interval, start + parts * (end - start)]
+        edges = np.sort(np.clip(np.hstack([start, *inner, end]), start, end), axis=1)
+        # A sliver past a cut is rounding, and would put a move in a band with no time at risk.
+        which, column = np.nonzero(np.diff(edges, axis=1) > 1e-8 * (end - start))
+        return cls(at_risk[which], edges[which, column], edges[which, column + 1])
+
+    @property
+    def is_last(self) -> Flags:
+        return np.diff(self.step, append=-1) != 0
+
+    def hazards(self, steps: Steps, phi: Floats, before: Floats) -> Floats:
+        """stretches x states: the cumulative hazard of timed entry, given the earlier records."""
+        reached = steps.carry(phi, before[self.step], self.step, self.closes)
+        entered = reached[:, steps.k :]
+        gone = np.minimum(entered.sum(axis=1), 0.5)
+        stayed = np.maximum(reached[:, : steps.k].sum(axis=1), 1e-300)
+        total = np.where(gone < 0.5, -np.log1p(-gone), -np.log(stayed))
+        hazards = np.zeros((len(self.step), steps.k))
+        shares = normalised(self._increments(entered) + 1e-30 * entered)  # if nobody is left
+        hazards[:, steps.timed] = self._increments(total[:, None]) * shares
+        return hazards
+
+    def _increments(self, cumulative: Floats) -> Floats:
+        is_first = np.diff(self.step, prepend=-1) != 0
         earlier = np.where(is_first[:, None], 0, np.roll(cumulative, 1, axis=0))
         return np.asarray(np.maximum(cumulative - earlier, 0))
-
-    hazards = np.zeros((len(step), steps.k))
-    shares = normalised(increments(entered) + 1e-30 * entered)  # for when nobody is left
-    hazards[:, steps.timed] = increments(total[:, None]) * shares
-    return step, (opens + closes) / 2, hazards, is_last
