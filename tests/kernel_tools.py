@@ -37,10 +37,14 @@ def occupancy(kernel, family, rate, shape, later_rates, ages):
     """P(state at each age) in the progressive model."""
     model = fm.Model.progressive(len(later_rates) + 2, onset=family)
     params = {f"{r}>{r + 1}.rate": q for r, q in enumerate([rate, *later_rates], 1)}
-    layout, phi = laid_out(model, params | ({} if family == "exponential" else {"1>2.shape": shape}))
+    layout, phi = laid_out(
+        model, params | ({} if family == "exponential" else {"1>2.shape": shape})
+    )
     ages = np.array(ages, float, ndmin=1)
     initial = np.eye(layout.n_states)[np.zeros(len(ages), int)]
-    values, missed = kernel(layout).propagate(phi, initial, 0 * ages, ages, np.empty((0, len(ages))))
+    values, missed = kernel(layout).propagate(
+        phi, initial, 0 * ages, ages, np.empty((0, len(ages)))
+    )
     assert not missed
     return values
 
@@ -54,7 +58,11 @@ def random_progressive(rng):
     later = log_uniform(rng, 1e-4, 500, rng.integers(0, 7))
     if len(later) > 1 and rng.random() < 0.4:
         later[rng.random(len(later)) < 0.7] = later[0] * (1 + rng.choice([0, 1e-9, 1e-4]))
-    family, shape, age = rng.choice(FAMILIES[:4]), log_uniform(rng, 0.2, 15), log_uniform(rng, 0.05, 100)
+    family, shape, age = (
+        rng.choice(FAMILIES[:4]),
+        log_uniform(rng, 0.2, 15),
+        log_uniform(rng, 0.05, 100),
+    )
     rate = log_uniform(rng, 1e-4, 500)
     if family in ("weibull", "loglogistic") and rng.random() < 0.5:  # a rate a year at this age
         rate = log_uniform(rng, 1e-3, 100) / age**shape

@@ -98,7 +98,9 @@ def test_the_gamma_gradient_holds_in_the_tail(build, shape, rate):
     layout, phi = laid_out(model, params)
     kernel, chains = BUILDS[build](layout), random_chains(np.random.default_rng(1), layout, 20, 1)
     expected = extrapolated_gradient(kernel, chains, phi, 5e-4)
-    np.testing.assert_allclose(kernel.score(chains, phi[None], Order.GRADIENT)[1][0], expected, 1e-6)
+    np.testing.assert_allclose(
+        kernel.score(chains, phi[None], Order.GRADIENT)[1][0], expected, 1e-6
+    )
 
 
 @pytest.mark.parametrize("build", BUILDS)
@@ -111,3 +113,24 @@ def test_an_error_from_the_poll_ends_long_work(build):
     kernel, chains = BUILDS[build](layout, poll), random_chains(rng, layout, 200)
     with pytest.raises(KeyboardInterrupt):
         kernel.score(chains, np.tile(phi, (100_000, 1)), Order.GRADIENT)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_steps_that_skip_a_fast_decay_do_not_pass_by_chance(build):
+    rng = np.random.default_rng(25569)
+    layout, phi = laid_out(*random_model(rng, "general", stiff=True))
+    chains = random_chains(rng, layout, 5, 3)
+    expected = ENGINES["reference"](layout).contributions(chains, phi, Order.VALUE).loglik
+    found = BUILDS[build](layout).contributions(chains, phi, Order.VALUE).loglik
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize(("rate", "shape"), [(1e-12, 0.3), (1e-9, 5.0), (0.3, 0.2)])
+def test_expected_times_add_up_to_the_time_followed(build, rate, shape):
+    params = {"1>2.rate": rate, "1>2.shape": shape, "2>3.rate": 1e-9}
+    layout, phi = laid_out(fm.Model.progressive(3, "weibull"), params)
+    chains = random_chains(np.random.default_rng(0), layout, longest=1)
+    chains.given[:] = -1
+    time = BUILDS[build](layout).expect(chains, phi, False).time.sum(axis=1)
+    np.testing.assert_allclose(time, chains.weight * (chains.end - chains.start), 1e-8)

@@ -96,7 +96,10 @@ SHAPES, RATES = ["1>2.shape", "2>3.shape"], ["1>2.rate", "2>3.rate"]
         (fm.Model(TWO_WEIBULLS, shared=[SHAPES]), Propagator.CLOCK),
         (fm.Model(TWO_GAMMAS, shared=[SHAPES, RATES], covariates="z"), Propagator.CLOCK),
         (fm.Model.progressive(4, "gamma"), Propagator.CONVOLUTION),
-        (fm.Model({"b>c": "exponential", "a>b": "weibull", "a>c": "gamma"}), Propagator.CONVOLUTION),
+        (
+            fm.Model({"b>c": "exponential", "a>b": "weibull", "a>c": "gamma"}),
+            Propagator.CONVOLUTION,
+        ),
         (fm.Model({"1>2": "weibull", "2>1": "exponential"}), Propagator.KOLMOGOROV),
         (fm.Model(TWO_WEIBULLS), Propagator.KOLMOGOROV),
         (fm.Model(TWO_GAMMAS, shared=[SHAPES]), Propagator.KOLMOGOROV),
@@ -114,3 +117,21 @@ def test_the_structure_chooses_the_propagator(model, expected):
         params |= {f"{move.name}.{name}": 1.0 for name in names}
         params |= {f"{move.name}:z": 0.0} if move.formula else {}
     assert laid_out(model, params)[0].propagator is expected
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize(("shape", "start"), [(1.01, 6e-6), (1.4, 2e-7), (0.3, 1e-9), (3.4, 0.012)])
+def test_a_start_just_after_a_kink(build, shape, start):
+    model = fm.Model.progressive(4, "weibull")
+    params = {"1>2.rate": 0.0016, "1>2.shape": shape, "2>3.rate": 33.6, "3>4.rate": 2.6}
+    arguments = (model, params, start, 1.56)
+    expected = matrices(ENGINES["reference"], *arguments)
+    np.testing.assert_allclose(matrices(BUILDS[build], *arguments), expected, 1e-8)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_a_multiplier_that_would_hide_underflow_is_a_miss(build):
+    model = fm.Model({"1>2": "loglogistic", "2>1": "exponential"}, covariates={"1>2": "z"})
+    params = {"1>2.rate": 1e-305, "1>2.shape": 2, "1>2:z": 1, "2>1.rate": 1}
+    layout, phi = laid_out(model, params)
+    assert BUILDS[build](layout).matrices(phi, np.zeros(1), np.ones(1), np.array([[700.0]])).missed

@@ -12,7 +12,9 @@ from fastmsm._kernels.workspace cimport Workspace, take, take_doubles, take_ints
 
 cdef enum:
     STAGES = 7  # order 13
-    CHECK_STAGES = 5  # order 9, for the error estimate
+    # Order 11, for the error estimate. With one stage fewer, the two rules err in opposite
+    # directions on a decay that they don't resolve, so they can't agree on it by chance.
+    CHECK_STAGES = 6
 
 
 cdef struct Groups:

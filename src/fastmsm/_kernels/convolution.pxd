@@ -5,7 +5,7 @@
 # Uniformised, exp(M r) is exp(-bound r) times a polynomial in r with no negative coefficient. So a
 # node costs one `exp` and Horner's rule, and the gradient needs only moments of the same weights.
 # Gauss-Legendre panels are halved until their highest Legendre coefficients are small.
-from libc.math cimport exp, expm1, frexp, ldexp, log
+from libc.math cimport ceil, exp, expm1, frexp, ldexp, log
 
 from fastmsm._kernels.hazards cimport (
     Hazard,
@@ -79,7 +79,7 @@ cdef struct Convolution:
     int first_exit  # an edge
     int n_exits
     const double* rule  # rules.gauss_rule
-    double stretch  # from time 0, x = y ** stretch smooths the pole or kink there
+    double stretch  # from near time 0, x = y ** stretch smooths the pole or kink there
     bint stretched
     bint from_zero
     bint root_has_mass
@@ -143,13 +143,15 @@ cdef inline void reset_grids(Convolution* c, const Process* p) noexcept nogil:
 
 
 cdef inline const Grid* grid_of(Convolution* c, const Process* p, long long number) noexcept nogil:
-    cdef long long key = 2 * number + c.stretched
+    cdef long long key = 3 * number + c.stretched + c.from_zero
     cdef Grid* grid = &c.grids[key % CACHED_GRIDS]
     cdef double y, width, stretch = c.stretch if c.stretched else 1
     cdef int i, exit, level
     if grid.key == key:
         return grid
     grid.key = key
+    if not c.from_zero:  # the density isn't 0 at the start, so a fraction would make a new kink
+        stretch = ceil(stretch)
     frexp(number, &level)
     width = ldexp(1.0, 1 - level)
     for i in range(NODES):
@@ -264,6 +266,10 @@ cdef inline bint integrate(
     cdef vec error, allowed
     cdef double excess, most
     cdef long long number
+    # The estimate is the error of a rule of half the degree. The true error is about its square,
+    # and a five-hundredth of it with the kink at time 0 stretched out. From just after time 0, the
+    # stretch doesn't fit the kink, and it can be a tenth.
+    cdef double tolerance = 1e-8 if c.stretched and not c.from_zero else 3e-7
     c.n_panels = 1
     integrate_panel(c, p, span, slopes, 1, c.panels)
     while True:
@@ -273,9 +279,7 @@ cdef inline bint integrate(
             for i in range(c.n_panels):
                 out[j] += c.panels[i].value[j]
                 error += c.panels[i].error[j]
-            # The estimate is the error of a rule of half the degree. The true error is about its
-            # square, and under a thousandth of it even beside the kink at time 0.
-            allowed = 3e-7 * out[j] + 1e-290
+            allowed = tolerance * out[j] + 1e-290
             if all_at_most(error, allowed):
                 continue
             for i in range(c.n_panels):
@@ -341,7 +345,7 @@ cdef inline bint leave_root(
             evaluate(exit_hazard(c, p, exit), &nodes, True, slopes, c.ends + 2 * exit)
             gathered += c.ends[2 * exit + 1].total - c.ends[2 * exit].total
     c.root_stays = vexp(-gathered)
-    c.stretched = p.singular and largest(-span.start) == 0
+    c.stretched = p.singular and not all_at_most(0.05 * span.end, span.start)
     c.from_zero = c.stretched and all_zero(span.start)
     if c.from_zero:
         c.log_end = ends[1].log_time

@@ -341,7 +341,7 @@ cdef class Kernel:
                 scatter(found, width, n_lanes, out + first * width)
                 first += LANES
         self.finish()
-        return Probabilities(values, self.interval.missed)
+        return Probabilities(values, max(self.interval.missed, bool(np.isnan(values.sum()))))
 
     def hazards(self, phi, time, z):
         cdef Py_ssize_t first = 0, row, n = len(time)

@@ -21,6 +21,7 @@ from fastmsm._kernels.kolmogorov cimport (
     init_kolmogorov,
     kolmogorov_backward,
     kolmogorov_forward,
+    set_purpose,
 )
 from fastmsm._kernels.lanes cimport clear, copy, if_less, largest, splat, vec, vmax, vmin
 from fastmsm._kernels.process cimport Need, Process, Span, init_process, set_phi
@@ -81,6 +82,7 @@ cdef inline void begin(Interval* v, const double* phi, bint tallying) noexcept n
     set_phi(&v.process, phi)
     v.method = KOLMOGOROV if tallying and v.chosen != CONSTANT else v.chosen
     v.missed = 0
+    set_purpose(&v.kolmogorov, &v.process, tallying)
     if v.method == CONVOLUTION:
         reset_grids(&v.convolution, &v.process)
 

@@ -2,6 +2,8 @@
 #
 # The steps are implicit, so stiffness costs little. With a hazard that starts as a power of time,
 # they are taken in log time, where it is smooth. The gradient is the exact one of the steps taken.
+from libc.math cimport INFINITY
+
 from fastmsm._kernels.collocation cimport (
     CHECK_STAGES,
     STAGES,
@@ -49,6 +51,7 @@ cdef struct Kolmogorov:
     vec* adjoint
     vec* tape  # for each step: its place, its size and the row before it
     int n_steps
+    double widest  # step
     double step_effort
     Workspace* space
 
@@ -68,6 +71,11 @@ cdef inline int init_kolmogorov(
         size = STAGES * (o.groups.first[group + 1] - o.groups.first[group])
         o.step_effort += size * size * STAGES * (o.groups.band[group] + 1)
     return 0
+
+
+cdef inline void set_purpose(Kolmogorov* o, const Process* p, bint tallying) noexcept nogil:
+    # Time at risk is the integral of exp(log time), which steps must resolve even with no flow.
+    o.widest = 3 if tallying and p.singular else INFINITY
 
 
 cdef inline void set_flows(
@@ -116,7 +124,7 @@ cdef inline bint set_clock(Kolmogorov* o, const Process* p, const Span* span) no
             gathered = o.check.points[h].flow
             if is_singular(p.hazards[h].formula):
                 gathered *= 1.0 / p.hazards[h].shape
-            early += if_less(gathered, 1e-11 * o.floor[p.target[e]], zero, one)
+            early += if_less(gathered, 1e-10 * o.floor[p.target[e]], zero, one)
         early = if_positive(span.start, zero, early)
         if all_zero(early):
             return True
@@ -138,8 +146,8 @@ cdef inline vec try_step(
     for j in range(p.n_states):
         value = o.main.stages[(j + 1) * STAGES - 1]
         error = vabs(value - o.check.stages[(j + 1) * CHECK_STAGES - 1])
-        # This is the error of the cruder rule. The finer one is a hundred times better or more.
-        error /= 2e-9 * (vabs(value) + o.floor[o.groups.state_at[j]])
+        # This is the error of the cruder rule. The finer one is as good at worst.
+        error /= 1e-9 * (vabs(value) + o.floor[o.groups.state_at[j]])
         worst = vmax(if_less(error, splat(1e30), error, splat(1e30)), worst)
     return worst
 
@@ -154,7 +162,7 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
     while not all_at_most(o.length, place):
         if o.n_steps == MOST_STEPS or refused > 200 or must_stop(o.space, o.step_effort):
             return False
-        left = o.length - place
+        left, size = o.length - place, vmin(size, splat(o.widest))
         size = if_less(left, 1.05 * size, left, vmin(size, 0.5 * left))
         error = try_step(o, p, place, size, row)
         taken = if_less(error, one, size, zero)
@@ -168,7 +176,7 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
                 state = o.groups.state_at[j]
                 row[state] = if_positive(taken, o.main.stages[(j + 1) * STAGES - 1], row[state])
             place = if_less(taken, left, place + taken, o.length)
-        size *= vmax(vmin(0.85 * vexp(-0.1 * vlog(error)), splat(4.0)), splat(0.1))
+        size *= vmax(vmin(0.85 * vexp(vlog(error) * (-1.0 / 12)), splat(4.0)), splat(0.1))
     return True
 
 
@@ -187,8 +195,8 @@ cdef inline bint lower_floors(
         least = vabs(result[j] if need.weights == NULL else total)
         least = if_positive(least, least, splat(1.0))  # exactly 0: out of reach
         # A result near the absolute error may be noise over something far smaller.
-        lower = if_less(least, 1e-8 * o.floor[j], 1e-12 * least * o.floor[j], least)
-        lower = if_less(least, 0.03 * o.floor[j], vmax(lower, splat(1e-270)), o.floor[j])
+        lower = if_less(least, 1e-8 * o.floor[j], 1e-12 * least * o.floor[j], 0.3 * least)
+        lower = if_less(least, o.floor[j], vmax(lower, splat(1e-270)), o.floor[j])
         lowered |= not all_at_most(o.floor[j], lower)
         o.floor[j] = lower
     if lowered:  # errors flow downstream
@@ -204,7 +212,7 @@ cdef inline bint kolmogorov_forward(
     """out = row P. False if the tolerance was missed."""
     cdef int j, k = p.n_states
     for j in range(k):
-        o.floor[j] = splat(1e-3)
+        o.floor[j] = splat(3e-5)
     while True:
         copy(row, out, k)
         if not (set_clock(o, p, span) and march(o, p, out)):
@@ -243,6 +251,7 @@ cdef inline void kolmogorov_backward(
 ) noexcept nogil:
     """Add the gradient of row P column to the hazards."""
     cdef vec amounts[STAGES]
+    cdef vec skipped
     cdef const vec* entry
     cdef const Point* points
     cdef int step, e, i, source, target
@@ -266,3 +275,7 @@ cdef inline void kolmogorov_backward(
             credit_flows(&p.hazards[p.hazard_of[e]], points, amounts, STAGES)
         if tally != NULL:
             tally_step(o, p, span, tally)
+    if tally != NULL and p.singular and o.n_steps:
+        skipped = if_positive(span.start, splat(0.0), vexp(o.origin))  # before stepping began
+        for i in range(p.n_states):
+            add_time(tally, i, skipped * o.tape[2 + i] * by_row[i])

@@ -1,5 +1,5 @@
 # The graph and its hazards, and how `phi` and covariates set the hazards of a batch of subjects.
-from libc.math cimport exp
+from libc.math cimport NAN, exp
 from libc.stdint cimport intptr_t
 
 from fastmsm._kernels.hazards cimport (
@@ -117,7 +117,8 @@ cdef inline void set_covariates(
         elif p.scales_rate:
             hazard.log_rate = predictor + p.phi[p.rate_index[h]]
         else:
-            hazard.level = predictor
+            # Any higher, and the baseline that this multiplies could have underflowed unseen.
+            hazard.level = if_less(predictor, splat(600.0), predictor, splat(NAN))
         if uses_factor(hazard.formula):
             hazard.factor = vexp(hazard.level)
 

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 GAUSS_NODES = 20
 RADAU_STAGES = 7
-RADAU_CHECK_STAGES = 5
+RADAU_CHECK_STAGES = 6
 
 
 @cache
