@@ -296,6 +296,7 @@ cdef inline bint integrate(
         integrate_panel(c, p, span, slopes, number, &c.panels[worst])
         integrate_panel(c, p, span, slopes, number + 1, &c.panels[c.n_panels])
         c.n_panels += 1
+        tolerance = min(tolerance, 3e-8)  # a hard integrand converges less regularly
 
 
 cdef inline bint is_needed(const Need* need, int state) noexcept nogil:
