@@ -9,7 +9,7 @@ fi
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 root=$PWD
 unset PYTHONPATH PYTHONHOME  # what runs is what was installed
-export PIP_DISABLE_PIP_VERSION_CHECK=1
+export PIP_DISABLE_PIP_VERSION_CHECK=1 OPENBLAS_NUM_THREADS=1
 
 say() { echo "== $*" >&2; }
 fail() { echo "error: $*" >&2; exit 1; }
@@ -36,14 +36,15 @@ need_compiler() {
 
 # enter FOLDER: makes a virtual environment there unless a working one exists, and activates it.
 enter() {
-  # Its scripts name their interpreter by path, so one that was moved is made again.
-  if [ "$(cat "$1/made-at" 2>/dev/null)" != "$1" ] || ! "$1/bin/python" -c '' 2>/dev/null; then
+  # One that was moved, or was made with another Python or compiler, is made again.
+  local recipe="$1 ${PYTHON:-} ${CC:-}"
+  if [ "$(cat "$1/recipe" 2>/dev/null)" != "$recipe" ] || ! "$1/bin/python" -c '' 2>/dev/null; then
     local python
     python=$(find_python)
     say "Making a Python environment in $1"
     "$python" -m venv --clear "$1" ||
       fail "$python could not make an environment. On Debian and Ubuntu: apt install python3-venv"
-    echo "$1" >"$1/made-at"
+    echo "$recipe" >"$1/recipe"
   fi
   export VIRTUAL_ENV=$1 PATH=$1/bin:$PATH
 }
@@ -59,7 +60,7 @@ fingerprint() {
 install_fastmsm() {
   local extras=$1 stamps=$VIRTUAL_ENV/installed wanted
   shift
-  wanted="$(fingerprint) ${CC:-} ${CFLAGS:-}"
+  wanted=$(fingerprint)
   grep -qsxF "$wanted [$extras] $*" "$stamps" && return
   need_compiler
   grep -qsF "$wanted [" "$stamps" || rm -f "$stamps"
@@ -70,3 +71,19 @@ install_fastmsm() {
     fail "the build failed, as shown above. If Python.h is missing: apt install python3-dev"
   echo "$wanted [$extras] $*" >>"$stamps"
 }
+
+# use_build NAME [MESON OPTIONS]: another build of the package, which hides the one in .venv.
+use_build() {
+  local folder=$root/.venv/builds/$1
+  shift
+  enter "$root/.venv"
+  install_fastmsm test,lint
+  say "Building with $*"
+  rm -rf "$folder/site"
+  python -m pip install --quiet --no-build-isolation --no-deps --target "$folder/site" \
+    --config-settings=build-dir="$folder/build" "${@/#/--config-settings=setup-args=}" .
+  export PYTHONPATH=$folder/site
+}
+
+# The tests that reach every compiled module.
+kernel_tests=(tests/kernels tests/test_decoding.py tests/test_em.py)
