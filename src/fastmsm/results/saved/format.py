@@ -1,0 +1,72 @@
+"""What writing and reading a saved fit agree on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastmsm.estimation.solution import Solution
+from fastmsm.model.parameters import Parameters
+from fastmsm.results.overview import Overview
+from fastmsm.studies.base import DataFacts
+
+NAME = "fastmsm fit"
+# Readers ignore keys that they don't know. Raise this only if that would give a wrong answer.
+VERSION = 1
+FLAGS = ("fixed", "on_bound", "unidentified")
+
+
+class Saved(NamedTuple):
+    """All that a file holds."""
+
+    solution: Solution
+    facts: DataFacts
+    warnings: list[str]
+    overview: Overview | None
+    versions: dict[str, str]  # of the software that made the fit
+
+
+def checksum(content: dict[str, Any]) -> str:
+    """Of all but the checksum itself, whatever the layout, order of keys or spelling of numbers."""
+    rest = {key: value for key, value in content.items() if key != "checksum"}
+    uniform = json.loads(json.dumps(rest), parse_int=float)
+    text = json.dumps(uniform, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def scales_of(parameters: Parameters) -> list[str]:
+    """By slot: the scale of the working values and of their covariance."""
+    scales = np.select([parameters.is_logged, parameters.is_probability], ["log", "logit"], "identity")
+    return [str(scale) for scale in scales]
+
+
+def tagged(value: Any) -> Any:
+    """A transform's constants as JSON, with a tag on what JSON has no form for."""
+    if isinstance(value, np.ndarray):
+        return {"array": tagged(value.tolist())}
+    if isinstance(value, np.generic):
+        return tagged(value.item())
+    if isinstance(value, dict):
+        return {"mapping": [[tagged(key), tagged(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [tagged(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"number": str(value)}
+    return value
+
+
+def untagged(value: Any) -> Any:
+    match value:
+        case {"array": items}:
+            return np.array(untagged(items), dtype=float)
+        case {"mapping": pairs}:
+            return {untagged(key): untagged(item) for key, item in pairs}
+        case {"number": text}:
+            return float(text)
+        case list():
+            return [untagged(item) for item in value]
+    return value

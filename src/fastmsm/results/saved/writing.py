@@ -1,0 +1,119 @@
+"""A fit becomes JSON, by the names of its states and parameters."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from fastmsm.estimation.solution import Solution
+from fastmsm.io import write_whole
+from fastmsm.io.source import FilePath
+from fastmsm.model.covariates import Coding
+from fastmsm.model.families import Piecewise
+from fastmsm.model.structure import Structure
+from fastmsm.results.display import plain
+from fastmsm.results.overview import Overview
+from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of, tagged
+from fastmsm.studies.base import DataFacts
+
+
+def write_fit(path: FilePath, saved: Saved) -> None:
+    """Write the file whole or not at all."""
+    parameters = saved.solution.parameters
+    content = plain(
+        {
+            "format": NAME,
+            "version": VERSION,
+            "software": saved.versions,
+            "model": _model(parameters.model),
+            "coding": _coding(parameters.coding),
+            "initial_states": [parameters.model.states[r] for r in parameters.initial],
+            **_solution(saved.solution),
+            "warnings": saved.warnings,
+            "data": _facts(saved.facts),
+            "overview": saved.overview and _overview(saved.overview),
+        }
+    )
+    content["checksum"] = checksum(content)
+    write_whole(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def _model(model: Structure) -> dict[str, Any]:
+    states = model.states
+    return {
+        "states": states,
+        "transitions": [
+            {
+                "from": states[move.source],
+                "to": states[move.target],
+                "family": move.family.name,
+                "cuts": move.family.cuts if isinstance(move.family, Piecewise) else None,
+                "covariates": move.formula,
+            }
+            for move in model.transitions
+        ],
+        "effect": model.effect,
+        "shared": model.shared,
+        "misread": [{"true": states[r], "recorded": states[s]} for r, s in model.misread],
+    }
+
+
+def _coding(coding: Coding) -> dict[str, Any]:
+    return {
+        "levels": coding.levels,
+        "formulas": {
+            text: {
+                "columns": names,
+                "categories": coding.categories.get(text, {}),
+                "constants": {k: tagged(v) for k, v in coding.constants.get(text, {}).items()},
+            }
+            for text, names in coding.names.items()
+        },
+    }
+
+
+def _solution(solution: Solution) -> dict[str, Any]:
+    parameters = solution.parameters
+    values, scales = parameters.to_values(solution.x), scales_of(parameters)
+    return {
+        "loglik": solution.loglik,
+        "failure": solution.failure or None,
+        "parameters": [
+            {
+                "name": parameter.name,
+                "estimate": values[slot],
+                "scale": scales[slot],
+                "working": solution.x[slot],
+                **{flag: getattr(solution, flag)[slot] for flag in FLAGS},
+            }
+            for slot, parameter in enumerate(parameters.by_slot)
+        ],
+        "covariance": solution.covariance,
+        "flat_directions": solution.flat.T,
+        "history": [
+            {"method": row.method, "loglik": row.loglik, "working": row.x}
+            for row in solution.history
+        ],
+    }
+
+
+def _facts(facts: DataFacts) -> dict[str, Any]:
+    return {
+        "study": facts.kind,
+        "people": facts.n_people,
+        "rows": facts.n_rows,
+        "source": facts.source,
+        "notes": facts.notes,
+        "dropped": facts.dropped_in_numbers,
+        "fingerprint": facts.fingerprint,
+    }
+
+
+def _overview(overview: Overview) -> dict[str, Any]:
+    return {
+        "counts": overview.counts.to_dict("list"),
+        "first_state": overview.first_state,
+        "start": overview.start,
+        "times": overview.times,
+        "typical": overview.typical,
+    }
