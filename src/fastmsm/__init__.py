@@ -2,7 +2,7 @@
 
 from fastmsm import datasets, distributed  # noqa: F401 (it lets a model bind to partitions)
 from fastmsm._version import __version__
-from fastmsm.api import Model
+from fastmsm.api import Model, load
 from fastmsm.errors import (
     ConvergenceWarning,
     DataError,
@@ -31,5 +31,6 @@ __all__ = [
     "Piecewise",
     "__version__",
     "datasets",
+    "load",
     "read_table",
 ]

@@ -14,6 +14,7 @@ from fastmsm.estimation.fitting import Search, estimate
 from fastmsm.estimation.newton import MOST_ITERATIONS
 from fastmsm.estimation.space import Space
 from fastmsm.inference.diagnosis import diagnose
+from fastmsm.io.source import FilePath
 from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.families import Family
@@ -25,6 +26,7 @@ from fastmsm.progress import Progress
 from fastmsm.results.fit import Fit, Problem
 from fastmsm.results.plots import draw_given
 from fastmsm.results.predictions import Predictions, with_params
+from fastmsm.results.saved import read_fit
 from fastmsm.simulation.cohorts import Cohort
 from fastmsm.studies.base import Study
 
@@ -183,3 +185,8 @@ class Model(Structure):
         if visits is None:
             return cohort.examined(ages, sampling, truncated)
         return cohort.followed(visits, ages, exact, sampling, truncated)
+
+
+def load(path: FilePath) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is ever run as code."""
+    return Fit._loaded(read_fit(path, Model))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +15,16 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.intervals import log_intervals, wald_intervals
+from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.results.estimates import Estimates
 from fastmsm.results.goodness import GoodnessOfFit
+from fastmsm.results.overview import Overview
 from fastmsm.results.plots import draw
 from fastmsm.results.predictions import Basis, Predictions
+from fastmsm.results.saved import Saved, write_fit
+from fastmsm.results.software import software_versions
 from fastmsm.results.summary import Summary
 from fastmsm.studies.base import DataFacts
 
@@ -48,6 +53,23 @@ class Fit(Estimates, Predictions):
         super().__init__(solution, facts)
         self.warnings = list(warnings)
         self._problem = problem
+
+    @classmethod
+    def _loaded(cls, saved: Saved) -> Fit:
+        fit = cls(saved.solution, saved.facts, saved.warnings)
+        fit._saved = saved
+        return fit
+
+    @cached_property
+    def _saved(self) -> Saved:
+        """All that outlives the data."""
+        objective = self._problem and self._problem.objective
+        overview = Overview.of(objective.records) if isinstance(objective, LocalObjective) else None
+        return Saved(self.solution, self.facts, self.warnings, overview, software_versions())
+
+    def save(self, path: FilePath) -> None:
+        """Write JSON that `load` reads. It can predict, and holds none of the subjects' rows."""
+        write_fit(path, self._saved)
 
     def _needing_data(self, what: str) -> Problem:
         if self._problem is None:

@@ -83,13 +83,17 @@ def _travelled(records: PathCounts) -> _Seen:
     totals = _totals(records.path, records.weight, len(names))
     first = int(np.bincount([path[0] for path in records.paths], totals).argmax())
     times = np.array([records.start.min(), records.end.max()])
-    return _Seen(pd.DataFrame({"path": names, "count": totals}), first, times[0], times, records.row)
+    return _Seen(
+        pd.DataFrame({"path": names, "count": totals}), first, times[0], times, records.row
+    )
 
 
 def _visited(records: Visits) -> _Seen:
     labels, code, opens = records.codes.labels, records.code, records.is_first
     later, n = np.flatnonzero(~opens), len(labels)
-    totals = _totals(code[later - 1] * n + code[later], records.weight[records.subject[later]], n * n)
+    totals = _totals(
+        code[later - 1] * n + code[later], records.weight[records.subject[later]], n * n
+    )
     counts = pd.DataFrame({"from": np.repeat(labels, n), "to": labels * n, "count": totals})
     counts = counts[np.repeat(totals.reshape(n, n).any(axis=1), n)].reset_index(drop=True)
     if records.born_in is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -32,6 +33,11 @@ class DataFacts:
     notes: tuple[str, ...]
     dropped: tuple[str, ...]
     fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
+
+    @property
+    def dropped_in_numbers(self) -> tuple[str, ...]:
+        """For what is sent on: `dropped` without the lines and ids, which follow "(" or ":"."""
+        return tuple(re.sub(r"(?s)( \(|:).*", ".", sentence) for sentence in self.dropped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,9 @@ def checksum(content: dict[str, Any]) -> str:
 
 def scales_of(parameters: Parameters) -> list[str]:
     """By slot: the scale of the working values and of their covariance."""
-    scales = np.select([parameters.is_logged, parameters.is_probability], ["log", "logit"], "identity")
+    scales = np.select(
+        [parameters.is_logged, parameters.is_probability], ["log", "logit"], "identity"
+    )
     return [str(scale) for scale in scales]
 
 

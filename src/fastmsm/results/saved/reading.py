@@ -1,4 +1,4 @@
-"""JSON becomes a fit. A file is only ever data: formulas in it meet the same check as typed ones."""
+"""JSON becomes a fit. A file is only data: its formulas meet the same check as typed ones."""
 
 from __future__ import annotations
 
@@ -101,9 +101,14 @@ def _numbers(entry: dict[str, Any], key: str, *lengths: int) -> Floats:
 def _model(entry: dict[str, Any], model_class: type[Structure]) -> Structure:
     families, formulas = {}, {}
     for move in _get(entry, "transitions", list[_ENTRY]):
-        name, family = f"{_get(move, 'from', str)}>{_get(move, 'to', str)}", _get(move, "family", str)
+        name, family = (
+            f"{_get(move, 'from', str)}>{_get(move, 'to', str)}",
+            _get(move, "family", str),
+        )
         is_piecewise = family == Piecewise.name
-        families[name] = Piecewise(_get(move, "cuts", list[float])) if is_piecewise else family_named(family)
+        families[name] = (
+            Piecewise(_get(move, "cuts", list[float])) if is_piecewise else family_named(family)
+        )
         formulas[name] = _get(move, "covariates", str | None)
     misread = _get(entry, "misread", list[_ENTRY])
     return model_class(
