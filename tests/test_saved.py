@@ -14,7 +14,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastmsm as fm
-from fastmsm.io import Table
 from fastmsm.results.saved.format import checksum
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -111,11 +110,13 @@ def test_round_trip_is_exact(name, tmp_path):
     json.loads((tmp_path / "a.json").read_text(), parse_constant=pytest.fail)
 
 
-def test_new_people_are_coded_with_the_fitted_knots_and_levels(tmp_path):
+def test_a_loaded_fit_predicts_the_same_and_can_start_another(tmp_path):
     rich_fit().save(tmp_path / "a.json")
-    new = Table(pd.DataFrame({"sex": [1, 0], "region": ["Île", "Île"], "bmi": [21.5, 33.0]}))
-    codings = (f.solution.parameters.coding for f in (rich_fit(), fm.load(tmp_path / "a.json")))
-    np.testing.assert_array_equal(*(coding.encode(new) for coding in codings))
+    loaded, new = fm.load(tmp_path / "a.json"), {"sex": [1, 0], "region": "Île", "bmi": [21.5, 33]}
+    tables = (fit.occupancy([2, 6], covariates=new) for fit in (loaded, rich_fit()))
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+    study = fm.Panel(visits(), exact=["Dead"], confirmed="first")
+    assert loaded.model.loglik(study, loaded.params) == pytest.approx(loaded.loglik, abs=1e-8)
 
 
 def test_no_id_row_or_line_is_kept(tmp_path):
@@ -144,6 +145,14 @@ def test_version_1_is_still_read():
     assert fit.params["Ill>Dead:sex"] == fit.params["Well>Ill:sex"]
     assert fit.model.transitions[0].family.cuts == (10 / 3,)
     assert fit.se["Ill>Dead.shape"] == 0 and fit.converged
+    # With no inner knots, a cubic B-spline basis is Bernstein's, over the range of the data.
+    u, p = (25 - 18.03172514034982) / (37.98310203578785 - 18.03172514034982), fit.params
+    basis = [3 * u * (1 - u) ** 2, 3 * u**2 * (1 - u), u**3]
+    effect = sum(b * p[f"Well>Ill:bs(bmi, df=3)[{i + 1}]"] for i, b in enumerate(basis))
+    effect += p["Well>Ill:sex"] + p["Well>Ill:region[T.Île]"]
+    hazards = fit.hazards([4], {"sex": 1, "region": "Île", "bmi": 25}).estimate
+    assert hazards[0] == pytest.approx(p["Well>Ill.rate[1]"] * np.exp(effect), rel=1e-12)
+    assert fit.loglik == -2184.949464086316
 
 
 def test_parameters_are_found_by_name_and_unknown_keys_are_ignored(tmp_path):

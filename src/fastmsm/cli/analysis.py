@@ -145,7 +145,7 @@ def _states_examined(study: CrossSection) -> list[str]:
         return list(Model.progressive(int(k)).states)
     states = in_natural_order(seen + [s for s in lost if find_label(s, seen) is None])
     first = as_number(states[0]) if states else None
-    counts_up = first in (0, 1) and states == [str(first + i) for i in range(len(states))]  # type: ignore[operator]
+    counts_up = first in (0, 1) and states == [str(first + i) for i in range(len(states))]
     return states if counts_up or study.state is None else []
 
 

@@ -75,7 +75,7 @@ def _checked(name: str, section: str, key: str, value: Any) -> Any:
 
 def _flat(values: dict[str, Any]) -> dict[str, Any]:
     """TOML reads the key 1-2.rate as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, dict):
             flat |= {f"{name}.{inner}": item for inner, item in _flat(value).items()}

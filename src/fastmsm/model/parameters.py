@@ -195,7 +195,8 @@ class Parameters:
             return np.ascontiguousarray(x)
         phi = np.where(self.is_rate, x, self.to_values(x))
         rests = 1 - np.where(self.is_probability, phi, 0) @ self.sets.T
-        return np.concatenate([phi, np.where(abs(rests) < 1e-15, 0, rests)], axis=-1)
+        rests = np.where(abs(rests) < 1e-15, 0, rests)
+        return np.ascontiguousarray(np.concatenate([phi, rests], axis=-1))
 
     def pull_back(self, x: Floats, by_phi: Floats) -> Floats:
         """Derivatives with respect to phi, along the last axis, become ones with respect to x."""
