@@ -91,6 +91,7 @@ cdef class Kernel:
     cdef Data data
     cdef int longest
     cdef double batch_effort
+    cdef double nodes_per_step  # in the latest E-step
     cdef vec* gradient
     cdef vec* outer
     cdef vec* room  # a matrix
@@ -256,8 +257,10 @@ cdef class Kernel:
         return Contributions(loglik, scores, self.interval.missed)
 
     def expect(self, chains, phi, nodes):
-        capacity = 2 * len(chains.start) if nodes else 0
+        steps = len(chains.start)
+        capacity = int(2 * max(self.nodes_per_step, 1) * steps) if nodes else 0
         result, count = self.tally(chains, phi, capacity)
+        self.nodes_per_step = count / <double> max(steps, 1)
         if nodes and count > capacity:
             result, count = self.tally(chains, phi, count)
         by_node = (name for name in result._fields if name.startswith("node_"))

@@ -9,13 +9,16 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats, Order
 from fastmsm.errors import ModelError
+from fastmsm.estimation.em import maximise_by_em
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
+from fastmsm.likelihood.expectation import has_e_step
 from fastmsm.likelihood.objective import Objective
 
 _BETTER = 1e-6  # in log-likelihood: less is the same maximum
+_RESCUE_ITERATIONS = 50  # of E-M, before Newton has another try
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Search:
     watch: Callable[[Iteration], None] | None = None
 
     def __post_init__(self) -> None:
-        if self.method not in ("newton",):
+        if self.method not in ("newton", "em"):
             raise ModelError(f'method must be "newton" or "em", not {self.method!r}.')
 
 
@@ -42,11 +45,10 @@ def estimate(
     climb = _climb(objective, space, first, search)
     solution = Solution.of(climb, space, unit)
     doubtful = solution.failure or solution.flat.shape[1] > space.aliased.shape[1]
-    out_of_time = len(climb.history) > search.most_iterations != MOST_ITERATIONS
-    if not doubtful or out_of_time:
+    if not doubtful or _is_out_of_time(climb, search):
         return solution
     if not np.array_equal(first, default):  # a poor start can strand the climb on a plateau
-        climb = _better(climb, _climb(objective, space, default, search), unit)
+        climb = _better(climb, _climb(objective, space, default, search), unit, search)
         solution = Solution.of(climb, space, unit)
     if climb.loglik == -np.inf:
         raise ModelError(
@@ -55,19 +57,38 @@ def estimate(
         )
     inland = _off_the_plateau(objective, space, solution, default)
     if inland is not None:
-        climb = _better(climb, _climb(objective, space, inland, search), unit)
+        climb = _better(climb, _climb(objective, space, inland, search), unit, search)
     return Solution.of(climb, space, unit)
 
 
 def _climb(objective: Objective, space: Space, x: Floats, search: Search) -> Climb:
-    return maximise(objective, space, x, search.most_iterations, watch=search.watch)
+    if search.method == "em":
+        return maximise_by_em(objective, space, x, search.most_iterations, search.watch)
+    climb = maximise(objective, space, x, search.most_iterations, watch=search.watch)
+    stalled = climb.failure and climb.loglik > -np.inf and not _is_out_of_time(climb, search)
+    if not (stalled and has_e_step(objective)):
+        return climb
+    most = min(_RESCUE_ITERATIONS, search.most_iterations)
+    rescue = maximise_by_em(objective, space, climb.x, most, search.watch)
+    if len(rescue.history) == 1:
+        return climb
+    last = maximise(objective, space, rescue.x, search.most_iterations, watch=search.watch)
+    last.history = [*climb.history, *rescue.history[1:], *last.history[1:]]
+    return last
 
 
-def _better(first: Climb, second: Climb, unit: float) -> Climb:
+def _is_out_of_time(climb: Climb, search: Search) -> bool:
+    """Whether the climb has used up a limit that the user set."""
+    return len(climb.history) > search.most_iterations != MOST_ITERATIONS
+
+
+def _better(first: Climb, second: Climb, unit: float, search: Search) -> Climb:
     """The higher of two climbs. If it is the second, its history follows the first's."""
     margin = _BETTER * unit * (-1 if first.failure and not second.failure else 1)
     if not second.loglik > first.loglik + margin:
         return first
+    if search.method == "em" and second.history[0].loglik < first.loglik:
+        return second  # E-M's history never falls, so this one stands alone
     restart = second.history[0]._replace(method="restart")
     second.history = [*first.history, restart, *second.history[1:]]
     return second

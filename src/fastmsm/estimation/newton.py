@@ -16,14 +16,14 @@ import numpy as np
 from fastmsm._kernels.interface import Flags, Floats, Order
 from fastmsm.estimation.hessian import observed_information
 from fastmsm.estimation.space import Space
-from fastmsm.estimation.steps import Step, newton_step
+from fastmsm.estimation.steps import Step, bfgs_update, moved, newton_step
 from fastmsm.likelihood.objective import Objective
 
 MOST_ITERATIONS = 500
 # Gains in log-likelihood still to be had. 1e-10 is 1e-5 of a standard error from the maximum.
-_SETTLED = 1e-10
+SETTLED = 1e-10
 _POLISHED = 1e-16
-_NEGLIGIBLE = 1e-7  # accepted where rounding stops the climb
+NEGLIGIBLE = 1e-7  # accepted where rounding stops the climb
 _FAR = 0.25  # for each parameter: further than this, the scores beat updates of them
 # A Hessian this near, in the units of `Space`, is good to as many digits.
 _NEAR = 3e-5
@@ -53,6 +53,11 @@ class Climb:
 def person_weight(objective: Objective) -> float:
     """1, unless the weights were scaled down, and tolerances must be too."""
     return min(1.0, objective.n_people / objective.n_units)
+
+
+def loglik_noise(objective: Objective, loglik: float) -> float:
+    """How far rounding and integration errors can move the log-likelihood."""
+    return 1e-12 * (abs(loglik) + objective.n_people)
 
 
 def maximise(
@@ -113,24 +118,23 @@ class _Climber:
                 self.space, self.x, self.gradient, self.information, self.radius, self.unit
             )
             held, left = step.held, step.decrement / self.unit
-            if self.hessian is not None and left < (_SETTLED if self.drift else _POLISHED):
+            if self.hessian is not None and left < (SETTLED if self.drift else _POLISHED):
                 return self._end(held)
             if len(self.history) > most_iterations:
                 return self._end(held, f"it was still climbing after {most_iterations} iterations")
-            settled = left < _SETTLED or (left < 1 and np.linalg.norm(step.move) < _NEAR / 10)
+            settled = left < SETTLED or (left < 1 and np.linalg.norm(step.move) < _NEAR / 10)
             wants_hessian = self.hessian is None and (settled or self.since_hessian >= patience)
             if not wants_hessian and self._advance(step):
                 continue
             if self.hessian is not None:
-                stuck = left > _NEGLIGIBLE + self._noise() / self.unit
+                stuck = left > NEGLIGIBLE + self._noise() / self.unit
                 return self._end(held, "no step raises the likelihood any further" * stuck)
             patience = 1 + self.size // 3
             if not self._take_hessian():
                 return self._end(held, "the likelihood can't be worked out around its last point")
 
     def _noise(self) -> float:
-        """How far rounding and integration errors can move the log-likelihood."""
-        return 1e-12 * (abs(self.loglik) + self.objective.n_people)
+        return loglik_noise(self.objective, self.loglik)
 
     def _take_hessian(self) -> bool:
         basis = self.space.basis
@@ -146,7 +150,7 @@ class _Climber:
         """Take the step, or a shorter one. False if none goes uphill."""
         space = self.space
         for attempt in range(30 if self.method == "newton" else 8):
-            x = self._moved(step)
+            x = moved(space, self.x, step)
             loglik, gradient, outer = self._evaluate(x)
             gain, length = loglik - self.loglik, float(np.linalg.norm(step.move))
             # Under the noise, values can't judge a step, but its far end's slope still can.
@@ -174,13 +178,6 @@ class _Climber:
         self._learn(step, fall, outer, gain)
         return True
 
-    def _moved(self, step: Step) -> Floats:
-        space = self.space
-        x = self.x + np.where(step.held, 0, space.basis @ step.move)
-        for bound in (space.lower, space.upper):  # land on a bound exactly
-            x = np.where(abs(x - bound) < 1e-12 * abs(x - self.x) + 1e-15 * abs(x), bound, x)
-        return space.enter(x)
-
     def _learn(self, step: Step, fall: Floats, outer: Floats, gain: float) -> None:
         """Update the curvature, given how the gradient fell over the step."""
         self.since_hessian += 1
@@ -197,15 +194,4 @@ class _Climber:
             curvatures, vectors = np.linalg.eigh(self.information)
             self.information = (vectors * abs(curvatures)) @ vectors.T
         self.method = "quasi-newton"
-        expected = self.information @ step.move
-        bend, expected_bend = fall @ step.move, expected @ step.move
-        if expected_bend <= 0:
-            return
-        if bend < 0.2 * expected_bend:  # Powell's damping keeps it positive definite
-            share = 0.8 * expected_bend / (expected_bend - bend)
-            fall, bend = share * fall + (1 - share) * expected, 0.2 * expected_bend
-        self.information = (
-            self.information
-            + np.outer(fall, fall) / bend
-            - np.outer(expected, expected) / expected_bend
-        )
+        self.information = bfgs_update(self.information, step.move, fall)

@@ -61,8 +61,8 @@ class Space:
         """How far the log hazards move when each x alone moves by 1."""
         return _scale(self.metric)
 
-    def holding(self, slot: int, value: float) -> Space:
-        """The same space with one more x fixed."""
+    def holding(self, slot: int | Flags, value: float) -> Space:
+        """The same space with one more x fixed, or all that a mask marks."""
         fixed = self.fixed.copy()
         fixed[slot] = value
         basis, aliased = _directions(self.metric, np.isnan(fixed))

@@ -58,6 +58,26 @@ def newton_step(
     return Step(move, float(along @ move - move @ information @ move / 2), decrement, held)
 
 
+def moved(space: Space, x: Floats, step: Step) -> Floats:
+    """Where a step from x leads."""
+    new = x + np.where(step.held, 0, space.basis @ step.move)
+    for bound in (space.lower, space.upper):  # land on a bound exactly
+        new = np.where(abs(new - bound) < 1e-12 * abs(new - x) + 1e-15 * abs(new), bound, new)
+    return space.enter(new)
+
+
+def bfgs_update(information: Floats, move: Floats, fall: Floats, least: float = 0.2) -> Floats:
+    """The curvature, given how the gradient fell over a move. Along it, `least` of it is kept."""
+    expected = information @ move
+    bend, expected_bend = fall @ move, expected @ move
+    if expected_bend <= 0:
+        return information
+    if bend < least * expected_bend:  # Powell's damping keeps it positive definite
+        share = (1 - least) * expected_bend / (expected_bend - bend)
+        fall, bend = share * fall + (1 - share) * expected, least * expected_bend
+    return information + np.outer(fall, fall) / bend - np.outer(expected, expected) / expected_bend
+
+
 def _free_step(
     gradient: Floats, information: Floats, radius: float, unit: float
 ) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -52,6 +52,13 @@ def select(chains: Chains, which: Positions) -> Chains:
         z=chains.z.take(steps, axis=1),
         **{name: getattr(chains, name)[steps] for name in _BY_STEP},
     )
+
+
+def slices(chains: Chains, size: int) -> Iterator[Chains]:
+    """The chains in order, in runs of about `size` steps."""
+    marks = np.append(np.arange(0, len(chains.start), max(size, 1)), len(chains.start))
+    cuts = np.unique(np.searchsorted(chains.offsets, marks))
+    return (_part(chains, *ends) for ends in pairwise(cuts))
 
 
 def _part(chains: Chains, first: int, stop: int) -> Chains:

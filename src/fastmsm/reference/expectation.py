@@ -26,6 +26,11 @@ def expect(carrier: Carrier, chains: Chains, phi: Floats, with_nodes: bool) -> E
     counted[counted] = np.isfinite(logliks(carrier, select(chains, counted), phi))
     forward = Forward.of(carrier, select(chains, counted), phi)
     by_after, by_entries = forward.backward(len(phi))
+    # The people kept out at the first step had a first state too.
+    kept_chains, opening = forward.chains, forward.chains.offsets[:-1]
+    everyone = (kept_chains.given[opening] >= 0) / forward.kept[opening]
+    for index, row, _ in chains.entries:
+        by_entries[:, index] += (kept_chains.first == row) * everyone
     found = Nodes(*map(np.concatenate, zip(*_all_nodes(carrier, forward, by_after), strict=True)))
 
     chain = chain_of_steps(chains)

@@ -13,6 +13,7 @@ import pandas as pd
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
+from fastmsm.inference import decoding, unseen
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.intervals import log_intervals, wald_intervals
 from fastmsm.io.source import FilePath
@@ -153,6 +154,29 @@ class Fit(Estimates, Predictions):
         request = Request(by, rule, min_expected, weights, replicates, seed)
         objective, space = self._needing_rows("goodness_of_fit")
         return GoodnessOfFit.of(Pearson(objective, space, self.solution, request))
+
+    def expected_moves(self, include_lost: bool = False) -> pd.Series[float]:
+        """How many of each move the people in the data made, given what was seen of them.
+
+        `include_lost` adds the people whom sampling or truncation kept out.
+        """
+        objective = self._needing_data("expected_moves()").objective
+        return unseen.expected_moves(objective, self.solution.x, include_lost)
+
+    def expected_time(self, include_lost: bool = False) -> pd.Series[float]:
+        """The total time that they spent in each state. See `expected_moves`."""
+        objective = self._needing_data("expected_time()").objective
+        return unseen.expected_time(objective, self.solution.x, include_lost)
+
+    def smoothed_states(self) -> pd.DataFrame:
+        """For each row of a Panel: the chance of each true state, given all its subject's rows."""
+        objective = self._needing_data("smoothed_states()").objective
+        return decoding.smoothed_states(objective, self.solution.x)
+
+    def viterbi(self) -> pd.DataFrame:
+        """For each row of a Panel: the true `state` in its subject's likeliest sequence of them."""
+        objective = self._needing_data("viterbi()").objective
+        return decoding.likeliest_history(objective, self.solution.x)
 
     def summary(self, level: float = 0.95, method: str = "log") -> Summary:
         """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""

@@ -1,0 +1,7 @@
+from fastmsm._kernels.interface import Floats, Ints
+
+def smooth(offsets: Ints, first: Floats, links: Floats) -> Floats:
+    """steps x states: the chance of each state after each step. NaN in an impossible chain."""
+
+def likeliest(offsets: Ints, first: Floats, links: Floats) -> Ints:
+    """The state after each step on the likeliest route. -1 in an impossible chain."""

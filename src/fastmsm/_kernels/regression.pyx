@@ -1,0 +1,44 @@
+"""One hazard's part of the M-step: a Poisson regression of expected moves on the E-step's nodes."""
+
+import numpy as np
+
+from libc.math cimport log
+
+
+def poisson_sums(
+    hazards,
+    Py_ssize_t hazard,
+    const double[::1] before,
+    const double[::1] moves,
+    const double[::1] load,
+    const double[:, ::1] z,
+    const int[::1] columns,
+):
+    cdef const double[:, :] value = hazards.value, by_predictor = hazards.by_predictor
+    cdef const double[:, :] by_log_rate = hazards.by_log_rate, by_shape = hazards.by_shape
+    cdef Py_ssize_t node, i, j, size = 2 + columns.shape[0]
+    cdef double ratio, expected, weighted, gain = 0
+    gradient_out, information_out = np.zeros(size), np.zeros((size, size))
+    cdef double[::1] gradient = gradient_out, slope = np.empty(size)
+    cdef double[:, ::1] information = information_out
+    with nogil:
+        for node in range(before.shape[0]):
+            if not before[node] > 0 or (moves[node] == 0 and load[node] == 0):
+                continue
+            ratio = value[node, hazard] / before[node]
+            expected = load[node] * ratio
+            gain += load[node] - expected
+            if ratio != 1 and moves[node] != 0:
+                gain += moves[node] * log(ratio)
+            slope[0], slope[1] = by_log_rate[node, hazard], by_shape[node, hazard]
+            for i in range(2, size):
+                slope[i] = by_predictor[node, hazard] * z[columns[i - 2], node]
+            for i in range(size):
+                gradient[i] += (moves[node] - expected) * slope[i]
+                weighted = expected * slope[i]
+                for j in range(i + 1):
+                    information[i, j] += weighted * slope[j]
+        for i in range(size):
+            for j in range(i):
+                information[j, i] = information[i, j]
+    return gain, gradient_out, information_out

@@ -1,0 +1,159 @@
+"""One step of E-M: fill in the unseen, then maximise Q as if it had been seen.
+
+Q is a sum of parts that share no parameter. A rate that only multiplies its hazards becomes moves
+over exposure, and probabilities become shares of counts. The rest come from a weighted
+Poisson regression.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats, Layout
+from fastmsm.estimation.newton import person_weight
+from fastmsm.estimation.space import Space
+from fastmsm.estimation.steps import moved, newton_step
+from fastmsm.likelihood.expectation import Completed, EStep, Surrogate
+from fastmsm.likelihood.layouts import state_layout
+from fastmsm.likelihood.local import LocalObjective
+
+# With no events the maximum is at 0, which has no log. Any part of the way there raises Q too.
+_LEAST_RATIO = 1e-4
+_NO_EVENTS = 1e-13  # of a person: a rate or probability that expects fewer has vanished
+# In the units of `Space`. Over so short a step, Q is quadratic to as many digits.
+_SHORT = 1e-3
+_FIRST_RADIUS = 2.0
+_MOST_TRIALS = 30
+
+
+class Update(NamedTuple):
+    """Where a step of E-M leads, and Q's derivatives where it began."""
+
+    x: Floats
+    gradient: Floats  # by x; it is the log-likelihood's too
+    information: Floats  # along `Space.basis`, had the full histories been seen
+
+
+class EMMap:
+    """The map from one x to the next."""
+
+    def __init__(self, objective: LocalObjective, space: Space) -> None:
+        self.space, self.parameters = space, space.parameters
+        self.unit, self.layout = person_weight(objective), state_layout(space.parameters)
+        self.is_regressed = _regressed_hazards(space, self.layout)
+        self.e_step = EStep(objective, self.layout, self.is_regressed)
+        self.closed_rates = np.zeros(self.parameters.size, dtype=bool)
+        self.closed_rates[self.layout.rate_index[~self.is_regressed]] = True
+        self.closed_rates &= space.free
+        self.closed_sets = _closed_sets(space)
+        closed = self.closed_rates.copy()
+        for members, _ in self.closed_sets:
+            closed |= members > 0
+        self.regression = space.holding(closed & space.free, 0.0)
+        n_rests = len(self.parameters.sets)
+        self.is_chance = np.append(self.parameters.is_probability, np.ones(n_rests, dtype=bool))
+
+    def __call__(self, x: Floats) -> Update | None:
+        """None where the E-step can't be worked out."""
+        completed = self.e_step(self.parameters.to_phi(x))
+        here = self._surrogate(completed, x, x, completed.regressed)
+        if completed.missed or not np.isfinite(here.gradient.sum() + here.information.sum()):
+            return None
+        new = self._regress(completed, x, here) if self.regression.basis.size else x.copy()
+        moves, load = self._by_rate(completed.moves), self._by_rate(completed.load)
+        # Under truncation at every visit, hidden states can make a load negative.
+        due = self.closed_rates & (abs(moves) + abs(load) > _NO_EVENTS * self.unit)
+        ratio = 1 + (moves - load)[due] / np.maximum(abs(load), _LEAST_RATIO * abs(moves))[due]
+        new[due] += np.log(np.maximum(ratio, _LEAST_RATIO))
+        for members, rests in self.closed_sets:
+            self._share_out(new, members, completed.counts, rests)
+        information = here.information + np.diag(abs(load))
+        basis = self.space.basis
+        gradient = here.gradient + moves - load
+        return Update(self.space.enter(new), gradient, basis.T @ information @ basis)
+
+    def _by_rate(self, by_hazard: Floats) -> Floats:
+        """The totals of the hazards that are not regressed."""
+        totals = np.where(self.is_regressed, 0, by_hazard)
+        return np.bincount(self.layout.rate_index, totals, self.parameters.size).astype(float)
+
+    def _share_out(self, x: Floats, members: Floats, counts: Floats, rests: Flags) -> None:
+        """Divide what the fixed probabilities of a set leave, in proportion to the counts."""
+        size, values = self.parameters.size, self.parameters.to_values(x)
+        free = (members > 0) & self.space.free
+        taken = members * np.where(members > 0, values, 0)
+        events = np.append(counts[:size][free], counts[size:][rests].sum())
+        room = 1 - taken[~free].sum()
+        if events.sum() <= _NO_EVENTS * self.unit or room <= 0:
+            return
+        shares = np.append(taken[free], 1 - taken.sum()) / room
+        least = np.maximum(_LEAST_RATIO * shares, np.minimum(shares, _NO_EVENTS))
+        shares = np.maximum(events / events.sum(), least)
+        values[free] = room * shares[:-1] / shares.sum() / members[free]
+        x[free] = self.parameters.to_x(values)[free]
+
+    def _surrogate(
+        self, completed: Completed, origin: Floats, x: Floats, regressed: Surrogate
+    ) -> Surrogate:
+        """By x: the part of Q that is due to the regressed hazards and to all probabilities."""
+        parameters = self.parameters
+        gain, gradient, information = regressed
+        if len(parameters.sets):
+            before, phi = parameters.to_phi(origin), parameters.to_phi(x)
+            counted = self.is_chance & (completed.counts != 0)
+            slopes, ratios = np.zeros((2, len(phi)))
+            if (phi[counted] <= 0).any() or (phi[self.is_chance] < 0).any():
+                return regressed._replace(gain=-np.inf)
+            slopes[counted] = completed.counts[counted] / phi[counted]
+            ratios[counted] = abs(slopes[counted]) / phi[counted]
+            gain += completed.counts[counted] @ np.log(phi[counted] / before[counted])
+            gradient, information = gradient + slopes, information + np.diag(ratios)
+        information = parameters.pull_back(x, parameters.pull_back(x, information).T)
+        return Surrogate(gain, parameters.pull_back(x, gradient), information)
+
+    def _regress(self, completed: Completed, origin: Floats, here: Surrogate) -> Floats:
+        """Fisher scoring on Q. Without the nodes, its first step has to do."""
+        space, x, radius = self.regression, origin, _FIRST_RADIUS
+        for _ in range(_MOST_TRIALS):
+            information = space.basis.T @ here.information @ space.basis
+            step = newton_step(space, x, here.gradient, information, radius, self.unit)
+            trial = np.where(space.free, moved(space, x, step), x)
+            length = float(np.linalg.norm(step.move))
+            reaches_bound = ((trial != x) & ((trial == space.lower) | (trial == space.upper))).any()
+            if completed.nodes is None or (length < _SHORT and not reaches_bound):
+                return trial
+            with np.errstate(invalid="ignore", over="ignore"):
+                regressed = self.e_step.regressed_at(completed.nodes, self.parameters.to_phi(trial))
+                there = self._surrogate(completed, origin, trial, regressed)
+            if (there.gain > here.gain or length < _SHORT) and np.isfinite(there.information).all():
+                x, here = trial, there
+            else:
+                radius = length / 3
+        return x.copy()
+
+
+def _regressed_hazards(space: Space, layout: Layout) -> Flags:
+    """The hazards with a free parameter that is no mere factor, and those sharing their rates."""
+    moves, free = space.parameters.model.transitions, space.free
+    is_factor = np.array([move.family.rate_is_factor for move in moves])[layout.predictor]
+    free_rate = free[layout.rate_index]
+    regressed = (free_rate & ~is_factor) | ((layout.shape_index >= 0) & free[layout.shape_index])
+    regressed |= np.isin(layout.predictor, layout.effect_predictor[free[layout.effect_index]])
+    sharing = np.isin(layout.rate_index, layout.rate_index[regressed])
+    return np.asarray(regressed | (free_rate & sharing))
+
+
+def _closed_sets(space: Space) -> list[tuple[Floats, Flags]]:
+    """The sets of probabilities that have a closed form, each with the rests that it pools."""
+    sets = space.parameters.sets
+    lower, upper = space.parameters.to_values(np.array([space.lower, space.upper]))
+    found = []
+    for members in np.unique(sets, axis=0):
+        alike, free = (sets == members).all(axis=1), (members > 0) & space.free
+        # Clipping to a bound is the maximum only where there is one probability to move.
+        bounded = free.sum() > 1 and ((lower > 0) | (upper < 1))[free].any()
+        if free.any() and not bounded and not sets[~alike][:, free].any():
+            found.append((members, alike))
+    return found

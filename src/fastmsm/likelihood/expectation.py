@@ -1,0 +1,199 @@
+"""The E-step of a whole study, boiled down chunk by chunk to what the M-step needs.
+
+Q is the expected log-likelihood of the full histories, those of people who were kept out of the
+data included. Everything about it here is a sum over chunks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels import regression
+from fastmsm._kernels.collapse import distinct_rows
+from fastmsm._kernels.interface import (
+    Chains,
+    Expectation,
+    Flags,
+    Floats,
+    Formula,
+    Hazards,
+    Kernel,
+    Layout,
+    Positions,
+    Propagator,
+)
+from fastmsm.errors import ModelError
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.likelihood.objective import Objective
+from fastmsm.likelihood.packing import slices
+from fastmsm.likelihood.threads import kernel_for
+from fastmsm.likelihood.transformed import TransformedObjective
+from fastmsm.reference import regression as reference_regression
+
+NODE_BYTES = 2**27  # kept between the E-step and the M-step
+_SLICE = 4096  # steps times hazards: at some 100 nodes a step, 20 MB while they are summed
+
+
+def has_e_step(objective: Objective) -> bool:
+    return isinstance(objective, LocalObjective) and not isinstance(objective, TransformedObjective)
+
+
+def needing_e_step(objective: Objective, what: str, way_out: str) -> LocalObjective:
+    """The objective, if its unseen histories can be filled in."""
+    if isinstance(objective, TransformedObjective):
+        raise ModelError(
+            f"{what} can't be used with transform=, since a function of the probabilities does "
+            f"not say which histories lie behind each count. {way_out}"
+        )
+    if not isinstance(objective, LocalObjective):
+        raise ModelError(f"{what} needs the data in memory, not in Dask partitions. {way_out}")
+    return objective
+
+
+class Surrogate(NamedTuple):
+    """A part of Q, as its gain since the E-step, and its derivatives."""
+
+    gain: float
+    gradient: Floats
+    information: Floats
+
+    def plus(self, other: Surrogate) -> Surrogate:
+        return Surrogate(*map(add, self, other))
+
+
+class Nodes(NamedTuple):
+    """Some hazards' expected moves and load, at times and covariates."""
+
+    hazards: Positions
+    time: Floats
+    z: Floats  # covariate columns x nodes
+    # These hazards x nodes.
+    before: Floats  # the hazard at the E-step
+    moves: Floats
+    load: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Completed:
+    """The data with the unseen filled in."""
+
+    moves: Floats  # by hazard
+    load: Floats  # by hazard: the time at risk times the hazard
+    counts: Floats  # by phi: the events behind each probability
+    missed: int
+    regressed: Surrogate  # by phi, at the E-step: the part of the hazards that are regressed
+    nodes: list[Nodes] | None  # of those hazards; None if they would take too much memory
+
+    def __add__(self, other: Completed) -> Completed:
+        return Completed(
+            self.moves + other.moves,
+            self.load + other.load,
+            self.counts + other.counts,
+            self.missed + other.missed,
+            self.regressed.plus(other.regressed),
+            None if self.nodes is None or other.nodes is None else self.nodes + other.nodes,
+        )
+
+
+class EStep:
+    """`regressed` marks the hazards of `layout` for which totals are not enough."""
+
+    def __init__(self, objective: LocalObjective, layout: Layout, regressed: Flags) -> None:
+        self.objective, self.layout = objective, layout
+        engine = regression if objective.engine == "compiled" else reference_regression
+        self._poisson_sums = engine.poisson_sums
+        shapeless = np.isin(layout.formula, [Formula.EXPONENTIAL, Formula.LINEAR])
+        self._shapeless = np.flatnonzero(regressed & shapeless)
+        self._shaped = np.flatnonzero(regressed & ~shapeless)
+        self._window_ends = np.append(layout.cuts, layout.cuts.max(initial=0) + 1)
+        self._terms = []  # by hazard: the covariate columns, and where the sums go in phi
+        for rate, shape, predictor in zip(
+            layout.rate_index, layout.shape_index, layout.predictor, strict=True
+        ):
+            own = layout.effect_predictor == predictor
+            # A hazard without a shape has 0 for that derivative, which may go anywhere.
+            slots = np.array([rate, max(shape, 0), *layout.effect_index[own]])
+            self._terms.append((layout.effect_column[own], slots))
+
+    def __call__(self, phi: Floats) -> Completed:
+        objective = self.objective
+        n_steps = sum(len(chunk.start) for block in objective.blocks for chunk in block.chunks)
+        constant = self.layout.propagator is Propagator.CONSTANT
+        size = _SLICE * (64 if constant else 1) // len(self.layout.formula)
+
+        def of_chunk(kernel: Kernel, chunk: Chains) -> Completed:
+            # Each chunk has its own allowance, so the outcome does not depend on threads.
+            room, parts = NODE_BYTES * len(chunk.start) / n_steps, []
+            for chains in slices(chunk, size):
+                parts.append(self._of_slice(kernel, chains, phi, room))
+                kept = parts[-1].nodes
+                room = -1 if kept is None else room - _bytes(kept)
+            return reduce(add, parts)
+
+        return reduce(add, (part for block in objective.each_chunk(of_chunk) for part in block))
+
+    def regressed_at(self, nodes: list[Nodes], phi: Floats) -> Surrogate:
+        """The regressed hazards' part of Q, at new parameters."""
+        with kernel_for(self.layout, self.objective.engine) as kernel:
+            parts = (self._sums(some, kernel.hazards(phi, some.time, some.z)) for some in nodes)
+            return reduce(Surrogate.plus, parts, self._nothing())
+
+    def _of_slice(self, kernel: Kernel, chains: Chains, phi: Floats, room: float) -> Completed:
+        found = kernel.expect(chains, phi, True)
+        total, nodes = self._nothing(), []
+        for which, lay_out in ((self._shapeless, self._merged), (self._shaped, _apart)):
+            if which.size:
+                time, z, moves, load = lay_out(found, chains.z, which)
+                hazards = kernel.hazards(phi, time, z)
+                nodes.append(Nodes(which, time, z, _rows(hazards.value, which), moves, load))
+                total = total.plus(self._sums(nodes[-1], hazards))
+        moves, load = (np.einsum("nh->h", part) for part in (found.moves, found.node_load))
+        kept = nodes if _bytes(nodes) <= room else None
+        return Completed(moves, load, found.counts, found.missed, total, kept)
+
+    def _merged(self, found: Expectation, z: Floats, which: Positions) -> tuple[Floats, ...]:
+        """Without a shape, new over old is the same all through a window, so its nodes are one."""
+        window = np.searchsorted(self._window_ends[:-1], found.node_time)
+        examples, pattern = distinct_rows(z.view(np.uint64))
+        cell = window * len(examples) + pattern[found.node_step]
+        is_used = np.bincount(cell) > 0
+        used, group = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[cell]
+        moves, load = (
+            np.array([np.bincount(group, part[:, h]) for h in which], dtype=float)
+            for part in (found.node_moves, found.node_load)
+        )
+        window, pattern = np.divmod(used, len(examples))
+        return self._window_ends[window], z.take(examples[pattern], axis=1), moves, load
+
+    def _nothing(self) -> Surrogate:
+        return Surrogate(0.0, np.zeros(self.layout.n_phi), np.zeros((self.layout.n_phi,) * 2))
+
+    def _sums(self, nodes: Nodes, hazards: Hazards) -> Surrogate:
+        gain, gradient, information = self._nothing()
+        for i, hazard in enumerate(nodes.hazards.tolist()):
+            columns, slots = self._terms[hazard]
+            part = self._poisson_sums(
+                hazards, hazard, nodes.before[i], nodes.moves[i], nodes.load[i], nodes.z, columns
+            )
+            gain += part[0]
+            np.add.at(gradient, slots, part[1])
+            np.add.at(information, (slots[:, None], slots), part[2])
+        return Surrogate(gain, gradient, information)
+
+
+def _apart(found: Expectation, z: Floats, which: Positions) -> tuple[Floats, ...]:
+    moves, load = _rows(found.node_moves, which), _rows(found.node_load, which)
+    return found.node_time.copy(), z.take(found.node_step, axis=1), moves, load
+
+
+def _rows(by_node: Floats, which: Positions) -> Floats:
+    return np.ascontiguousarray(by_node.T[which])
+
+
+def _bytes(nodes: list[Nodes]) -> int:
+    return sum(array.nbytes for some in nodes for array in some)

@@ -1,0 +1,27 @@
+"""The twin of `_kernels.regression`, which describes the arguments."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats, Hazards, Ints
+
+
+def poisson_sums(
+    hazards: Hazards,
+    hazard: int,
+    before: Floats,
+    moves: Floats,
+    load: Floats,
+    z: Floats,
+    columns: Ints,
+) -> tuple[float, Floats, Floats]:
+    """The sum over nodes of `moves * log(r) - load * (r - 1)`, its gradient and its information."""
+    used = (before > 0) & ((moves != 0) | (load != 0))
+    value, by_predictor, by_log_rate, by_shape = (part[used, hazard] for part in hazards)
+    moves, load = moves[used], load[used]
+    with np.errstate(all="ignore"):
+        ratio = value / before[used]
+        slopes = np.vstack([by_log_rate, by_shape, by_predictor * z[columns][:, used]])
+        gain = moves @ np.log(np.where(moves != 0, ratio, 1)) - load @ (ratio - 1)
+        return float(gain), slopes @ (moves - load * ratio), (slopes * load * ratio) @ slopes.T
