@@ -49,7 +49,7 @@ def _panel(model, params, n, exact=(), ages=None, truncated=(), **options):
     )
     if options.get("truncated_at") == "every":
         data = data[data.state != 3]
-    if "born_in" not in options:
+    if not options:
         data = data[data.duplicated("subject", keep=False)]
         truncated = ()
     return model, fm.Panel(data, exact=exact, truncated=truncated, **options), params

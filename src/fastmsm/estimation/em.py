@@ -108,7 +108,7 @@ class _Climber:
     def _advance(self, update: Update, beyond: Floats) -> bool:
         """Take the M-step, or something better past it. False if nothing goes uphill."""
         plain = self.objective.loglik(update.x)
-        length = float(np.sqrt(max(beyond @ self.space.metric @ beyond, 0)))
+        length = abs(float(beyond @ self.space.metric @ beyond)) ** 0.5
         for share in (1, 1 / 3, 1 / 10, 1 / 50) if length else ():
             x = self.space.enter(update.x + share * beyond)
             loglik = self.objective.loglik(x)

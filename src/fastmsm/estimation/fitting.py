@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,8 +73,8 @@ def _climb(objective: Objective, space: Space, x: Floats, search: Search) -> Cli
     if len(rescue.history) == 1:
         return climb
     last = maximise(objective, space, rescue.x, search.most_iterations, watch=search.watch)
-    last.history = [*climb.history, *rescue.history[1:], *last.history[1:]]
-    return last
+    history = [*climb.history, *rescue.history[1:], *last.history[1:]]
+    return replace(last if last.loglik > -np.inf else rescue, history=history)
 
 
 def _is_out_of_time(climb: Climb, search: Search) -> bool:

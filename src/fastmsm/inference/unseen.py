@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def expected_time(objective: Objective, x: Floats, include_lost: bool) -> pd.Ser
 def _totals(objective: LocalObjective, x: Floats, include_lost: bool) -> tuple[Floats, Floats]:
     model, phi = objective.parameters.model, objective.parameters.to_phi(x)
 
-    def of_chunk(task: tuple[Block, Chains]) -> tuple[Floats, Floats, int]:
+    def of_chunk(task: tuple[Block, Chains]) -> tuple[Any, Any, int]:
         block, chunk = task
         if not include_lost:
             chunk = replace(chunk, given=np.full_like(chunk.given, -1))
