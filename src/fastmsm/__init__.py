@@ -12,6 +12,8 @@ from fastmsm.errors import (
 )
 from fastmsm.io import read_table
 from fastmsm.model.families import Piecewise
+from fastmsm.planning import simulation_study
+from fastmsm.results.compare import compare
 from fastmsm.results.fit import Fit
 from fastmsm.studies.cross_section import CrossSection
 from fastmsm.studies.panel import Panel
@@ -30,7 +32,9 @@ __all__ = [
     "Paths",
     "Piecewise",
     "__version__",
+    "compare",
     "datasets",
     "load",
     "read_table",
+    "simulation_study",
 ]

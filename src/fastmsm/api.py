@@ -10,10 +10,10 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Order
 from fastmsm.errors import ConvergenceWarning, ModelError, warn
-from fastmsm.estimation.fitting import Search, estimate
+from fastmsm.estimation.fitting import Search
 from fastmsm.estimation.newton import MOST_ITERATIONS
 from fastmsm.estimation.space import Space
-from fastmsm.inference.diagnosis import diagnose
+from fastmsm.inference.analysis import analyse
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.threads import check_engine, thread_count
@@ -83,6 +83,8 @@ class Model(Structure):
         threads: int | None = None,
         *,
         max_iter: int = MOST_ITERATIONS,
+        errors: str = "model",
+        weights: str | None = None,
     ) -> Fit:
         """Fit the model to a study by maximum likelihood.
 
@@ -98,6 +100,9 @@ class Model(Structure):
             By default, one for each core. Results don't depend on it.
         max_iter
             The most iterations of one climb.
+        errors, weights
+            "sandwich" gives robust errors, and takes the study's `weight=` as survey weights
+            unless `weights="frequency"` says that they are numbers of people.
         """
         progress = Progress("Fitting")
         search = Search(method, max_iter, lambda at: progress.advance(1, f"loglik {at.loglik:.3f}"))
@@ -106,12 +111,11 @@ class Model(Structure):
         first = parameters.to_x(parameters.read_some(start, "start"))
         space = Space.of(parameters, objective.moments, bounds, fixed)
         with progress:
-            solution = estimate(objective, space, first, search)
-        problems = diagnose(solution, objective, space)
-        for message, category in problems:
-            warn(message, category)
-        messages = [message for message, _ in problems]
-        return Fit(solution, objective.facts, messages, Problem(objective, space))
+            solution, facts, findings = analyse(objective, space, first, search, errors, weights)
+        for message, category in findings:
+            if category:
+                warn(message, category)
+        return Fit(solution, facts, [text for text, _ in findings], Problem(objective, space))
 
     def loglik(
         self, study: Study, params: Params, engine: str = "compiled", threads: int | None = None

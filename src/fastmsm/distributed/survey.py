@@ -57,7 +57,10 @@ def total_facts(surveys: Sequence[Survey], source: str | None) -> DataFacts:
         )
     n_people = sum(facts.n_people for facts in useful)
     fingerprint = sum(facts.fingerprint for facts in useful)
-    return DataFacts(first.kind, n_people, n_rows, source, first.notes, tuple(dropped), fingerprint)
+    weighting = "counts" if all(facts.weighting == "counts" for facts in useful) else "fractional"
+    return DataFacts(
+        first.kind, n_people, n_rows, source, first.notes, tuple(dropped), fingerprint, weighting
+    )
 
 
 def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:

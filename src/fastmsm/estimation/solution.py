@@ -12,9 +12,11 @@ from fastmsm.estimation.space import Space, shape_limits
 from fastmsm.estimation.steps import flat_curvature, open_directions
 from fastmsm.model.parameters import Parameters
 
-# A parameter is part of a flat direction if it has this share of the largest part. Rounding in the
+# A parameter is part of a flat direction if it has this share of it. Rounding in the
 # Hessian leaks about 1e-6 into the others.
 _INVOLVED = 1e-3
+# A standard error this large, in a log hazard, means an interval of over eight powers of ten.
+_HOPELESS = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +40,18 @@ class Solution:
     def of(cls, climb: Climb, space: Space, unit: float) -> Solution:
         """From the end of a climb. `unit` is as in `flat_curvature`."""
         size, flat = len(climb.x), space.aliased
-        covariance = np.full((size, size), np.nan)
+        covariance, unidentified = np.full((size, size), np.nan), aliased_slots(space)
         if climb.information is not None:
-            directions = open_directions(space, climb.held)
-            curvatures, vectors = np.linalg.eigh(directions.T @ climb.information @ directions)
-            axes = np.where(climb.held[:, None], 0, space.basis @ directions @ vectors)
+            curvatures, axes = _principal_axes(climb.information, space, climb.held)
             curved = curvatures > flat_curvature(curvatures, unit)
             covariance = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
             flat = np.hstack([flat, axes[:, ~curved]])
-        parts = abs(flat) * space.scale[:, None]
-        unidentified = (parts > _INVOLVED * parts.max(axis=0)).any(axis=1)
-        at_limit = (climb.x == space.parameters.to_x(shape_limits(space.parameters))).any(axis=0)
+            if not (curved.all() and curvatures.min(initial=np.inf) > unit / _HOPELESS**2):
+                unidentified |= _undetermined(curvatures, axes, space, unit)
+            if climb.held.any():
+                unidentified |= _ridges_cut_by_bounds(climb, space, unit)
+        if climb.held.any():
+            unidentified |= _lost_with_shapes(climb, space)
         return cls(
             parameters=space.parameters,
             x=climb.x,
@@ -59,10 +62,55 @@ class Solution:
             flat=flat,
             fixed=~space.free,
             on_bound=climb.held,
-            unidentified=unidentified | (climb.held & at_limit),
+            unidentified=unidentified,
         )
 
     @property
     def n_free(self) -> int:
         """How many parameters were estimated."""
         return int((~self.fixed).sum())
+
+
+def aliased_slots(space: Space) -> Flags:
+    """The parameters that constant or collinear covariates leave open."""
+    parts = abs(space.aliased) * space.scale[:, None]
+    return np.asarray((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
+
+
+def _principal_axes(information: Floats, space: Space, held: Flags) -> tuple[Floats, Floats]:
+    directions = open_directions(space, held)
+    curvatures, vectors = np.linalg.eigh(directions.T @ information @ directions)
+    return curvatures, np.where(held[:, None], 0, space.basis @ directions @ vectors)
+
+
+def _shares(axes: Floats, space: Space) -> Floats:
+    """slots x axes: cosines, which the origins and units of covariates can't inflate."""
+    return np.asarray(abs(axes) / np.maximum(space.reach, 1e-300)[:, None])
+
+
+def _undetermined(curvatures: Floats, axes: Floats, space: Space, unit: float) -> Flags:
+    shares, is_flat = _shares(axes, space), curvatures <= flat_curvature(curvatures, unit)
+    weak = ~is_flat & (curvatures <= unit / _HOPELESS**2)
+    errors = np.sqrt(shares[:, weak] ** 2 @ (unit / curvatures[weak]))
+    hopeless = errors >= min(_HOPELESS / 2, errors.max() or np.inf)
+    return np.asarray((shares[:, is_flat] > _INVOLVED).any(axis=1) | hopeless)
+
+
+def _ridges_cut_by_bounds(climb: Climb, space: Space, unit: float) -> Flags:
+    """Where a flat ridge meets a bound, it is the bound that seems to determine the others."""
+    assert climb.information is not None
+    curvatures, axes = _principal_axes(climb.information, space, np.zeros_like(climb.held))
+    is_flat = abs(curvatures) <= flat_curvature(curvatures, unit)
+    involved = (_shares(axes[:, is_flat], space) > _INVOLVED).any(axis=1)
+    return np.asarray(involved & (involved & ~climb.held).any())
+
+
+def _lost_with_shapes(climb: Climb, space: Space) -> Flags:
+    """Shapes at their limits. An endless shape takes its rate and effects with it."""
+    parameters = space.parameters
+    least, most = climb.held & (climb.x == parameters.to_x(shape_limits(parameters)))
+    named = parameters.by_name.values()
+    steep = {p.transition for p in named if p.kind == "shape" and most[p.slot]}
+    lost = (least | most) & [p.kind == "shape" for p in parameters.by_slot]
+    lost[[p.slot for p in named if p.transition in steep]] = True
+    return np.asarray(lost & space.free)

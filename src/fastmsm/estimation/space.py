@@ -61,6 +61,11 @@ class Space:
         """How far the log hazards move when each x alone moves by 1."""
         return _scale(self.metric)
 
+    @property
+    def reach(self) -> Floats:
+        """The furthest that a step of length 1 can move each x."""
+        return np.asarray(np.sqrt((self.basis**2).sum(axis=1)))
+
     def holding(self, slot: int | Flags, value: float) -> Space:
         """The same space with one more x fixed, or all that a mask marks."""
         fixed = self.fixed.copy()

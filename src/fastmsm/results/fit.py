@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fastmsm.errors import ModelError, suggestion
+from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference import decoding, unseen
 from fastmsm.inference.goodness.pearson import Pearson, Request
-from fastmsm.inference.intervals import log_intervals, wald_intervals
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.results.estimates import Estimates
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.overview import Overview
 from fastmsm.results.plots import draw
@@ -27,6 +25,7 @@ from fastmsm.results.predictions import Basis, Predictions
 from fastmsm.results.saved import Saved, write_fit
 from fastmsm.results.software import software_versions
 from fastmsm.results.summary import Summary
+from fastmsm.results.uncertainty import Uncertainty
 from fastmsm.studies.base import DataFacts
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ class Problem:
     space: Space
 
 
-class Fit(Estimates, Predictions):
+class Fit(Uncertainty, Predictions):
     """A fitted model. `Model.fit` and `load` make one."""
 
     def __init__(
@@ -99,20 +98,6 @@ class Fit(Estimates, Predictions):
         """
         return draw(self, kind, ax, options)
 
-    def conf_int(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
-        """Confidence intervals, in the columns `lower` and `upper`.
-
-        "log" is symmetric in the logs of rates and positive shapes and in the logits of
-        probabilities. "wald" is symmetric in the estimates themselves.
-        """
-        methods = {"log": log_intervals, "wald": wald_intervals}
-        if method not in methods:
-            raise ModelError(
-                f"There is no interval method {method!r}. {suggestion(method, methods)}"
-            )
-        limits = self._by_name(methods[method](self.solution, level))
-        return pd.DataFrame(limits.T, self._names, ["lower", "upper"])
-
     def hazard_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
         """exp(effect) for each covariate and transition, with its interval.
 
@@ -120,7 +105,7 @@ class Fit(Estimates, Predictions):
         """
         effects = [p for p in self.solution.parameters.by_name.values() if p.kind == "effect"]
         names = [p.name for p in effects]
-        table = self.conf_int(level, method).loc[names]
+        table = self.conf_int(level, method, parameters=names)
         table.insert(0, "hazard_ratio", self.params[names].to_numpy())
         with np.errstate(over="ignore"):
             return pd.DataFrame(np.exp(table.to_numpy()), table.index, table.columns)
@@ -151,6 +136,7 @@ class Fit(Estimates, Predictions):
         replicates, seed
             Of a parametric bootstrap. By default one is run only where it is needed; 0 is never.
         """
+        weights = weights or ("survey" if self.facts.weighting == "survey" else None)
         request = Request(by, rule, min_expected, weights, replicates, seed)
         objective, space = self._needing_rows("goodness_of_fit")
         return GoodnessOfFit.of(Pearson(objective, space, self.solution, request))
@@ -203,8 +189,9 @@ class Fit(Estimates, Predictions):
             f"{outcome} in {len(solution.history) - 1} iterations. Log-likelihood "
             f"{self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
         ]
+        how = self._bootstrap if method == "bootstrap" else method
         summary.remarks = [
-            f"{100 * level:g}% intervals ({method})."
+            f"{100 * level:g}% intervals ({how})."
             + (" Rates are at covariates 0." if parameters.coding.columns else ""),
             *facts.dropped,
             *self.warnings,

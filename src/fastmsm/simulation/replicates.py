@@ -19,7 +19,7 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.simulation.follow_up import FollowUp
 from fastmsm.simulation.histories import Histories, draw_histories
 from fastmsm.simulation.recording import chances_after, coarsening, misreading, normalised
-from fastmsm.studies.base import Records
+from fastmsm.studies.base import Records, are_counts
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import Path, PathCounts
 from fastmsm.studies.visits import Visits
@@ -47,11 +47,6 @@ def redrawer(records: Records, parameters: Parameters, x: Floats) -> Redrawer:
         return partial(_new_paths, records, parameters, x)
     assert isinstance(records, Visits)
     return FollowUp(records, parameters, x).draw
-
-
-def are_counts(weight: Floats) -> bool:
-    """Whether every weight could be a number of people."""
-    return bool((abs(weight - np.rint(weight)) <= 1e-12 * weight).all())
 
 
 def _examiner(seen: Examinations, parameters: Parameters, x: Floats) -> Redrawer:
@@ -83,6 +78,7 @@ def _new_examinations(seen: Examinations, chances: Floats, rng: np.random.Genera
         age=seen.age[like],
         code=code.astype(np.int32),
         pattern=seen.pattern[like],
+        heads=None,
     )
 
 

@@ -33,6 +33,7 @@ class DataFacts:
     notes: tuple[str, ...]
     dropped: tuple[str, ...]
     fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
+    weighting: str = "counts"  # of people; "fractional" if they can't be; "survey" if said to be
 
     @property
     def dropped_in_numbers(self) -> tuple[str, ...]:
@@ -62,7 +63,10 @@ class Records:
     def facts(self) -> DataFacts:
         people, table = float(self.weight.sum()), self.table
         mark = fingerprint_of(self.unit_hashes(), self.weight)
-        return DataFacts(self.kind, people, len(table), table.name, self.notes, self.dropped, mark)
+        weighting = "counts" if are_counts(self.weight) else "fractional"
+        return DataFacts(
+            self.kind, people, len(table), table.name, self.notes, self.dropped, mark, weighting
+        )
 
     def unit_hashes(self) -> Hashes:
         """By unit: of what was seen and how, whatever the model and its covariates."""
@@ -130,6 +134,12 @@ class Codes:
         for true, recorded in model.misread:
             support[:, true] |= self.members[:, recorded]
         return support
+
+
+def are_counts(weight: Floats) -> bool:
+    """Whether every weight could be a number of people."""
+    rounded = np.rint(weight)
+    return np.array_equal(weight, rounded) or np.allclose(weight, rounded, rtol=1e-12, atol=0)
 
 
 def state_mask(model: Structure, states: object, where: str) -> Flags:

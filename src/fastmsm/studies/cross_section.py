@@ -43,6 +43,7 @@ class Examinations(Records):
     fractions: Floats  # patterns x states: each state's chance of being sampled
     pattern: Ints  # by record
     transform: Transform | None
+    heads: Floats | None = None  # by record, from counts=: its people, before any weights
 
     @property
     def is_selected(self) -> bool:
@@ -157,6 +158,7 @@ class CrossSection(Study):
         table, codes = self.table, Codes.of(model, self.censored)
         usable = ~missing_covariates(model.formulas, table)
         notes: list[str] = []
+        heads = None
         if self._states is not None:
             code = codes.read(table, str(self.state), self._states)
             usable &= code >= 0
@@ -168,10 +170,11 @@ class CrossSection(Study):
             notes.append(
                 f"Counts: {listing((f'{codes.labels[c]} = {n}' for c, n in columns.items()), 30)}."
             )
-            cells = np.column_stack([self._counts[name] for name in columns.values()])
-            cells = cells if self._weights is None else cells * self._weights[:, None]
+            counts = np.column_stack([self._counts[name] for name in columns.values()])
+            cells = counts if self._weights is None else counts * self._weights[:, None]
             row, column = np.nonzero((cells > 0) & usable[:, None])
             code, weight = np.array(list(columns), np.int32)[column], cells[row, column]
+            heads = counts[row, column]
         coding, z = code_covariates(model, coding, table, row)
         fractions, pattern = self._patterns(model, row, notes)
         records = Examinations(
@@ -190,6 +193,7 @@ class CrossSection(Study):
             fractions=fractions,
             pattern=pattern,
             transform=self.transform,
+            heads=heads,
         )
         _refuse_impossible(records)
         return records

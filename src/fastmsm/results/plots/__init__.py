@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.results.plots.profile import plot_profile
 from fastmsm.results.predictions import GivenPredictions, Predictions
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ _OF_PARAMETERS: dict[str, Callable[..., Axes]] = {}
 
 KINDS: dict[str, Callable[..., Axes]] = {
     **_OF_PARAMETERS,
+    "profile": plot_profile,
 }
 
 

@@ -181,6 +181,7 @@ def _facts(entry: dict[str, Any]) -> DataFacts:
         notes=tuple(_get(entry, "notes", list[str])),
         dropped=tuple(_get(entry, "dropped", list[str])),
         fingerprint=float(_get(entry, "fingerprint", float)),
+        weighting=_get({"weighting": "counts"} | entry, "weighting", str),
     )
 
 

@@ -106,6 +106,7 @@ def _facts(facts: DataFacts) -> dict[str, Any]:
         "notes": facts.notes,
         "dropped": facts.dropped_in_numbers,
         "fingerprint": facts.fingerprint,
+        "weighting": facts.weighting,
     }
 
 

@@ -1,0 +1,47 @@
+"""A whole analysis: the maximum, a look for others, the errors and what the user must be told."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats
+from fastmsm.estimation.fitting import Search, estimate
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.inference.diagnosis import Finding, diagnose
+from fastmsm.inference.modes import find_modes
+from fastmsm.inference.sandwich import check_errors, with_sandwich
+from fastmsm.likelihood.objective import Objective
+from fastmsm.studies.base import DataFacts
+
+
+class Analysis(NamedTuple):
+    solution: Solution
+    facts: DataFacts
+    findings: list[Finding]
+
+
+def analyse(
+    objective: Objective,
+    space: Space,
+    start: Floats,
+    search: Search,
+    errors: str = "model",
+    weights: str | None = None,
+) -> Analysis:
+    """Raises no warning itself. `start` is an x with NaN where the user gave no value."""
+    sandwich, facts = check_errors(errors, weights, objective), objective.facts
+    solution = estimate(objective, space, start, search)
+    solution, rival = find_modes(solution, objective, space, bool(np.isnan(start).all()))
+    findings = diagnose(solution, objective, space, rival)
+    if sandwich:
+        solution, facts = with_sandwich(solution, objective, weights)
+    elif facts.weighting == "fractional" and weights is None:
+        remark = (
+            "The weights are not whole numbers, but the standard errors take them as numbers of "
+            'people. If they are survey weights, fit with errors="sandwich".'
+        )
+        findings.append((remark, None))
+    return Analysis(solution, facts, findings)

@@ -1,0 +1,178 @@
+"""A look for a second maximum, in the places where multi-state models have them.
+
+Two stays in a row can trade lengths if the move between them is not seen, and two states that are
+misread as each other can trade labels. Each such image of the estimate costs one evaluation, and is
+climbed from only if it lies far higher than the curvature at the estimate foretells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats, Order
+from fastmsm.estimation.newton import Iteration, maximise, person_weight
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.estimation.starts import start_point
+from fastmsm.likelihood.objective import Objective
+from fastmsm.model.parameters import Parameters
+
+TIE = 1e-4  # in log-likelihood
+_RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
+_TRADING = -0.3  # a correlation. Where only the sum of two stays is seen, it is near -1
+_MOST_ROUNDS = 4
+
+
+class Modes(NamedTuple):
+    """The solution to report, and another maximum that the user should know of."""
+
+    chosen: Solution
+    rival: Solution | None = None
+
+
+def find_modes(solution: Solution, objective: Objective, space: Space, may_move: bool) -> Modes:
+    """With `may_move`, the highest maximum found is chosen; otherwise `solution` is."""
+    if solution.failure:
+        return Modes(solution)
+    unit, found = person_weight(objective), [solution]
+    best = solution
+    for _ in range(_MOST_ROUNDS):
+        for x in _promising(best, objective, space):
+            climb = maximise(objective, space, x)
+            if not climb.failure:
+                found.append(Solution.of(climb, space, unit))
+        latest, best = best, _preferred(found, unit)
+        if best is latest:
+            break
+    chosen = best if may_move else solution
+    rivals = [
+        other
+        for other in found
+        if other.loglik > chosen.loglik + TIE * unit
+        or (other.loglik > chosen.loglik - _RIVAL * unit and differing(chosen, other).any())
+    ]
+    if chosen is not solution:
+        jump = Iteration("restart", chosen.loglik, chosen.x)
+        chosen = replace(chosen, history=[*solution.history, jump])
+    return Modes(chosen, _preferred(rivals, unit) if rivals else None)
+
+
+def differing(solution: Solution, other: Solution) -> Floats:
+    """By slot, the gaps in standard errors, where they are over one and there is an error."""
+    errors = np.sqrt(abs(solution.covariance.diagonal()))
+    judged = (errors > 0) & ~solution.unidentified
+    gaps = np.divide(abs(other.x - solution.x), errors, np.zeros(len(errors)), where=judged)
+    return np.where(gaps > 1, gaps, 0)
+
+
+def is_mislabelled(solution: Solution) -> bool:
+    """Whether some state is misread more often than not."""
+    parameters = solution.parameters
+    rests = parameters.to_phi(solution.x)[parameters.size :]
+    return bool((rests[: len(parameters.misread_states)] < 0.5).any())
+
+
+def _preferred(found: list[Solution], unit: float) -> Solution:
+    """The highest; among equals the first, unless its labels are the wrong way round."""
+    top = max(solution.loglik for solution in found)
+    return min((s for s in found if s.loglik >= top - TIE * unit), key=is_mislabelled)
+
+
+def _promising(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    parameters, x = solution.parameters, solution.x
+    if is_mislabelled(solution):
+        yield start_point(space, objective.moments)
+    images = [*_traded_stays(solution, objective, space), *_traded_labels(parameters, x)]
+    if not images:
+        return
+    points = space.enter(np.array(images))
+    to_steps = space.basis.T @ space.metric
+    variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
+    curvatures = np.divide(1, variances, np.zeros(len(axes)), where=variances > 1e-14)
+    steps = (points - x) @ to_steps.T
+    foretold = (steps @ axes) ** 2 @ curvatures / 2
+    apart = np.linalg.norm(steps, axis=1) > 0.05
+    if apart.any():
+        drops = solution.loglik - objective.score(points[apart], Order.VALUE).loglik
+        yield from points[apart][drops < foretold[apart] / 4]
+
+
+def _slots(parameters: Parameters, transition: int) -> dict[str, int]:
+    """A transition's slots, by what follows its name: ".rate", ":sex"."""
+    skip = len(parameters.model.transitions[transition].name)
+    own = (p for p in parameters.by_name.values() if p.transition == transition)
+    return {p.name[skip:]: p.slot for p in own}
+
+
+def _can_trade(solution: Solution, space: Space, rates: list[int]) -> bool:
+    """Where the move between two stays is seen, their estimates are all but independent."""
+    means = space.metric[rates]  # of the log hazards over the data, as functions of x
+    (first, both), (_, second) = means @ solution.covariance @ means.T
+    return bool(solution.unidentified[rates].any() or both < _TRADING * abs(first * second) ** 0.5)
+
+
+def _traded_stays(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """For moves a>b and then b>c, the only way out of b: a and b trade their rates of leaving."""
+    parameters, x = solution.parameters, solution.x
+    moves = parameters.model.transitions
+    exits = [[j for j, m in enumerate(moves) if m.source == move.source] for move in moves]
+    for (i, first), (j, second) in permutations(enumerate(moves), 2):
+        if first.target != second.source or second.target == first.source or len(exits[j]) > 1:
+            continue
+        early, late = _slots(parameters, i), _slots(parameters, j)
+        alike = first.family == second.family
+        common = early.keys() & late.keys()
+        rates = [[early[key], late[key]] for key in common if key.startswith(".rate")]
+        if not any(_can_trade(solution, space, pair) for pair in rates):
+            continue
+        image = x.copy()
+        for key in common:
+            if alike or key.startswith(":"):
+                image[early[key]], image[late[key]] = x[late[key]], x[early[key]]
+        if not (alike and early.keys() == late.keys()):  # trade the hazards of a typical person
+            before, after = (
+                start_point(space, objective.moments, np.where(parameters.is_rate, np.nan, at))
+                for at in (x, image)
+            )
+            for pair in rates:
+                image[pair] = after[pair] + (x - before)[pair[::-1]]
+        others = [_slots(parameters, e).get(".rate") for e in exits[i] if e != i]
+        if others and None not in others and ".rate" in common:
+            elsewhere = np.logaddexp.reduce(x[np.array(others)])
+            onward = image[early[".rate"]]
+            if onward <= elsewhere:
+                continue
+            image[early[".rate"]] = onward + np.log(-np.expm1(elsewhere - onward))
+            image[late[".rate"]] = np.logaddexp(image[late[".rate"]], elsewhere)
+        yield image
+
+
+def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
+    """For two states that are misread as each other, and that the graph can't tell apart."""
+    model, phi = parameters.model, parameters.to_phi(x)
+    moves = {(move.source, move.target): i for i, move in enumerate(model.transitions)}
+    for r, s in model.misread:
+        other = {state: state for state in range(len(model.states))} | {r: s, s: r}
+        if r > s or (s, r) not in model.misread:
+            continue
+        if {(other[a], other[b]) for a, b in moves} != set(moves):
+            continue
+        image = parameters.to_values(x)
+        for true, recorded in model.misread:
+            if other[true] == recorded or (other[true], recorded) in model.misread:
+                source = parameters.misread_slot(other[true], recorded)
+                image[parameters.misread_slot(true, recorded)] = phi[source]
+        for state in parameters.initial[1:]:
+            if other[state] in parameters.initial:
+                image[parameters.initial_slot(state)] = phi[parameters.initial_slot(other[state])]
+        image = np.where(parameters.is_probability, parameters.to_x(image).clip(-8, 8), x)
+        for (a, b), i in moves.items():
+            twin = _slots(parameters, moves[other[a], other[b]])
+            for key, slot in _slots(parameters, i).items():
+                image[slot] = x[twin.get(key, slot)]
+        yield image
