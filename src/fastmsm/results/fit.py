@@ -15,6 +15,7 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference import decoding, unseen
 from fastmsm.inference.goodness.pearson import Pearson, Request
+from fastmsm.inference.prevalence import prevalence
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
@@ -163,6 +164,13 @@ class Fit(Uncertainty, Predictions):
         """For each row of a Panel: the true `state` in its subject's likeliest sequence of them."""
         objective = self._needing_data("viterbi()").objective
         return decoding.likeliest_history(objective, self.solution.x)
+
+    def prevalence(self, times: Any = None) -> pd.DataFrame:
+        """For a panel: how many were observed and expected in each state, as last recorded.
+
+        A row for each time and state. See docs/goodness-of-fit.md for how drop-out is allowed for.
+        """
+        return prevalence(self._needing_rows("prevalence")[0], self.solution.x, times)
 
     def summary(self, level: float = 0.95, method: str = "log") -> Summary:
         """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""

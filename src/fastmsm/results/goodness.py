@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from fastmsm.inference.goodness.pearson import Pearson
+from fastmsm.results.plots.residuals import draw_residuals
 from fastmsm.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +59,10 @@ class GoodnessOfFit:
             return f"{statistic}, with no p-value."
         digits = 2 if self.method == "bootstrap" else 4
         return f"{statistic} on {self.df:g} df, p = {self.p_value:.{digits}g} ({self.method})."
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the residuals, on `ax` or a new figure."""
+        return draw_residuals(self.table, self.headline, ax)
 
     def _summary(self) -> Summary:
         summary = _Cells(self.table)

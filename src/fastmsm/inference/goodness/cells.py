@@ -50,7 +50,7 @@ class Cells:
     def total(self, values: Floats, weight: Floats) -> Floats:
         """By cell: the weighted sum of occasions x outcomes."""
         sums = _by_group(self.group, values, weight)
-        return np.bincount(self.cell[self.cell >= 0], sums[self.cell >= 0], len(self.expected))
+        return _sums(self.cell[self.cell >= 0], sums[self.cell >= 0])
 
     @property
     def n_totals(self) -> int:
@@ -101,7 +101,7 @@ def gather(
         # Room is left in each band for the keys that are yet to divide it.
         i, enough = automatic.pop(0), (least or AMPLE) * 2 ** len(automatic)
         settled = np.delete(bands, [i, *automatic], axis=1).reshape(len(bands), -1)
-        n_bands = len(np.ravel(keys[i].cuts)) + 1
+        n_bands = keys[i].n_bands
         for parts in _alike(settled, bands[:, i, 0] < n_bands):
             own = bands[parts, i, 0], outcome[parts], people[parts]
             bands[parts, i] = _joined_bands(*own, n_bands, enough)
@@ -114,8 +114,12 @@ def gather(
     _, first, cell_of = np.unique(order, axis=0, return_index=True, return_inverse=True)
     cell = np.full(live.shape, -1, np.intp)
     cell[live] = cell_of = cell_of.ravel()
-    sums = np.bincount(cell_of, observed[live]), np.bincount(cell_of, expected[live])
+    sums = _sums(cell_of, observed[live]), _sums(cell_of, expected[live])
     return Cells(forecasts, keys, group, cell, bands[first], sums[0], sums[1], person)
+
+
+def _sums(kind: Positions, values: Floats) -> Floats:
+    return np.asarray(np.bincount(kind, values), dtype=float)
 
 
 def _by_group(group: Positions, values: Floats, weight: Floats) -> Floats:

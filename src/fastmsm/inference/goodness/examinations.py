@@ -1,4 +1,4 @@
-"""Forecasts for a cross-section: each person's state, given their age and that they were sampled."""
+"""Forecasts for a cross-section: each person's state, given their age and their sampling."""
 
 from __future__ import annotations
 

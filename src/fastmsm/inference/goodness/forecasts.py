@@ -73,7 +73,7 @@ def normalised(chances: Floats) -> Floats:
 
 def shared_out(members: Flags, chances: Floats) -> Floats:
     """Each record, shared among the outcomes that it may mean in proportion to their chances."""
-    return normalised(members * np.maximum(chances, 1e-300))
+    return normalised(np.where(members, np.maximum(chances, 1e-300), 0))
 
 
 CENSORED_NOTE = "A censored record is shared among its states in proportion to their chances."

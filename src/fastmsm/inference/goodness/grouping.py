@@ -13,7 +13,8 @@ from fastmsm.inference.goodness.examinations import forecast_examinations
 from fastmsm.inference.goodness.forecasts import Levels
 from fastmsm.inference.goodness.keys import Key, clock_cuts, read_keys
 from fastmsm.inference.goodness.paths import forecast_paths, intervals_of
-from fastmsm.inference.goodness.visits import Steps, forecast_visits
+from fastmsm.inference.goodness.steps import Steps
+from fastmsm.inference.goodness.visits import forecast_visits
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import PathCounts

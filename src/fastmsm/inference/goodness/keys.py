@@ -36,6 +36,11 @@ class Key:
     cuts: Floats | None = None
     is_automatic: bool = False  # neighbouring bands are joined where cells would be sparse
 
+    @property
+    def n_bands(self) -> int:
+        assert self.cuts is not None
+        return len(self.cuts) + 1
+
     def codes(self, forecasts: Forecasts) -> Ints:
         """Each occasion's level or band. The band after the last is for missing values."""
         if self.by_row is not None:
@@ -67,7 +72,7 @@ def read_keys(by: Any, records: Records, clocks: dict[str, tuple[Floats, Floats]
     for item in [by] if isinstance(by, Mapping) else one_or_many(by):
         if not isinstance(item, Mapping | str | int):
             raise ModelError(
-                f'by takes names, or names with their cuts, as in {{"age": [40, 60]}}, not {item!r}.'
+                f'by takes names, or names with cuts, as in {{"age": [40, 60]}}, not {item!r}.'
             )
         asked |= item if isinstance(item, Mapping) else {item: None}
     table, found = records.table, {}

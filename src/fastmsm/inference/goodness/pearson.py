@@ -63,7 +63,7 @@ class Request:
         if self.weights not in (None, "frequency", "survey"):
             raise ModelError(f'weights must be "frequency" or "survey", not {self.weights!r}.')
         if self.replicates not in (None, 0):
-            replicate_seeds(self.seed, self.replicates)  # type: ignore[arg-type]
+            replicate_seeds(self.seed, self.replicates)
 
 
 class Pearson:

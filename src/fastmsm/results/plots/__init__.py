@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.results.plots.prevalence import plot_prevalence
 from fastmsm.results.plots.profile import plot_profile
+from fastmsm.results.plots.residuals import plot_residuals
 from fastmsm.results.predictions import GivenPredictions, Predictions
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ _OF_PARAMETERS: dict[str, Callable[..., Axes]] = {}
 KINDS: dict[str, Callable[..., Axes]] = {
     **_OF_PARAMETERS,
     "profile": plot_profile,
+    "prevalence": plot_prevalence,
+    "residuals": plot_residuals,
 }
 
 
