@@ -21,7 +21,7 @@ class ModelError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Some rows or subjects were left out."""
+    """Some rows were left out, or reading the data took an assumption."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -154,7 +154,7 @@ class _Climber:
             loglik, gradient, outer = self._evaluate(x)
             gain, length = loglik - self.loglik, float(np.linalg.norm(step.move))
             # Under the noise, values can't judge a step, but its far end's slope still can.
-            slopes = [g @ space.basis @ step.move for g in (self.gradient, gradient)]
+            slopes = [float(g @ space.basis @ step.move) for g in (self.gradient, gradient)]
             if abs(gain) < self._noise() > abs(step.gain):
                 gain = sum(slopes) / 2
             if gain > 1e-4 * abs(step.gain):

@@ -57,7 +57,8 @@ def path_layout(
 def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> Layout:
     """Any graph whose edges are the model's transitions. Its hazards are always the model's."""
     model, by_name = parameters.model, parameters.by_name
-    hazards, hazards_of = [], []
+    hazards: list[tuple[int, int, int, int, float, float]] = []
+    hazards_of = []
     for i, move in enumerate(model.transitions):
         shape = by_name[f"{move.name}.shape"].slot if move.family.shape else -1
         windows = move.family.windows

@@ -54,7 +54,8 @@ class Block:
 
     def reweighted(self, weight: Floats) -> Block:
         ends = np.cumsum([len(chunk.first) for chunk in self.chunks])
-        totals = np.split(np.bincount(self.place, weight[self.unit], ends[-1]), ends[:-1])
+        by_chain = np.bincount(self.place, weight[self.unit], ends[-1]).astype(float)
+        totals = np.split(by_chain, ends[:-1])
         chunks = [replace(c, weight=w) for c, w in zip(self.chunks, totals, strict=True)]
         return replace(self, chunks=chunks)
 

@@ -110,5 +110,5 @@ def _collapse(chains: Chains) -> tuple[Chains, Ints]:
     order = np.argsort(group + span / (2 * span.max() + 1e-300))
     rank = np.empty(len(order), dtype=np.int32)
     rank[order] = np.arange(len(order), dtype=np.int32)
-    weight = np.bincount(kind, chains.weight, len(first))[order]
+    weight = np.bincount(kind, chains.weight, len(first)).astype(float)[order]
     return replace(select(chains, first[order]), weight=weight), rank[kind]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from importlib import import_module
 from typing import TypeVar
@@ -66,7 +66,11 @@ def in_order(run: Callable[[Task], Result], tasks: Sequence[Task], threads: int)
     # A pool lives for one call, so a forked child never inherits one.
     pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "stop", stop))
     try:
-        return list(pool.map(run, tasks))
+        futures = [pool.submit(run, task) for task in tasks]
+        # A wait with no end sleeps through a notebook's interrupt, and through Ctrl-C on Windows.
+        while wait(futures, timeout=0.1).not_done:
+            pass
+        return [future.result() for future in futures]
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -100,7 +100,8 @@ class TransformedObjective(LocalObjective):
         """By record."""
         counted = self.counted_probabilities(chances)[self.row_of]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log((counted * self.seen.codes.members[self.seen.code]).sum(axis=1))
+            logs: Floats = np.log((counted * self.seen.codes.members[self.seen.code]).sum(axis=1))
+        return logs
 
     def _slopes(self, chances: Floats) -> Floats:
         """records x states: the derivative of each log chance by each state's log probability."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats
-from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from fastmsm.io import Table
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
 from fastmsm.model.formulas import Formula, parse_formula
@@ -95,6 +95,14 @@ def levels_in(table: Table, name: str) -> list[Any]:
             f"Column {name!r} has {len(labels)} levels, and each would be a parameter. "
             "Group them, or use the column as a number."
         )
+    folded = [label.casefold() for label in labels]
+    alike = [repr(label) for label in labels if folded.count(label.casefold()) > 1]
+    if alike:
+        warn(
+            f"Column {name!r} has levels that differ only in letter case: {listing(alike)}. "
+            "They are kept apart. If they mean one thing, spell them alike.",
+            DataWarning,
+        )
     return typed_levels(labels)
 
 
@@ -115,11 +123,17 @@ def is_text(table: Table, name: str, formulas: Sequence[str | None]) -> bool:
         return True
     if dtype.kind in "biufmM":
         return False
-    # Numbers with a slip among them are reported as that, not fitted as hundreds of levels.
-    labels = table.labels(name)[1][:1000]
-    numbers = sum(as_number(label) is not None for label in labels)
-    truths = {label.lower() for label in labels} <= {"true", "false"}
-    return numbers < len(labels) and (numbers < 10 or 2 * numbers < len(labels)) and not truths
+    codes, labels = table.labels(name)
+    words = [i for i, label in enumerate(labels[:1000]) if as_number(label) is None]
+    if not words or {label.lower() for label in labels} <= {"true", "false"}:
+        return False
+    if 2 * len(words) < min(len(labels), 1000):  # a slip among numbers must not become a level
+        raise DataError(
+            f"{table.place(int(np.argmax(codes == words[0])))}: {labels[words[0]]!r} in column "
+            f"{name!r} is not a number, though most values there are. Correct it, or write "
+            f"C({name}) in the formula if they are all levels."
+        )
+    return True
 
 
 def _column(coding: Coding, table: Table, name: str) -> Any:

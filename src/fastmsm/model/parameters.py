@@ -203,7 +203,8 @@ class Parameters:
         if self._needs_no_link:
             return by_phi
         slopes = np.where(self.is_rate, 1.0, self.value_slopes(x))
-        return (by_phi[..., : self.size] - by_phi[..., self.size :] @ self.sets) * slopes
+        by_value: Floats = by_phi[..., : self.size] - by_phi[..., self.size :] @ self.sets
+        return by_value * slopes
 
     def as_mapping(self, x: Floats) -> Mapping[str, float]:
         """The values by name."""

@@ -105,7 +105,9 @@ class Cohort:
                 "ages must be one age, a range (youngest, oldest) or an age for each person, "
                 "and none may be negative or missing."
             )
-        return self.rng.uniform(*values, self.n) if is_range else np.broadcast_to(values, self.n)
+        if is_range:
+            return self.rng.uniform(values[0], values[1], self.n)
+        return np.broadcast_to(values, self.n)
 
     def _visit_times(self, visits: Any, ages: Any) -> Floats:
         times = np.asarray(visits(self.rng, self.n) if callable(visits) else visits, dtype=float)

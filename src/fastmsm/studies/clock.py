@@ -33,7 +33,7 @@ def read_times(
             + suggestion(unit or "", DAYS_IN)
         )
     if values.dtype.kind == "m":
-        return np.asarray(values / pd.Timedelta(days=DAYS_IN[name])), (f"Time is in {name}.",)
+        return values.to_numpy() / np.timedelta64(1, "D") / DAYS_IN[name], (f"Time is in {name}.",)
     days = table.days(column, dayfirst)
     if origin is None:
         earliest = np.full(subject.max() + 2, np.inf)
@@ -41,7 +41,10 @@ def read_times(
         zero, since = earliest[subject], "each subject's first row"
     elif table.has(origin):
         known = pd.Series(table.days(origin, dayfirst))  # one row of a subject may give it for all
-        zero, since = known.fillna(known.groupby(subject).transform("first")).to_numpy(), origin
+        zero, since = (
+            known.fillna(known.groupby(subject).transform("first")).to_numpy(),
+            str(origin),
+        )
     else:
         single = Table(pd.DataFrame({"origin": [origin]}, index=["given"]))
         if not single.is_dates("origin"):
@@ -49,7 +52,7 @@ def read_times(
                 f"origin={origin!r} is neither a date nor a column. "
                 + suggestion(origin, table.frame.columns)
             )
-        zero, since = single.days("origin", dayfirst), origin
+        zero, since = single.days("origin", dayfirst), str(origin)
     return (days - zero) / DAYS_IN[name], (f"Time is in {name} since {since}.",)
 
 

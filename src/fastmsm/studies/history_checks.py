@@ -29,7 +29,7 @@ def _refuse(
 
 
 def _label(visits: Visits, record: int | np.intp) -> str:
-    return visits.codes.labels[visits.code[record]]
+    return visits.codes.labels[int(visits.code[record])]
 
 
 def _check_ties(visits: Visits) -> None:
@@ -57,7 +57,7 @@ def _check_after_death(visits: Visits) -> None:
 
 
 def _check_first_rows(visits: Visits) -> None:
-    lost = ~visits.supports.any(axis=1)[visits.reading]
+    lost = ~np.take(visits.supports.any(axis=1), visits.reading)
     if lost.any():
         problem = f"is recorded in state {_label(visits, lost.argmax())}, which is truncated"
         way_out = "Drop such subjects, or take the state out of truncated=."

@@ -178,7 +178,7 @@ class Panel(Study):
     def _needs_covariates(self, row: Positions) -> Flags:
         """A row's covariates act until the next row, and from birth until the first."""
         subjects = self._subjects[row]
-        needed = np.diff(subjects, append=-1) == 0
+        needed: Flags = np.diff(subjects, append=-1) == 0
         return needed if self.born_in is None else needed | (np.diff(subjects, prepend=-1) != 0)
 
     def _usable_rows(

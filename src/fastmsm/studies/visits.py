@@ -38,7 +38,7 @@ class Visits(Records):
 
     @cached_property
     def is_first(self) -> Flags:
-        return np.diff(self.subject, prepend=-1) != 0
+        return np.diff(self.subject, prepend=-1).astype(bool)
 
     @cached_property
     def is_selected(self) -> Flags:
@@ -51,7 +51,7 @@ class Visits(Records):
     def reading(self) -> Ints:
         """Each record's row of `supports`."""
         kind = self.confirmed + 2 * self.is_selected
-        return (self.code + len(self.codes.labels) * kind).astype(np.int32)
+        return np.asarray(self.code + len(self.codes.labels) * kind, dtype=np.int32)
 
     @cached_property
     def supports(self) -> Flags:
@@ -81,7 +81,7 @@ class Visits(Records):
         """How the step that leads to each record ends."""
         if self.all_exact:
             return np.where(self.is_first, Ending.VISIT, Ending.EITHER).astype(np.int32)
-        timed = ~(self.codes.members & ~self.exact).any(axis=1)[self.code]
+        timed = np.take(~(self.codes.members & ~self.exact).any(axis=1), self.code)
         before = np.roll(self.code, 1)
         before[self.is_first] = self.code[self.is_first] if self.born_in is None else self.born_in
         return np.where(timed & (before != self.code), Ending.MOVE, Ending.VISIT).astype(np.int32)
