@@ -10,6 +10,10 @@ from fastmsm.model.structure import Structure
 from fastmsm.studies.paths import Path
 
 
+def path_name(model: Structure, path: Path) -> str:
+    return ">".join(model.states[state] for state in path)
+
+
 def paths_from(model: Structure, origins: Sequence[int], max_moves: int | None) -> list[Path]:
     """Every path from these states, each followed by those that extend it."""
     onward = [

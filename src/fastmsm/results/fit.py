@@ -95,7 +95,7 @@ class Fit(Uncertainty, Predictions):
         """Draw one of the plots in docs/predictions.md, on `ax` or a new figure.
 
         `kind` is "occupancy", "stacked", "paths", "hazards", "diagram" or "forest", among others.
-        By default it is the one that sets the fit beside its data.
+        By default it is "paths" for `Paths` and "occupancy" for other studies.
         """
         return draw(self, kind, ax, options)
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypedDict, TypeVar, Unpack
+from typing import Any, Concatenate, ParamSpec, TypedDict, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,23 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, ModelError, listing, suggestion, warn
 from fastmsm.estimation.solution import Solution
+from fastmsm.io import Table
 from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.given import covariate_table, read_given
 from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction import bands
 from fastmsm.prediction.bands import Band
-from fastmsm.prediction.paths import paths_from
+from fastmsm.prediction.paths import path_name, paths_from
 from fastmsm.prediction.quantities import Quantities, Quantity
-from fastmsm.results.questions import NO_START, Question, initial_states, living_states
+from fastmsm.results.questions import (
+    NO_START,
+    Coded,
+    Question,
+    chosen_states,
+    initial_states,
+    living_states,
+)
 from fastmsm.studies.base import DataFacts, Records, state_mask
 
 Arguments = ParamSpec("Arguments")
@@ -81,14 +89,16 @@ class Inquiry:
         for name in options.keys() - set(known):
             raise TypeError(f"Unexpected argument {name!r}. {suggestion(name, known)}")
         self.solution, self.options, model = basis.solution, options, basis.model
-        table = covariate_table(model, covariates)
+        is_coded = isinstance(covariates, Coded)
+        table = Table(pd.DataFrame(index=[0])) if is_coded else covariate_table(model, covariates)
         if self.solution is None:
             self.parameters, self.x, z = read_given(model, basis.params, table)
         else:
             self.parameters, self.x = self.solution.parameters, self.solution.x
-            z = self.parameters.coding.encode(table)
+            z = covariates.z if is_coded else self.parameters.coding.encode(table)
             if self.solution.failure:
                 warn("The fit did not converge. Don't rely on its predictions.", ConvergenceWarning)
+        self.table_given, self.phi = table, self.parameters.to_phi(self.x)
         initial = initial_states(model, table, from_state)
         self.question = Question.of(model, table, z, start, times, initial)
         self.of = Quantities(
@@ -252,7 +262,7 @@ class Predictions:
         model = self._basis.model
         if states is None and not model.absorbing:
             raise ModelError("The model has no absorbing state. Name some others with states=.")
-        chosen = _states(model, model.absorbing if states is None else states, "states")
+        chosen = chosen_states(model, model.absorbing if states is None else states, "states")
         ask = Inquiry(self._basis, times, start, covariates, from_state, options)
         quantity = ask.of.reached(list(np.eye(len(model.states), dtype=bool)[chosen]))
         return ask.table(quantity, {"state": [model.states[r] for r in chosen]})
@@ -281,7 +291,7 @@ class Predictions:
         """
         model = self._basis.model
         ask = Inquiry(self._basis, math.inf, start, covariates, None, options)
-        chosen = _states(model, states, "states")
+        chosen = chosen_states(model, states, "states")
         return ask.table(
             ask.of.sojourn(chosen), {"state": [model.states[r] for r in chosen]}, False
         )
@@ -406,16 +416,7 @@ def with_params(
     own, *others = signature.parameters.values()
     listed = [own, own.replace(name="params"), *others]
     vars(predict)["__signature__"] = signature.replace(parameters=listed)
-    return predict
-
-
-def _states(model: Structure, given: Any, where: str) -> list[int]:
-    """Those that the user listed, or else all that can be left."""
-    if given is None:
-        return living_states(model)
-    if not one_or_many(given):
-        raise ModelError(f"{where} lists no states. Name at least one.")
-    return list(dict.fromkeys(model.state_index(state, where) for state in one_or_many(given)))
+    return cast("Callable[Concatenate[Structure, Params, Arguments], Result]", predict)
 
 
 def _ends(model: Structure, until: Any) -> Flags:
@@ -427,8 +428,8 @@ def _ends(model: Structure, until: Any) -> Flags:
 
 def _paths(ask: Inquiry, from_state: Any, max_moves: int | None) -> tuple[Quantity, list[str]]:
     model = ask.parameters.model
-    paths = paths_from(model, _states(model, from_state, "from_state"), max_moves)
-    return ask.of.paths(paths), [">".join(model.states[r] for r in path) for path in paths]
+    paths = paths_from(model, chosen_states(model, from_state, "from_state"), max_moves)
+    return ask.of.paths(paths), [path_name(model, path) for path in paths]
 
 
 def _screened_state(model: Structure, given: Any) -> int:

@@ -14,11 +14,18 @@ from fastmsm._kernels.interface import Floats, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
 from fastmsm.labels import find_label
-from fastmsm.model.structure import Structure
+from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction.course import People
 from fastmsm.studies.base import by_state
 
 NO_START = object()  # for what is asked of one moment
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Covariates that are columns of numbers already, as those of a fit's own data are."""
+
+    z: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +127,15 @@ def _check_times(model: Structure, starts: Floats, ends: Floats) -> None:
 def living_states(model: Structure) -> list[int]:
     """The states that can be left."""
     return sorted({move.source for move in model.transitions})
+
+
+def chosen_states(model: Structure, given: Any, where: str) -> list[int]:
+    """Those that the user listed, or else all that can be left."""
+    if given is None:
+        return living_states(model)
+    if not one_or_many(given):
+        raise ModelError(f"{where} lists no states. Name at least one.")
+    return list(dict.fromkeys(model.state_index(state, where) for state in one_or_many(given)))
 
 
 def initial_states(model: Structure, table: Table, given: Any) -> Floats:

@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.results.plots.curves import plot_hazards, plot_occupancy, plot_paths, plot_stacked
+from fastmsm.results.plots.diagram import plot_diagram
+from fastmsm.results.plots.forest import plot_forest
 from fastmsm.results.plots.prevalence import plot_prevalence
 from fastmsm.results.plots.profile import plot_profile
 from fastmsm.results.plots.residuals import plot_residuals
@@ -20,21 +23,30 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # These need only parameters, so a Model has them too.
-_OF_PARAMETERS: dict[str, Callable[..., Axes]] = {}
+_OF_PARAMETERS: dict[str, Callable[..., Axes]] = {
+    "diagram": plot_diagram,
+    "occupancy": plot_occupancy,
+    "stacked": plot_stacked,
+    "paths": plot_paths,
+    "hazards": plot_hazards,
+}
 
 KINDS: dict[str, Callable[..., Axes]] = {
     **_OF_PARAMETERS,
     "profile": plot_profile,
     "prevalence": plot_prevalence,
     "residuals": plot_residuals,
+    "forest": plot_forest,
 }
 
 
 def draw(fit: Predictions, kind: str | None, ax: Axes | None, options: Mapping[str, Any]) -> Axes:
     """One plot of a fit."""
     if kind is None:
-        facts = fit._basis.facts
-        kind = "paths" if facts and facts.kind == "Paths" else "occupancy"
+        basis = fit._basis
+        kind = "paths" if basis.facts and basis.facts.kind == "Paths" else "occupancy"
+        if any(basis.model.formulas) and basis.records is None and not options:
+            kind = "forest"  # there is nobody to draw curves for
     if kind not in KINDS:
         raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
     return KINDS[kind](fit, ax, **options)
