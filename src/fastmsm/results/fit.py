@@ -117,7 +117,6 @@ class Fit(Uncertainty, Predictions):
         rule: str = "calibrated",
         min_expected: float | None = None,
         *,
-        weights: str | None = None,
         replicates: int | None = None,
         seed: Any = 0,
     ) -> GoodnessOfFit:
@@ -132,15 +131,12 @@ class Fit(Uncertainty, Predictions):
             "calibrated", or "macro" for χ² on cells less parameters, as in the SAS macro.
         min_expected
             Merge cells until each expects this many.
-        weights
-            "frequency" or "survey". By default, whole numbers are frequencies.
         replicates, seed
             Of a parametric bootstrap. By default one is run only where it is needed; 0 is never.
         """
-        weights = weights or ("survey" if self.facts.weighting == "survey" else None)
-        request = Request(by, rule, min_expected, weights, replicates, seed)
+        request = Request(by, rule, min_expected, replicates, seed)
         objective, space = self._needing_rows("goodness_of_fit")
-        return GoodnessOfFit.of(Pearson(objective, space, self.solution, request))
+        return GoodnessOfFit.of(Pearson(objective, space, self.solution, self.facts, request))
 
     def expected_moves(self, include_lost: bool = False) -> pd.Series[float]:
         """How many of each move the people in the data made, given what was seen of them.

@@ -33,19 +33,20 @@ def weights_from_model(cells: Cells, weight: Floats, x: Floats, directions: Floa
     return _eigenvalues(_model_covariance(cells, weight) - explained, cells)
 
 
-def weights_from_units(cells: Cells, weight: Floats, is_survey: bool, scores: Floats) -> Floats:
+def weights_from_units(cells: Cells, weight: Floats, squared: Floats, scores: Floats) -> Floats:
     """From the spread of the units' own residuals about their regression on the scores.
 
-    It needs no model of how survey weights or censored codes came about.
+    It needs no model of how survey weights or censored codes came about. `squared` is the sum of
+    the squared weights of the people in each unit, which for a frequency is the weight itself.
     """
-    forecasts, squared = cells.forecasts, weight**2 if is_survey else weight
+    forecasts = cells.forecasts
     residuals = cells.spread(forecasts.observed - forecasts.expected, forecasts.unit, len(weight))
     weighted, twice = scores * weight[:, None], scores * squared[:, None]
     slopes = residuals.T @ weighted @ _inverse(scores.T @ weighted)
     cross = residuals.T @ twice @ slopes.T
     own = sparse.csr_array(residuals.T @ residuals.multiply(squared[:, None])).toarray()
     covariance = own - cross - cross.T + slopes @ (scores.T @ twice) @ slopes.T
-    if forecasts.expected_at and not is_survey:
+    if forecasts.expected_at and np.array_equal(squared, weight):
         # Otherwise a rare cell that is overfull would excuse itself by its own spread.
         known = np.maximum(_model_covariance(cells, weight).diagonal(), 0)
         scale = np.sqrt(known / np.maximum(own.diagonal(), 1e-300))

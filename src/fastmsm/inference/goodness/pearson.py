@@ -22,8 +22,9 @@ from fastmsm.inference.goodness.grouping import Grouping
 from fastmsm.inference.goodness.keys import categorical_covariates
 from fastmsm.inference.goodness.limit import upper_tail, weights_from_model, weights_from_units
 from fastmsm.inference.goodness.resampling import resample
+from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.simulation.replicates import are_counts
+from fastmsm.studies.base import DataFacts
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import PathCounts
 
@@ -50,7 +51,6 @@ class Request:
     by: Any = "state"
     rule: str = "calibrated"
     min_expected: float | None = None
-    weights: str | None = None
     replicates: int | None = None
     seed: Any = 0
 
@@ -60,8 +60,6 @@ class Request:
         least = self.min_expected
         if least is not None and not (isinstance(least, Real) and 0 <= float(least) < math.inf):
             raise ModelError(f"min_expected must be a count such as 5, or None, not {least!r}.")
-        if self.weights not in (None, "frequency", "survey"):
-            raise ModelError(f'weights must be "frequency" or "survey", not {self.weights!r}.')
         if self.replicates not in (None, 0):
             replicate_seeds(self.seed, self.replicates)
 
@@ -70,15 +68,26 @@ class Pearson:
     """One test of one fit."""
 
     def __init__(
-        self, objective: LocalObjective, space: Space, solution: Solution, request: Request
+        self,
+        objective: LocalObjective,
+        space: Space,
+        solution: Solution,
+        facts: DataFacts,
+        request: Request,
     ) -> None:
         self.objective, self.space, self.solution = objective, space, solution
         self.request, self.records, weight = request, objective.records, objective.weight
-        self.is_survey = request.weights == "survey" if request.weights else not are_counts(weight)
+        self.is_survey = facts.weighting in ("survey", "fractional")
+        self.squared = weight
+        try:
+            if self.is_survey:
+                self.squared = weight**2 / head_counts(self.records, survey=True)
+        except ModelError:  # a table of counts that are not whole, which are counts all the same
+            self.is_survey = False
         by = request.by
         if request.rule == "macro" and by == "state" and isinstance(self.records, Examinations):
             by = categorical_covariates(self.records)  # the macro's modes
-        person = float(weight @ weight / weight.sum()) if self.is_survey else 1.0
+        person = float(self.squared.sum() / weight.sum())
         self.grouping = Grouping.of(by, objective, person, request.min_expected)
         self.cells: Cells = self.grouping.cells(objective, solution.x)
 
@@ -149,6 +158,8 @@ class Pearson:
             return Verdict(df, math.nan, "", (f"There is no p-value: {doubt}. {way_out}", *notes))
         if doubt:
             notes = (f"The p-value is rough, since {doubt}. {way_out}", *notes)
+        if self.is_survey:
+            notes += ("Counts are weighted, and the p-value takes the weights as survey weights.",)
         plain = len(weights) == df and np.allclose(weights, 1, atol=1e-6)
         method = "chi-squared" if plain else "weighted chi-squared"
         return Verdict(df, upper_tail(weights, cells.statistic), method, notes)
@@ -160,7 +171,7 @@ class Pearson:
         if cells.forecasts.expected_at and not self.is_survey and size <= _MOST_SLOPES:
             return weights_from_model(cells, objective.weight, x, directions)
         scores = objective.unit_scores(x) @ directions
-        return weights_from_units(cells, objective.weight, self.is_survey, scores)
+        return weights_from_units(cells, objective.weight, self.squared, scores)
 
     def _doubt(self, weights: Floats | None) -> str:
         """Why the large-sample law may not hold, or ""."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import fastmsm.results.plots.style as style
+from fastmsm.results.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-import fastmsm.results.plots.style as style
+from fastmsm.results.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
