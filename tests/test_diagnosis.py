@@ -153,6 +153,17 @@ def test_the_higher_mode_is_returned_unless_a_start_was_given():
     assert fit.history.loglik.iloc[-1] == fit.loglik
 
 
+def test_a_higher_mode_is_found_from_a_loosely_determined_one():
+    model = fm.Model.progressive(3, covariates={"1>2": "sex"})
+    truth, sex = (
+        {"1>2.rate": 0.08, "2>3.rate": 0.02, "1>2:sex": 1},
+        lambda r, n: r.integers(2, size=n),
+    )
+    study = hidden_middle(model, truth, 120, 0, covariates={"sex": sex})
+    lesser = flagged(model, study, "HIGHER", start={"1>2.rate": 0.2, "2>3.rate": 0.02})
+    assert flagged(model, study, "lower by").loglik > lesser.loglik + 0.3
+
+
 def test_swapped_labels():
     model = fm.Model(["1>2", "2>1"], misread=["1>2", "2>1"])
     truth = {"1>2.rate": 0.1, "2>1.rate": 0.3, "1>2.misread": 0.1, "2>1.misread": 0.15}

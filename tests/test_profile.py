@@ -98,3 +98,18 @@ def test_the_curve_and_its_plot():
     assert min(deviance[0], deviance[-1]) > CUT > 1e-6 > deviance.min()
     with pytest.raises(fm.ModelError, match="Did you mean"):
         fit.profile("1>2.shap")
+
+
+def test_a_fit_can_start_from_extreme_fixed_values():
+    model, study, _ = cases.colorectal()
+    fit = model.fit(study)
+    for name, value in ("1>2.shape", 14), ("1>2.rate", 1e-25):
+        followed = fit.profile(name, [value]).loglik[0]
+        assert model.fit(study, fixed={name: value}).loglik == pytest.approx(followed, abs=1e-6)
+    visits = fm.Model(["1>2"]).simulate({"1>2.rate": 0.2}, 100, visits=[0, 1, 2])
+    study, model = (
+        fm.Panel(visits.assign(year=2000 + visits.subject % 9)),
+        fm.Model(["1>2"], "year"),
+    )
+    followed = model.fit(study).profile("1>2.rate", [1e80]).loglik[0]
+    assert model.fit(study, fixed={"1>2.rate": 1e80}).loglik == pytest.approx(followed, abs=1e-6)

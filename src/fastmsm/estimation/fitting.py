@@ -51,6 +51,10 @@ def estimate(
         climb = _better(climb, _climb(objective, space, default, search), unit, search)
         solution = Solution.of(climb, space, unit)
     if climb.loglik == -np.inf:
+        default = _milder_start(objective, space, default)
+        climb = _climb(objective, space, default, search)
+        solution = Solution.of(climb, space, unit)
+    if climb.loglik == -np.inf:
         raise ModelError(
             "The data are impossible, or too unlikely to work out, under the fixed values and "
             "bounds. Loosen them, and check that they are in the data's unit of time."
@@ -92,6 +96,16 @@ def _better(first: Climb, second: Climb, unit: float, search: Search) -> Climb:
     restart = second.history[0]._replace(method="restart")
     second.history = [*first.history, restart, *second.history[1:]]
     return second
+
+
+def _milder_start(objective: Objective, space: Space, default: Floats) -> Floats:
+    """For fixed values so extreme that the likelihood underflows at the usual start."""
+    unfixed = replace(space, fixed=np.full(len(default), np.nan))
+    gap = start_point(unfixed, objective.moments) - default
+    offset = default + space.basis @ (space.basis.T @ space.metric @ gap)  # the others make up
+    lowered = offset - np.outer([0, 3, 10, 30, 100], space.parameters.is_rate)
+    points = space.enter(lowered)
+    return np.asarray(points[objective.score(points, Order.VALUE).loglik.argmax()])
 
 
 def _off_the_plateau(

@@ -25,6 +25,7 @@ from fastmsm.model.parameters import Parameters
 TIE = 1e-4  # in log-likelihood
 _RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
 _TRADING = -0.3  # a correlation. Where only the sum of two stays is seen, it is near -1
+_LOOSE = 1.0  # a standard error in a log hazard, past which a likelihood is far from quadratic
 _MOST_ROUNDS = 4
 
 
@@ -87,7 +88,8 @@ def _promising(solution: Solution, objective: Objective, space: Space) -> Iterat
     parameters, x = solution.parameters, solution.x
     if is_mislabelled(solution):
         yield start_point(space, objective.moments)
-    images = [*_traded_stays(solution, objective, space), *_traded_labels(parameters, x)]
+    stays = list(_traded_stays(solution, objective, space))
+    images = [*stays, *_traded_labels(parameters, x)]
     if not images:
         return
     points = space.enter(np.array(images))
@@ -97,6 +99,16 @@ def _promising(solution: Solution, objective: Objective, space: Space) -> Iterat
     steps = (points - x) @ to_steps.T
     foretold = (steps @ axes) ** 2 @ curvatures / 2
     apart = np.linalg.norm(steps, axis=1) > 0.05
+    if variances.max(initial=0) * person_weight(objective) > _LOOSE**2:
+        # The curvature foretells little here, and wild effects would spoil the images.
+        tame = points[: len(stays)][apart[: len(stays)]]
+        effects = np.array([bool(p.column) for p in parameters.by_slot])
+        change = np.where(effects, -tame, 0)
+        change[:, parameters.is_rate] -= (change @ space.metric / space.scale**2)[
+            :, parameters.is_rate
+        ]
+        yield from space.enter(tame + change)
+        apart[: len(stays)] &= effects.any()
     if apart.any():
         drops = solution.loglik - objective.score(points[apart], Order.VALUE).loglik
         yield from points[apart][drops < foretold[apart] / 4]

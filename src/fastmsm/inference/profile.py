@@ -229,7 +229,9 @@ class _Walk:
                     return float(end)
             else:
                 outer, is_lost = t, not np.isfinite(point.drop)
-                if is_lost and outer - inner < 1e-2 * self.error:
+                if is_lost and inner > past + _FAR * self.unit:
+                    return float(end)
+                if is_lost and outer - inner < 0.02 * max(self.error, inner):
                     break
             newton = t + (z - root) * root / rise if rise > 0 and root > 0 else np.inf
             t = min(newton, 2 * inner + self.unit) if outer == np.inf else newton
