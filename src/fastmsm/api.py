@@ -186,6 +186,8 @@ class Model(Structure):
         Ages, visits and each covariate may also be a function of `(rng, n)` that draws them.
         """
         cohort = Cohort(self, params, n, covariates, seed, born_in)
+        if visits is None and exact:
+            raise ModelError("exact= needs visits=, the times that people are followed over.")
         if visits is None:
             return cohort.examined(ages, sampling, truncated)
         return cohort.followed(visits, ages, exact, sampling, truncated)

@@ -219,7 +219,7 @@ class CrossSection(Study):
                 return own, dict(enumerate(listed))
             wanted = [c for c in range(len(codes.labels)) if c not in named]
             if len(listed) != len(wanted):  # truncated states need no column
-                lost = state_mask(model, self.truncated, "truncated")
+                lost = ~self._fractions(model).any(axis=1)
                 wanted = [c for c in wanted if c >= k or not lost[c]]
             if len(listed) != len(wanted):
                 raise DataError(
@@ -230,17 +230,22 @@ class CrossSection(Study):
             columns = dict(zip(wanted, listed, strict=True))
         columns = named | columns
         uncounted = set(range(k)) - set(columns)
-        uncounted -= set(np.flatnonzero(state_mask(model, self.truncated, "truncated")))
+        uncounted -= set(np.flatnonzero(~self._fractions(model).any(axis=1)))
         uncounted -= set(np.flatnonzero(codes.members[list(columns)].any(axis=0)))
-        if uncounted and self.sampling is None:
+        if uncounted:
             raise DataError(
                 f"counts has no column for state {listing(model.states[r] for r in uncounted)}. "
                 "Give one (of zeros, if nobody was found there), or list the state in truncated=."
             )
         return codes, dict(sorted(columns.items()))
 
+    def _fractions(self, model: Structure) -> Floats:
+        """states x rows, or states x 1 where no fraction is a column."""
+        given = [1.0] * len(model.states) if self.sampling is None else self.sampling
+        columns = np.broadcast_arrays(*map(self._fraction, by_state(model, given, "sampling")))
+        return np.where(state_mask(model, self.truncated, "truncated")[:, None], 0.0, columns)
+
     def _patterns(self, model: Structure, row: Positions, notes: list[str]) -> tuple[Floats, Ints]:
-        given = [1.0] * len(model.states)
         if self.sampling is not None:
             given = by_state(model, self.sampling, "sampling")
             shown = (f if isinstance(f, str) else f"{f:.6g}" for f in given)
@@ -249,7 +254,7 @@ class CrossSection(Study):
         lost = state_mask(model, self.truncated, "truncated")
         if lost.any():
             notes.append(f"Truncated: {listing(np.array(model.states)[lost])}.")
-        columns = np.array(np.broadcast_arrays(*map(self._fraction, given))) * ~lost[:, None]
+        columns = self._fractions(model)
         if columns.shape[1] == 1:
             return columns.T.copy(), np.zeros(len(row), np.int32)
         columns = columns.take(row, axis=1)

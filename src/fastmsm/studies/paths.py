@@ -95,8 +95,9 @@ class Paths(Study):
         coding, z = code_covariates(model, coding, table, row)
         refuse_negative_times(model, table, self._starts[row], row)
         moves = {(move.source, move.target) for move in model.transitions}
+        listed = [self._route(model, moves, code) for code in range(len(self._labels))]
         counted = np.unique(self._codes[row])
-        routes = [self._route(model, moves, code) for code in counted]
+        routes = [listed[code] for code in counted]
         paths = {route: i for i, route in enumerate(sorted(set(routes)))}
         numbers = np.array([paths[route] for route in routes], np.int32)
         return PathCounts(
