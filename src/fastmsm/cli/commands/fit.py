@@ -3,34 +3,46 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
-from fastmsm.cli import terminal
-from fastmsm.cli.analysis import data_file, fit_of, model_of, study_of
+from fastmsm.cli.analysis import Data, data_file, fit_of, model_of, study_of
 from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import with_settings
+from fastmsm.cli.presenting import Export, Json, Presentation, Report, Save
 from fastmsm.cli.settings import Settings
 
+EXAMPLES = [
+    "screening.csv --age AGE --counts S1,S2,S3 --onset weibull "
+    "--sampling 205/6522,200/1755,100/744 --report screening.html",
+    "paths.xlsx --path path --count n --transitions Well-Ill,Well-Dead,Ill-Dead",
+    "visits.csv --subject id --time years --state stage --transitions 1-2,2-1,1-3,2-3 "
+    "--exact 3 --covariates 1-2=sex,bmi --save fit.json",
+    "visits.csv --spec analysis.toml --json",
+]
 
-@with_settings("model", "study", "fit", "file")
+
+@with_settings("model", "study", "fit", "results", "file")
 def fit(
     settings: Settings,
-    data: Annotated[Path | None, typer.Argument(help="The file of data.")] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    data: Data = None,
+    json: Json = False,
+    report: Report = None,
+    save: Save = None,
+    export: Export = None,
 ) -> None:
-    """Fit a model to a file of data."""
-    run_fit(data_file(data, settings), settings, json)
+    """Fit a model to a file of data.
+
+    Write the move from state 1 to state 2 as 1-2, which needs no quotes.
+    """
+    run_fit(data_file(data, settings), Presentation(settings, json, save, report, export))
 
 
-def run_fit(data: Path, settings: Settings, json: bool) -> None:
+def run_fit(data: Path, presentation: Presentation) -> None:
+    settings = presentation.settings
+    presentation.check(data)
     study = study_of(data, settings)
     result = fit_of(model_of(settings, study), study, settings)
-    if json:
-        names = ["params", "se", "loglik", "converged", "aic", "bic", "unidentified", "warnings"]
-        terminal.show_json({name: getattr(result, name) for name in names})
-    else:
-        terminal.show_summary(result.summary())
+    presentation.present(result)
     if not result.converged:
         raise typer.Exit(Exit.NOT_CONVERGED)

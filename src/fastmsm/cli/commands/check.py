@@ -1,0 +1,136 @@
+"""`fastmsm check`."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.api import Model
+from fastmsm.cli import terminal
+from fastmsm.cli.analysis import Data, data_file, model_of, names_a_model, study_of
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.presenting import Json
+from fastmsm.cli.settings import Settings
+from fastmsm.errors import DataError, ModelError, listing
+from fastmsm.io import Table
+from fastmsm.labels import as_label, in_natural_order
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import one_or_many
+from fastmsm.results.display import number_text
+from fastmsm.results.overview import Overview
+from fastmsm.studies.base import Records, Study
+from fastmsm.studies.cross_section import CrossSection
+from fastmsm.studies.panel import Panel
+from fastmsm.studies.paths import Paths
+
+EXAMPLES = [
+    "visits.xlsx --subject id --time years --state stage",
+    "screening.csv --age AGE --counts S1,S2,S3 --total XN",
+    "visits.csv --spec analysis.toml",
+]
+
+_MOST_FREE_STATES = 40  # every move between them stays under the limit on rates
+
+
+@with_settings("model", "study", "file")
+def check(settings: Settings, data: Data = None, json: Json = False) -> None:
+    """Show how a file is read, its counts, its moves and its problems, with no fit.
+
+    No model is needed. With one, the data are checked against it.
+    """
+    study = study_of(data_file(data, settings), settings)
+    has_model = names_a_model(settings, study)
+    model = model_of(settings, study) if has_model else _any_move(study)
+    try:
+        records = study.check(model)
+    except DataError:
+        if has_model and not json:  # the moves that were seen help to mend the model
+            with contextlib.suppress(DataError, ModelError):
+                terminal.show_table(Overview.of(study.check(_any_move(study))).table, "Observed")
+        raise
+    overview, facts = Overview.of(records), records.facts
+    found: dict[str, Any] = {
+        "study": facts.kind,
+        "n_rows": facts.n_rows,
+        "n_people": facts.n_people,
+        "notes": facts.notes,
+        "columns": _columns(study.table),
+        "counts": overview.counts,
+        "parameters": Parameters(model, records.coding).names if has_model else None,
+        "problems": [*facts.dropped, *(_unseen(records, overview) if has_model else ())],
+    }
+    if json:
+        terminal.show_json(found)
+        return
+    terminal.say("\n".join([facts.headline, *facts.notes]) + "\n")
+    terminal.show_table(found["columns"])
+    title = "Observed, from one visit to the next" if isinstance(study, Panel) else "Observed"
+    terminal.show_table(overview.table, title)
+    if has_model:
+        terminal.say(f"Parameters: {listing(found['parameters'], 100)}.\n")
+    problems = [f"Problem: {problem}" for problem in found["problems"]]
+    terminal.say("\n".join(problems) or "No problem was found.")
+
+
+def _any_move(study: Study) -> Model:
+    """A model that allows every move between the states that the study mentions."""
+    if isinstance(study, Paths):
+        paths = study.table.labels(study.path)[1]
+        seen = [state for path in paths for state in path.replace("->", ">").split(">")]
+    else:
+        assert isinstance(study, CrossSection | Panel)
+        seen = [*one_or_many(study.born_in), *study.truncated]
+        seen += study.table.labels(study.state)[1] if study.state else []
+        seen += [state for states in study.censored.values() for state in states]
+        codes = {as_label(code).casefold() for code in study.censored}
+        seen = [state for state in seen if as_label(state).casefold() not in codes]
+    spellings: dict[str, str] = {}
+    for label in map(as_label, seen):
+        spellings.setdefault(label.casefold(), label)
+    states = in_natural_order(spellings.values())
+    if not 2 <= len(states) <= _MOST_FREE_STATES:
+        raise DataError(
+            f"The data hold {len(states)} states ({listing(states)}). Check the column, or give "
+            "the model with --transitions."
+        )
+    return Model([f"{a}>{b}" for a in states for b in states if a != b], states=states)
+
+
+def _columns(table: Table) -> pd.DataFrame:
+    """What each column was read as, so that a misread one stands out."""
+    rows = []
+    for _, column in table.frame.items():
+        known = column.dropna()
+        if len(known) and column.dtype.kind in "iuf":
+            ends = (number_text(float(end), 8) for end in (known.min(), known.max()))
+            kind, values = "numbers", " to ".join(ends)
+        elif len(known) and column.dtype.kind == "M":
+            kind, values = "dates", f"{known.min():%Y-%m-%d} to {known.max():%Y-%m-%d}"
+        else:
+            kind, values = "text", listing((str(v)[:30] for v in known.unique()), 4)
+        rows.append((kind, len(column) - len(known), known.nunique(), values))
+    index = pd.Index(table.frame.columns, name="column")
+    return pd.DataFrame(rows, index, ["read as", "missing", "distinct", "values"])
+
+
+def _unseen(records: Records, overview: Overview) -> list[str]:
+    """What the model has and the data never show."""
+    model, counts = records.model, overview.counts[overview.counts["count"] > 0]
+    if "from" in counts:
+        routes = [list(pair) for pair in zip(counts["from"], counts["to"], strict=True)]
+    else:
+        routes = [str(label).split(">") for label in counts.iloc[:, 0]]
+    seen = {state for route in routes for state in route}
+    absent = [state for state in model.states if state not in seen]
+    problems = [f"Nobody is seen in state {listing(absent)}."] if absent else []
+    made = {f"{a}>{b}" for route in routes for a, b in zip(route, route[1:], strict=False)}
+    unmade = [move.name for move in model.transitions if move.name not in made]
+    if unmade and "state" not in counts:
+        problems.append(f"Nobody is seen to move {listing(unmade)}, so the data say little of it.")
+    constant = np.array(records.coding.columns)[np.ptp(records.z, axis=1) == 0]
+    if constant.size:
+        problems.append(f"The covariate {listing(constant)} is the same for everyone.")
+    return problems

@@ -1,0 +1,36 @@
+"""`fastmsm report`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fastmsm.api import load
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.presenting import Export, Presentation
+from fastmsm.cli.settings import Settings
+
+EXAMPLES = ["fit.json", "fit.json --out women.html --at sex=F,bmi=25 --export tables.xlsx"]
+
+
+@with_settings("results.at", "results.level")
+def report(
+    settings: Settings,
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", metavar="FILE", help="By default, the fit's name with .html."),
+    ] = None,
+    export: Export = None,
+) -> None:
+    """Write the report of a saved fit: one page of HTML.
+
+    The chi-squared test needs the data. For that, use fastmsm fit --report.
+    """
+    fit = load(saved)
+    settings["results"] = {k: v for k, v in settings["results"].items() if k in ("at", "level")}
+    presentation = Presentation(settings, report=out or saved.with_suffix(".html"), export=export)
+    presentation.check(saved)
+    presentation.write(presentation.findings(fit))

@@ -1,0 +1,95 @@
+"""`fastmsm simulate`."""
+
+from __future__ import annotations
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from fastmsm.api import Model, load
+from fastmsm.cli import spelling as spell
+from fastmsm.cli import terminal
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, refuse_second_model
+from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.settings import Settings
+from fastmsm.errors import ModelError
+from fastmsm.io import Table, write_tables
+from fastmsm.io.writing import delimited, table_files
+
+EXAMPLES = [
+    "fit.json -n 5000 --ages 40..80 --out cohort.csv",
+    "--transitions 1-2,1-3,2-3 --params 1-2.rate=0.1,1-3.rate=0.02,2-3.rate=0.3 "
+    "--visits 0..10 --exact 3",
+]
+
+_OF_STUDY = ("exact", "sampling", "truncated", "born_in")
+
+
+@with_settings("results.at", "model", "", *(f"study.{key}" for key in _OF_STUDY), "file")
+def simulate(
+    settings: Settings,
+    saved: SavedFit = None,
+    n: Annotated[
+        int | None,
+        typer.Option("-n", "--n", metavar="N", help="How many people: 1000, or all in --people."),
+    ] = None,
+    ages: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LOW..HIGH",
+            help="A range (20..85), one age, or a column of --people. Visits count from it.",
+        ),
+    ] = None,
+    visits: Annotated[
+        str | None,
+        typer.Option(metavar="TIMES", help="Follow people at these times, as in 0..10:2."),
+    ] = None,
+    people: People = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the random numbers.")] = 0,
+    out: Out = None,
+) -> None:
+    """Simulate people examined once, or seen at visits. Without --out, CSV is printed."""
+    check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
+    params: Any
+    if saved:
+        refuse_second_model(settings)
+        fit = load(saved)
+        assert isinstance(fit.model, Model)
+        model, params = fit.model, fit.params
+        for warning in fit.warnings:
+            terminal.remark(f"Warning: {warning}")
+    else:
+        model, params = given_model(settings)
+    covariates = people_of(model, people, settings)
+    options = {key: value for key, value in settings["study"].items() if key in _OF_STUDY}
+    if fractions := options.get("sampling"):
+        by_state = dict(zip(model.states, fractions, strict=False)) if isinstance(fractions, list) else fractions
+        numbers = {state: spell.number(f, "sampling") for state, f in by_state.items()}
+        options["sampling"] = numbers
+    if "exact" in options and not visits:
+        raise ModelError("exact is for repeated visits. Give their times, as in --visits 0..10.")
+    data = model.simulate(
+        params,
+        n if n is not None else len(covariates) if isinstance(covariates, Table) else 1000,
+        _ages(ages, covariates),
+        covariates,
+        seed,
+        visits=spell.times(visits, "--visits") if visits else None,
+        **options,
+    )
+    if out:
+        write_tables(out, data)
+        terminal.remark(f"Wrote {len(data)} rows to {out}")
+    else:
+        sys.stdout.buffer.write(delimited(data, ","))
+
+
+def _ages(given: str | None, covariates: object) -> Any:
+    if given is None:
+        return None
+    if isinstance(covariates, Table) and covariates.has(given):
+        return covariates.numbers(given)
+    ends = given.replace(",", "..")
+    return spell.limits(ends, "--ages") if ".." in ends else spell.number(given, "--ages")

@@ -1,0 +1,109 @@
+"""What `fit`, `example` and `report` print and write."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fastmsm.cli import terminal
+from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.settings import Settings
+from fastmsm.cli.spelling import number_or_name
+from fastmsm.inference.goodness.pearson import Request
+from fastmsm.inference.intervals import critical_value
+from fastmsm.io import write_tables
+from fastmsm.io.writing import table_files
+from fastmsm.results.findings import TABLES, Findings
+from fastmsm.results.fit import Fit
+from fastmsm.results.report import write_report
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]
+Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit, as JSON.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report, as HTML.")]
+Export = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the tables to .xlsx, .csv or .tsv.")
+]
+
+_OF_TEST = ("by", "rule", "min_expected", "replicates", "seed")
+_IN_JSON = ("params", "se", "loglik", "converged", "aic", "bic", "n_parameters")
+_IN_JSON_TOO = ("unidentified", "on_bound", "warnings")
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """What was asked for."""
+
+    settings: Settings
+    json: bool = False
+    save: Path | None = None
+    report: Path | None = None
+    export: Path | None = None
+
+    def check(self, *inputs: Path) -> None:
+        """Refuse now what would otherwise fail after the fit."""
+        tables = table_files(self.export, TABLES) if self.export else []
+        check_outputs([self.save, self.report, *tables], [*inputs, self.settings[""].get("spec")])
+        critical_value(self.settings["results"].get("level", 0.95))
+        Request(**self._test_options())
+
+    def _test_options(self) -> dict[str, Any]:
+        options = {k: v for k, v in self.settings["results"].items() if k in _OF_TEST}
+        if options.get("by") == ["state"]:
+            options["by"] = "state"
+        return options
+
+    def findings(self, fit: Fit) -> Findings:
+        asked = self.settings["results"]
+        person = {name: number_or_name(value) for name, value in asked.get("at", {}).items()}
+        level, method = asked.get("level", 0.95), asked.get("intervals", "log")
+        return Findings(fit, level, method, person, self._test_options())
+
+    def present(self, fit: Fit) -> None:
+        """The fit is saved first, since it may have been slow to come by."""
+        if self.save:
+            fit.save(self.save)
+            terminal.remark(f"Wrote {self.save}")
+        findings = self.findings(fit)
+        tested = self.settings["results"].get("test", True)
+        if not self.json:
+            _show(findings, tested)
+        self.write(findings)
+        if self.json:
+            terminal.show_json(_as_json(fit, findings, tested))
+
+    def write(self, findings: Findings) -> None:
+        if self.export:
+            for file in write_tables(self.export, findings.tables()):
+                terminal.remark(f"Wrote {file}")
+        if self.report:
+            write_report(self.report, findings)
+            terminal.remark(f"Wrote {self.report}")
+
+
+def _show(findings: Findings, tested: bool) -> None:
+    terminal.show_summary(findings.estimates)
+    if len(findings.hazard_ratios):
+        terminal.show_table(findings.hazard_ratios, "Hazard ratios")
+    if tested and (test := findings.test):
+        terminal.say("\n".join([test.headline, *test.notes]) + "\n")
+        if len(test.table) <= 60 or findings.test_options:
+            terminal.show_table(test.table.round(3) + 0)
+
+
+def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:
+    estimates, test = findings.estimates, findings.test if tested else None
+    of_test = ("statistic", "df", "p_value", "method", "notes", "table")
+    return {
+        **{name: getattr(fit, name) for name in (*_IN_JSON, *_IN_JSON_TOO)},
+        "level": findings.level,
+        "intervals": findings.method,
+        "lower": estimates["lower"],
+        "upper": estimates["upper"],
+        "hazard_ratios": findings.hazard_ratios.to_dict("index"),
+        "n_people": fit.facts.n_people,
+        "dropped": fit.facts.dropped,
+        "goodness_of_fit": test and {name: getattr(test, name) for name in of_test},
+    }
