@@ -23,6 +23,7 @@ from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
 from fastmsm.progress import Progress
+from fastmsm.results.describing import describe
 from fastmsm.results.fit import Fit, Problem
 from fastmsm.results.plots import draw_given
 from fastmsm.results.predictions import Predictions, with_params
@@ -191,6 +192,9 @@ class Model(Structure):
         if visits is None:
             return cohort.examined(ages, sampling, truncated)
         return cohort.followed(visits, ages, exact, sampling, truncated)
+
+    def _repr_html_(self) -> str:
+        return describe(self)._repr_html_()
 
 
 def load(path: FilePath) -> Fit:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
@@ -17,7 +19,13 @@ from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
 from fastmsm.studies.cross_section import CrossSection
 from fastmsm.studies.panel import Panel
+from fastmsm.studies.partitioned import is_partitioned
 from fastmsm.studies.paths import Paths
+
+Data = Annotated[
+    Path | None,
+    typer.Argument(metavar="[DATA]", help="CSV, Excel, SAS, Stata, SPSS, R or Parquet."),
+]
 
 _STUDIES: dict[str, type[Study]] = {CROSS: CrossSection, PATHS: Paths, PANEL: Panel}
 _TELLING_COLUMNS = {PANEL: ["subject", "time", "state"], CROSS: ["age", "state"], PATHS: ["path"]}
@@ -32,13 +40,14 @@ def data_file(given: Path | None, settings: Settings) -> Path:
 
 
 def study_of(path: Path, settings: Settings) -> Study:
-    table, options = open_table(path, **settings["file"]), dict(settings["study"])
+    table = None if is_partitioned(path) else open_table(path, **settings["file"])
+    options = dict(settings["study"])
     kind = _kind(options.pop("kind", None), list(options), table)
     for key in options.keys() & {"sampling", "initial", "start", "end"}:
         options[key] = each_number(options[key])
-    if options.get("count") == "none" and not table.has("none"):
+    if options.get("count") == "none" and not (table and table.has("none")):
         options["count"] = None
-    return _STUDIES[kind](table, **options)
+    return _STUDIES[kind](path if table is None else table, **options)
 
 
 def each_number(given: Any) -> Any:
@@ -50,7 +59,7 @@ def each_number(given: Any) -> Any:
     return spell.number_or_name(given)
 
 
-def _kind(named: str | None, keys: Sequence[str], table: Table) -> str:
+def _kind(named: str | None, keys: Sequence[str], table: Table | None) -> str:
     kinds = list(_STUDIES)
     if named is not None:
         kinds = [
@@ -68,12 +77,12 @@ def _kind(named: str | None, keys: Sequence[str], table: Table) -> str:
         kinds = [kind for kind in kinds if kind in setting.kinds]
     if len(kinds) > 1:
         for kind, columns in _TELLING_COLUMNS.items():
-            if kind in kinds and all(table.has(c) or c in keys for c in columns):
+            if kind in kinds and all(c in keys or (table and table.has(c)) for c in columns):
                 return kind
         raise DataError(
-            f"Say what the columns of {table.name} mean: --age with --counts or --state for people "
-            "examined once; --path and --count for counts of paths; --subject, --time and --state "
-            f"for repeated visits. Its columns are: {listing(table.frame.columns, 20)}."
+            "Say what the columns mean: --age with --counts or --state for people examined once; "
+            "--path and --count for counts of paths; --subject, --time and --state for repeated "
+            "visits." + (f" The columns are: {listing(table.frame.columns, 20)}." if table else "")
         )
     return kinds[0]
 

@@ -13,8 +13,7 @@ import typer
 
 from fastmsm._version import __version__
 from fastmsm.cli import terminal
-from fastmsm.cli.commands.example import example
-from fastmsm.cli.commands.fit import fit
+from fastmsm.cli.commands import check, compare, example, fit, predict, report, simulate
 from fastmsm.cli.exits import Exit
 from fastmsm.cli.settings import SECTIONS
 from fastmsm.errors import DataError, ModelError
@@ -25,8 +24,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for _command in (fit, example):
-    app.command(no_args_is_help=True)(_command)
+for _module in (example, check, fit, predict, simulate, compare, report):
+    _name = _module.__name__.rpartition(".")[2]
+    _examples = "\n\n".join(f"fastmsm {_name} {line}" for line in _module.EXAMPLES)
+    app.command(no_args_is_help=True, epilog=f"Examples:\n\n{_examples}")(getattr(_module, _name))
 
 
 def _show_version(asked: bool) -> None:

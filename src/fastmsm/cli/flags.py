@@ -20,6 +20,7 @@ _PANELS: dict[object, str] = {
     "model": "Model",
     "": "Model",
     "fit": "Estimation",
+    "results": "Results",
     "file": "Reading the file",
     (CROSS,): "People examined once",
     (PATHS,): "Counts of paths",
@@ -31,9 +32,14 @@ _SPEC = typer.Option(
 )
 
 
-def with_settings(*sections: str) -> Callable[[Command], Command]:
-    """Replace a command's `settings` parameter with --spec and the flags of these sections."""
-    entries = [(section, s) for section in sections for s in SECTIONS[section].values()]
+def with_settings(*names: str) -> Callable[[Command], Command]:
+    """Replace a command's `settings` with --spec and flags: a "section", or one "section.key"."""
+    entries = [
+        (section, setting)
+        for section, _, key in (name.partition(".") for name in names)
+        for setting in SECTIONS[section].values()
+        if key in ("", setting.key)
+    ]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -66,9 +72,9 @@ def _override(section: dict[str, Any], setting: Setting, typed: Any) -> None:
 
 
 def _flag(section: str, setting: Setting) -> inspect.Parameter:
-    kind: Any = setting.shape if setting.shape in (int, bool) else str
+    kind: Any = setting.shape if setting.shape in (int, float, bool) else str
     option = typer.Option(
-        f"{setting.flag}/--no-{setting.flag[2:]}" if setting.key == "dayfirst" else setting.flag,
+        f"{setting.flag}/--no-{setting.flag[2:]}" if kind is bool else setting.flag,
         metavar=setting.metavar or None,
         help=setting.help,
         show_default=False,

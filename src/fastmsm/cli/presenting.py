@@ -19,6 +19,7 @@ from fastmsm.io.writing import table_files
 from fastmsm.results.findings import TABLES, Findings
 from fastmsm.results.fit import Fit
 from fastmsm.results.report import write_report
+from fastmsm.results.uncertainty import check_method
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]
 Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit, as JSON.")]
@@ -27,7 +28,7 @@ Export = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write the tables to .xlsx, .csv or .tsv.")
 ]
 
-_OF_TEST = ("by", "rule", "min_expected", "replicates", "seed")
+_OF_TEST = ("by", "rule", "min_expected", "replicates")
 _IN_JSON = ("params", "se", "loglik", "converged", "aic", "bic", "n_parameters")
 _IN_JSON_TOO = ("unidentified", "on_bound", "warnings")
 
@@ -47,13 +48,11 @@ class Presentation:
         tables = table_files(self.export, TABLES) if self.export else []
         check_outputs([self.save, self.report, *tables], [*inputs, self.settings[""].get("spec")])
         critical_value(self.settings["results"].get("level", 0.95))
+        check_method(self.settings["results"].get("intervals", "log"))
         Request(**self._test_options())
 
     def _test_options(self) -> dict[str, Any]:
-        options = {k: v for k, v in self.settings["results"].items() if k in _OF_TEST}
-        if options.get("by") == ["state"]:
-            options["by"] = "state"
-        return options
+        return {key: value for key, value in self.settings["results"].items() if key in _OF_TEST}
 
     def findings(self, fit: Fit) -> Findings:
         asked = self.settings["results"]
@@ -90,7 +89,7 @@ def _show(findings: Findings, tested: bool) -> None:
     if tested and (test := findings.test):
         terminal.say("\n".join([test.headline, *test.notes]) + "\n")
         if len(test.table) <= 60 or findings.test_options:
-            terminal.show_table(test.table.round(3) + 0)
+            terminal.show_table(test._summary())
 
 
 def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:

@@ -126,6 +126,26 @@ _FIT = [
             "compiled (the default), or reference for the same sums in plain SciPy."),
     Setting("threads", int, "2", "N", "By default, one for each core."),
     Setting("max_iter", int, "500", "N", "The most iterations."),
+    Setting("errors", str, '"sandwich"', "model|sandwich",
+            "Sandwich errors are robust, and take --weight as survey weights."),
+    Setting("weights", str, '"frequency"', "KIND",
+            "With sandwich errors: frequency, if --weight counts people, or survey."),
+]
+
+_RESULTS = [
+    Setting("at", dict[str, _LABEL | bool], '{ sex = "F", bmi = 25 }', "NAME=VALUE",
+            "The covariates that predictions are for, as in sex=F,bmi=25.", spell.pairs),
+    Setting("level", float, "0.9", "LEVEL", "Of the intervals. By default 0.95."),
+    Setting("intervals", str, '"profile"', "METHOD",
+            "log (the default), wald, profile or bootstrap."),
+    Setting("test", bool, "false", "", "Whether to print Pearson's chi-squared test."),
+    Setting("by", str | list[str] | dict[str, list[float]], '["age", "sex"]', "NAMES",
+            "What divides the test's cells: state alone, age, time, interval or columns.",
+            spell.word_or("state", "state", spell.items)),
+    Setting("rule", str, '"macro"', "RULE",
+            "calibrated (the default), or macro for the SAS macro's degrees of freedom."),
+    Setting("min_expected", float, "5", "COUNT", "Merge cells until each expects this many."),
+    Setting("replicates", int, "999", "N", "Find the test's p-value by a bootstrap of this size."),
 ]
 
 _FILE = [
@@ -154,6 +174,7 @@ SECTIONS = {
         ("model", _MODEL),
         ("study", _STUDY),
         ("fit", _FIT),
+        ("results", _RESULTS),
         ("file", _FILE),
         ("", _GIVEN),
     )

@@ -11,7 +11,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,22 +38,36 @@ def write_tables(path: FilePath, tables: Mapping[str, pd.DataFrame] | pd.DataFra
     Several tables go to several text files: out.csv becomes out-estimates.csv and so on.
     An index is written unless it only numbers the rows.
     """
-    file = Path(path)
     named = {"Table": tables} if isinstance(tables, pd.DataFrame) else dict(tables)
+    files, sep = table_files(path, named), _SEPARATORS.get(Path(path).suffix.lower())
+    if not named:
+        raise DataError(f"There are no tables to write to {Path(path).name}.")
+    contents = [delimited(table, sep) for table in named.values()] if sep else [_workbook(named)]
+    _write_all(dict(zip(files, contents, strict=True)))
+    return files
+
+
+def table_files(path: FilePath, names: Collection[str] = ()) -> list[Path]:
+    """The files that tables of these names go to."""
+    file = Path(path)
     suffix = file.suffix.lower()
     if suffix != ".xlsx" and suffix not in _SEPARATORS:
         raise DataError(f"Tables can't be written to {file.name}. End it in .csv, .tsv or .xlsx.")
-    if not named:
-        raise DataError(f"There are no tables to write to {file.name}.")
-    if suffix == ".xlsx":
-        contents = {file: _workbook(named)}
-    else:
-        stems = [f"{file.stem}-{name}" for name in _safe_names(named, r"[^\w.-]+", 80)]
-        files = [file.with_stem(stem) for stem in stems] if len(named) > 1 else [file]
-        texts = (_delimited(table, _SEPARATORS[suffix]) for table in named.values())
-        contents = dict(zip(files, texts, strict=True))
-    _write_all(contents)
-    return list(contents)
+    if suffix == ".xlsx" or len(names) < 2:
+        return [file]
+    return [file.with_stem(f"{file.stem}-{name}") for name in _safe_names(names, r"[^\w.-]+", 80)]
+
+
+def check_target(path: Path) -> Path:
+    """Where a file would be written, through any link and not over it, if it can be."""
+    if path.expanduser().exists() and not path.expanduser().is_file():
+        raise DataError(f"{path} is a folder or a device. Give a file's name.")
+    target = path.expanduser().resolve()
+    if not target.parent.is_dir():
+        raise DataError(f"{path} can't be written: there is no folder {target.parent}.")
+    if not os.access(target.parent, os.W_OK):
+        raise DataError(f"{path} can't be written: its folder is read-only. Choose another place.")
+    return target
 
 
 def _write_all(contents: Mapping[Path, bytes]) -> None:
@@ -61,11 +75,7 @@ def _write_all(contents: Mapping[Path, bytes]) -> None:
     drafts: dict[Path, Path] = {}
     try:
         for path, data in contents.items():
-            if path.expanduser().exists() and not path.expanduser().is_file():
-                raise DataError(f"{path} is a folder or a device. Give a file's name.")
-            target = path.expanduser().resolve()  # through a link, not over it
-            if not target.parent.is_dir():
-                raise DataError(f"{path} can't be written: there is no folder {target.parent}.")
+            target = check_target(path)
             draft = drafts[target] = target.with_name(f".fastmsm-{uuid.uuid4().hex}.tmp")
             with draft.open("xb") as stream:
                 if target.exists():
@@ -110,7 +120,8 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float | dt.date) else str(value)
 
 
-def _delimited(table: pd.DataFrame, sep: str) -> bytes:
+def delimited(table: pd.DataFrame, sep: str) -> bytes:
+    """A table as the content of a .csv or .tsv file."""
     stream = io.StringIO()
     csv.writer(stream, delimiter=sep).writerows(
         [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
@@ -147,7 +158,7 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     return stream.getvalue()
 
 
-def _safe_names(names: Mapping[str, object], banned: str, longest: int) -> list[str]:
+def _safe_names(names: Collection[str], banned: str, longest: int) -> list[str]:
     """Names that a workbook or a folder accepts, and that differ in more than letter case."""
     taken: dict[str, str] = {}
     for name in names:

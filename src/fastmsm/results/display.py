@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastmsm.results.summary import Summary
+
 
 def number_text(value: float, digits: int = 5) -> str:
     """To so many significant digits, but with every digit before the point up to 1e10."""
@@ -31,14 +33,15 @@ def as_text(table: pd.DataFrame, digits: int = 5) -> tuple[pd.DataFrame, int, li
 
     A column of blanks, such as notes where there are none, is left out.
     """
+    own = table._formats().get("formatters", {}) if isinstance(table, Summary) else {}
     flat, n_labels = with_labels(table)
     flat = flat.loc[:, [not len(c) or not c.isin([""]).all() for _, c in flat.items()]]
-    is_number = [column.dtype.kind in "iuf" for _, column in flat.items()]
-    if not n_labels and not all(is_number):
-        n_labels = max(
-            i + 1 for i, number in enumerate(is_number[:-1] or [False]) if not number or not i
-        )
-    return flat.astype(object).map(lambda cell: _cell(cell, digits)), n_labels, is_number
+    is_number = [i >= n_labels and kind.kind in "iuf" for i, kind in enumerate(flat.dtypes)]
+    cells = (
+        [own[name](v) if name in own and pd.notna(v) else _cell(v, digits) for v in column]
+        for name, column in flat.items()
+    )
+    return pd.DataFrame(zip(*cells, strict=True), columns=flat.columns), n_labels, is_number
 
 
 def _cell(value: object, digits: int) -> str:

@@ -14,6 +14,7 @@ from fastmsm.errors import ModelError
 from fastmsm.labels import as_label, find_label
 from fastmsm.model.given import covariate_table
 from fastmsm.results.goodness import GoodnessOfFit
+from fastmsm.results.predictions import Basis
 from fastmsm.results.saved import Saved
 from fastmsm.results.summary import Summary
 
@@ -27,6 +28,12 @@ class Fitted(Protocol):
 
     @property
     def _saved(self) -> Saved: ...
+    @property
+    def _basis(self) -> Basis: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
     @property
     def cov(self) -> pd.DataFrame: ...
     def summary(self, level: float, method: str) -> Summary: ...

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,13 +17,16 @@ from fastmsm.estimation.space import Space
 from fastmsm.inference import decoding, unseen
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.prevalence import prevalence
+from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.results.findings import Findings
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.overview import Overview
 from fastmsm.results.plots import draw
 from fastmsm.results.predictions import Basis, Predictions
+from fastmsm.results.report import write_report
 from fastmsm.results.saved import Saved, write_fit
 from fastmsm.results.software import software_versions
 from fastmsm.results.summary import Summary
@@ -71,6 +75,42 @@ class Fit(Uncertainty, Predictions):
     def save(self, path: FilePath) -> None:
         """Write JSON that `load` reads. It can predict, and holds none of the subjects' rows."""
         write_fit(path, self._saved)
+
+    def report(
+        self,
+        path: FilePath,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "log",
+        test: Mapping[str, Any] | None = None,
+        title: str | None = None,
+    ) -> None:
+        """Write one page of HTML that needs no other file.
+
+        Parameters
+        ----------
+        covariates
+            Whom the predictions are for. One that is left out takes its commonest level or its
+            rounded mean. The page states them all.
+        level, method
+            As in `conf_int`.
+        test
+            Arguments of `goodness_of_fit`.
+        """
+        write_report(path, Findings(self, level, method, covariates, test), title)
+
+    def export(
+        self,
+        path: FilePath,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "log",
+        test: Mapping[str, Any] | None = None,
+    ) -> list[Path]:
+        """Write the tables of `report` to .xlsx, .csv or .tsv, and return the files written."""
+        return write_tables(path, Findings(self, level, method, covariates, test).tables())
 
     def _needing_data(self, what: str) -> Problem:
         if self._problem is None:
@@ -187,8 +227,7 @@ class Fit(Uncertainty, Predictions):
         outcome = "Converged" if self.converged else "DID NOT CONVERGE"
         summary.heading = [
             repr(self.model),
-            f"{facts.kind}: {facts.n_people:.10g} people in {facts.n_rows} rows"
-            + (f" of {facts.source}." if facts.source else "."),
+            facts.headline,
             *facts.notes,
             f"{outcome} in {len(solution.history) - 1} iterations. Log-likelihood "
             f"{self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",

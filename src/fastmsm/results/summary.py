@@ -29,10 +29,13 @@ class Summary(pd.DataFrame):
             "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
             for lines in (self.heading, self.remarks)
         )
-        return "\n\n".join(filter(None, [above, self._shown().to_string(**self._formats()), below]))
+        table = self._shown().to_string(col_space=11, **self._formats())
+        return "\n\n".join(filter(None, [above, table, below]))
 
     def _repr_html_(self) -> str:
         above, below = (
             "<br>".join(map(html.escape, lines)) for lines in (self.heading, self.remarks)
         )
-        return f"<p>{above}</p>{self._shown().to_html(**self._formats())}<p>{below}</p>"
+        table = self._shown().to_html(**self._formats())
+        # Without these classes, a notebook reads the text between two $ signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'

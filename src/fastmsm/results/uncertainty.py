@@ -22,6 +22,11 @@ from fastmsm.results.resampled import Bootstrap
 _METHODS = ("log", "wald", "profile", "bootstrap")
 
 
+def check_method(method: str) -> None:
+    if method not in _METHODS:
+        raise ModelError(f"There is no interval method {method!r}. {suggestion(method, _METHODS)}")
+
+
 class Uncertainty(Estimates, ABC):
     """The part of `Fit` that gives intervals for parameters."""
 
@@ -56,10 +61,7 @@ class Uncertainty(Estimates, ABC):
         executor
             A `concurrent.futures.Executor` or a Dask client, for profiles and bootstraps.
         """
-        if method not in _METHODS:
-            raise ModelError(
-                f"There is no interval method {method!r}. {suggestion(method, _METHODS)}"
-            )
+        check_method(method)
         if options and method != "bootstrap":
             raise TypeError(f"Intervals by {method!r} take no argument {next(iter(options))!r}.")
         critical_value(level)

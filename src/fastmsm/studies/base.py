@@ -36,6 +36,11 @@ class DataFacts:
     weighting: str = "counts"  # of people; "fractional" if they can't be; "survey" if said to be
 
     @property
+    def headline(self) -> str:
+        source = f" of {self.source}" if self.source else ""
+        return f"{self.kind}: {self.n_people:.10g} people in {self.n_rows} rows{source}."
+
+    @property
     def dropped_in_numbers(self) -> tuple[str, ...]:
         """For what is sent on: `dropped` without the lines and ids, which follow "(" or ":"."""
         return tuple(re.sub(r"(?s)( \(|:).*", ".", sentence) for sentence in self.dropped)

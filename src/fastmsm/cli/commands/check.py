@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,7 @@ def _unseen(records: Records, overview: Overview) -> list[str]:
     seen = {state for route in routes for state in route}
     absent = [state for state in model.states if state not in seen]
     problems = [f"Nobody is seen in state {listing(absent)}."] if absent else []
-    made = {f"{a}>{b}" for route in routes for a, b in zip(route, route[1:], strict=False)}
+    made = {f"{a}>{b}" for route in routes for a, b in pairwise(route)}
     unmade = [move.name for move in model.transitions if move.name not in made]
     if unmade and "state" not in counts:
         problems.append(f"Nobody is seen to move {listing(unmade)}, so the data say little of it.")

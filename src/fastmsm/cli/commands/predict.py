@@ -91,8 +91,9 @@ def predict(
     taken = inspect.signature(method).parameters
     covariates = people_of(source._basis.model, people, settings)
     is_column = isinstance(covariates, Table) and covariates.has(times)
+    ends = times if is_column or times is None else spell.times(times, "--times")
     asked = {
-        "t" if "t" in taken else "times": times if is_column or not times else spell.times(times, "--times"),
+        "t" if "t" in taken else "times": ends,
         "start": spell.number_or_name(start),
         "from_state": from_state,
         "until": until and spell.items([until]),
@@ -115,7 +116,8 @@ def predict(
     if json:
         terminal.show_json({what: table})
     elif not out:
-        terminal.show_table(table.set_index(list(table.columns[: table.columns.get_loc("estimate")])) if table.columns[0] != "estimate" else table)
+        keys = list(table.columns[: list(table).index("estimate")])
+        terminal.show_table(table.set_index(keys) if keys else table)
 
 
 def _beside_people(table: pd.DataFrame, people: pd.DataFrame) -> pd.DataFrame:

@@ -13,10 +13,11 @@ from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
 from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, refuse_second_model
 from fastmsm.cli.outputs import check_outputs
-from fastmsm.cli.settings import Settings
+from fastmsm.cli.settings import PANEL, SECTIONS, Settings
 from fastmsm.errors import ModelError
 from fastmsm.io import Table, write_tables
 from fastmsm.io.writing import delimited, table_files
+from fastmsm.studies.base import by_state
 
 EXAMPLES = [
     "fit.json -n 5000 --ages 40..80 --out cohort.csv",
@@ -64,12 +65,11 @@ def simulate(
         model, params = given_model(settings)
     covariates = people_of(model, people, settings)
     options = {key: value for key, value in settings["study"].items() if key in _OF_STUDY}
-    if fractions := options.get("sampling"):
-        by_state = dict(zip(model.states, fractions, strict=False)) if isinstance(fractions, list) else fractions
-        numbers = {state: spell.number(f, "sampling") for state, f in by_state.items()}
-        options["sampling"] = numbers
-    if "exact" in options and not visits:
-        raise ModelError("exact is for repeated visits. Give their times, as in --visits 0..10.")
+    if "sampling" in options:
+        fractions = by_state(model, options["sampling"], "sampling")
+        options["sampling"] = [spell.number(fraction, "sampling") for fraction in fractions]
+    if not visits and any(SECTIONS["study"][key].kinds == (PANEL,) for key in settings["study"]):
+        raise ModelError("The study is of repeated visits. Give their times, as in --visits 0..10.")
     data = model.simulate(
         params,
         n if n is not None else len(covariates) if isinstance(covariates, Table) else 1000,

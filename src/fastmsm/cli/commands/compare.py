@@ -1,0 +1,50 @@
+"""`fastmsm compare`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fastmsm.api import load
+from fastmsm.cli import terminal
+from fastmsm.cli.given import Out
+from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.presenting import Json
+from fastmsm.errors import ModelError
+from fastmsm.io import write_tables
+from fastmsm.io.writing import table_files
+from fastmsm.results import comparison
+
+EXAMPLES = ["exponential.json weibull.json", "linear.json spline.json --nested --out models.xlsx"]
+
+
+def compare(
+    saved: Annotated[list[Path], typer.Argument(metavar="FIT...", help="Two or more saved fits.")],
+    nested: Annotated[
+        bool | None,
+        typer.Option(
+            "--nested/--no-nested",
+            help="Vouch that smaller models are special cases of larger ones, or ask for no "
+            "tests. By default it is worked out.",
+            show_default=False,
+        ),
+    ] = None,
+    out: Out = None,
+    json: Json = False,
+) -> None:
+    """Compare saved fits of the same data: AIC, BIC and likelihood-ratio tests."""
+    if len(set(saved)) < 2:
+        raise ModelError("Name two or more saved fits, from fastmsm fit --save.")
+    check_outputs(table_files(out) if out else [], saved)
+    stems_differ = len({path.stem for path in saved}) == len(saved)
+    fits = {path.stem if stems_differ else str(path): load(path) for path in saved}
+    table = comparison.compare(fits, nested=nested)
+    if out:
+        write_tables(out, table)
+        terminal.remark(f"Wrote {out}")
+    if json:
+        terminal.show_json({"fits": table, "notes": table.remarks})
+    else:
+        terminal.show_summary(table)

@@ -1,0 +1,53 @@
+"""The paragraph that goes in a paper's methods section."""
+
+from __future__ import annotations
+
+from fastmsm.errors import listing
+from fastmsm.results.describing import family_words
+from fastmsm.results.findings import Findings
+
+STUDIES = {
+    "CrossSection": "each examined once",
+    "Paths": "counted by the path taken during an interval",
+    "Panel": "followed over repeated visits",
+}
+_INTERVALS = {
+    "log": "symmetric in the logarithms of rates, positive shapes and hazard ratios, and in the "
+    "logits of probabilities",
+    "wald": "symmetric in the estimates themselves (Wald)",
+    "profile": "from the profile likelihood",
+    "bootstrap": "from a bootstrap",
+}
+
+
+def methods_paragraph(findings: Findings) -> str:
+    model, saved = findings.model, findings.saved
+    by_family: dict[str, list[str]] = {}
+    for move in model.transitions:
+        by_family.setdefault(family_words(move.family)[0], []).append(move.name)
+    hazards = "; ".join(f"{name} for {listing(moves, 30)}" for name, moves in by_family.items())
+    used_em = any(row.method == "em" for row in findings.solution.history)
+    versions = dict(saved.versions)
+    own = versions.pop("fastmsm", "")
+    sentences = [
+        f"A continuous-time Markov model with {len(model.states)} states was fitted by maximum "
+        f"likelihood to {saved.facts.n_people:,.10g} people, "
+        f"{STUDIES.get(saved.facts.kind, 'in one study')}.",
+        f"Hazards, all on one clock, were {hazards}.",
+    ]
+    if any(model.formulas):
+        target = "hazards" if model.effect == "hazard" else "rate parameters"
+        sentences.append(f"Covariates multiplied the {target} by exp(β·z).")
+    if model.misread:
+        sentences.append("States could be misread, with the probabilities given as estimates.")
+    sentences += [
+        f"The likelihood was maximised by {'E-M and ' * used_em}Newton-Raphson iteration"
+        + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
+        "Standard errors are from the observed information.",
+        f"The {100 * findings.level:g}% intervals of parameters are "
+        f"{_INTERVALS.get(findings.method, findings.method)}; those of predictions are by the "
+        "delta method.",
+        f"The fit was made with fastmsm {own} "
+        f"({', '.join(f'{name} {version}' for name, version in versions.items())}).",
+    ]
+    return " ".join(sentences)
