@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Settings
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.families import Family
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
@@ -44,13 +46,13 @@ def study_of(path: Path, settings: Settings) -> Study:
     options = dict(settings["study"])
     kind = _kind(options.pop("kind", None), list(options), table)
     for key in options.keys() & {"sampling", "initial", "start", "end"}:
-        options[key] = each_number(options[key])
+        options[key] = _each_number(options[key])
     if options.get("count") == "none" and not (table and table.has("none")):
         options["count"] = None
     return _STUDIES[kind](path if table is None else table, **options)
 
 
-def each_number(given: Any) -> Any:
+def _each_number(given: Any) -> Any:
     """Text that spells a number becomes one: alone, in a list or in a mapping."""
     if isinstance(given, dict):
         return {key: spell.number_or_name(item) for key, item in given.items()}
@@ -101,16 +103,7 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
             + (" fastmsm check shows those in the data." if study else "")
         )
     graph = Structure(moves, states=given.get("states"))
-    listed = given.get("transitions")
-    families = _by_move(graph, listed if isinstance(listed, dict) else {}, "transitions")
-    families |= _by_move(graph, given.get("family", {}), "family")
-    chosen = {}
-    for move in graph.transitions:
-        onset = one_or_many(given.get("onset") if move.source == 0 else None)
-        named = onset or families.get(move.name) or families.get(spell.EVERY, ["exponential"])
-        if len(named) > 1:
-            raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
-        chosen[move.name] = spell.family(named[0])
+    chosen = _families(graph, given)
     terms = _by_move(graph, given.get("covariates", {}), "covariates")
     formulas = {m: " + ".join(terms.get(spell.EVERY, []) + terms.get(m, [])) for m in chosen}
     return Model(
@@ -123,12 +116,32 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
     )
 
 
+def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
+    """`onset`, and `family` by transition, come before what is said of them all."""
+    listed = given.get("transitions")
+    general = _by_move(graph, listed if isinstance(listed, dict) else {}, "transitions")
+    families = _by_move(graph, given.get("family", {}), "family")
+    chosen = {}
+    for move in graph.transitions:
+        onset = one_or_many(given.get("onset") if move.source == 0 else None)
+        named = onset + families.get(move.name, [])
+        named = named or families.get(spell.EVERY, []) + general.get(move.name, [])
+        if len(set(map(spell.family, named))) > 1:
+            raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
+        chosen[move.name] = spell.family(named[0] if named else "exponential")
+    if "onset" in given and graph.states[0] in graph.absorbing:
+        raise ModelError(f"onset is for leaving the first state, but nobody leaves {graph.states[0]}.")
+    return chosen
+
+
 def _transitions(given: Mapping[str, Any], study: Study | None) -> list[str]:
     if "transitions" in given:
         if "progressive" in given:
             raise ModelError("Give transitions or progressive, not both.")
         return [spell.move(name) for name in given["transitions"]]
     states = given.get("states")
+    if states is not None and len(states) < 2:
+        raise ModelError("states lists their names. For their number, give progressive.")
     if "progressive" in given:
         numbered = Model.progressive(given["progressive"]).states
         if states is not None and len(states) != len(numbered):
@@ -136,7 +149,7 @@ def _transitions(given: Mapping[str, Any], study: Study | None) -> list[str]:
         states = states or numbered
     if states is None and isinstance(study, CrossSection):
         states = _states_examined(study)
-    return [f"{a}>{b}" for a, b in zip(states or [], (states or [])[1:], strict=False)]
+    return [f"{a}>{b}" for a, b in pairwise(states or [])]
 
 
 def _states_examined(study: CrossSection) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from fastmsm._version import __version__
 from fastmsm.cli import terminal
 from fastmsm.cli.commands import check, compare, example, fit, predict, report, simulate
 from fastmsm.cli.exits import Exit
-from fastmsm.cli.settings import SECTIONS
+from fastmsm.cli.flags import naming_flags
 from fastmsm.errors import DataError, ModelError
 
 app = typer.Typer(
@@ -65,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(Exit.FAILED)
         except (DataError, ModelError, OSError) as error:
-            terminal.say(f"Error: {_with_flags(str(error))}", sys.stderr)
+            terminal.say(f"Error: {naming_flags(str(error))}", sys.stderr)
             sys.exit(Exit.BAD_INPUT)
         except MemoryError:
             terminal.say("Error: there is not enough memory for this.", sys.stderr)
@@ -74,12 +73,4 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    terminal.remark(f"Warning: {_with_flags(str(message))}")
-
-
-def _with_flags(message: str) -> str:
-    """The library's messages name its own keywords, such as born_in=."""
-    flags = {key: s.flag for section in ("model", "study") for key, s in SECTIONS[section].items()}
-    named = dict.fromkeys(re.findall(r"\b(\w+)=", message))
-    meant = [f"{key}= is {flags[key]}" for key in named if flags.get(key, "") not in message]
-    return f"{message} (Here, {' and '.join(meant)}.)" if meant else message
+    terminal.remark(f"Warning: {naming_flags(str(message))}")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from fastmsm.cli import spelling as spell
 from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Setting, Settings
 from fastmsm.cli.spec import read_spec
 from fastmsm.errors import ModelError
@@ -63,12 +65,21 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
     return decorate
 
 
+def naming_flags(message: str) -> str:
+    """The library's messages name its keywords, such as born_in=. This adds their flags."""
+    flags = {k: s.flag for name in ("fit", "results", "model", "study") for k, s in SECTIONS[name].items()}
+    named = dict.fromkeys(re.findall(r"\b(\w+)=(?!{)", message))
+    meant = [f"{key}= is {flags[key]}" for key in named if flags.get(key, "") not in message]
+    return f"{message} (Here, {' and '.join(meant)}.)" if meant else message
+
+
 def _override(section: dict[str, Any], setting: Setting, typed: Any) -> None:
     try:
         value = setting.read(typed) if setting.read else typed
     except ModelError as error:
         raise ModelError(f"{setting.flag}: {error}") from None
-    section[setting.key] = value
+    by_name = setting.read is spell.pairs  # the spec's other names stand
+    section[setting.key] = section.get(setting.key, {}) | value if by_name else value
 
 
 def _flag(section: str, setting: Setting) -> inspect.Parameter:

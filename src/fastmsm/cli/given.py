@@ -9,7 +9,7 @@ import pandas as pd
 import typer
 
 from fastmsm.api import Model
-from fastmsm.cli.analysis import each_number, model_of, values_of
+from fastmsm.cli.analysis import model_of, values_of
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, listing
 from fastmsm.io import open_table
@@ -46,7 +46,7 @@ def refuse_second_model(settings: Settings) -> None:
 
 def people_of(model: Structure, file: Path | None, settings: Settings) -> Any:
     """One person's covariates, or a table of people in which --at sets some for everyone."""
-    needed, at = variables_of(model.formulas), each_number(settings["results"].get("at", {}))
+    needed, at = variables_of(model.formulas), settings["results"].get("at", {})
     if file is None:
         missing = [name for name in needed if find_label(name, list(at)) is None]
         if missing:

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from fastmsm.cli import terminal
+from fastmsm.cli.flags import naming_flags
 from fastmsm.cli.outputs import check_outputs
 from fastmsm.cli.settings import Settings
-from fastmsm.cli.spelling import number_or_name
 from fastmsm.inference.goodness.pearson import Request
 from fastmsm.inference.intervals import critical_value
 from fastmsm.io import write_tables
@@ -56,9 +56,8 @@ class Presentation:
 
     def findings(self, fit: Fit) -> Findings:
         asked = self.settings["results"]
-        person = {name: number_or_name(value) for name, value in asked.get("at", {}).items()}
         level, method = asked.get("level", 0.95), asked.get("intervals", "log")
-        return Findings(fit, level, method, person, self._test_options())
+        return Findings(fit, level, method, asked.get("at"), self._test_options())
 
     def present(self, fit: Fit) -> None:
         """The fit is saved first, since it may have been slow to come by."""
@@ -87,7 +86,7 @@ def _show(findings: Findings, tested: bool) -> None:
     if len(findings.hazard_ratios):
         terminal.show_table(findings.hazard_ratios, "Hazard ratios")
     if tested and (test := findings.test):
-        terminal.say("\n".join([test.headline, *test.notes]) + "\n")
+        terminal.say("\n".join([test.headline, *map(naming_flags, test.notes)]) + "\n")
         if len(test.table) <= 60 or findings.test_options:
             terminal.show_table(test._summary())
 

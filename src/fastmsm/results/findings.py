@@ -21,6 +21,8 @@ from fastmsm.results.summary import Summary
 Result = TypeVar("Result")
 
 TABLES = ("fit", "estimates", "hazard ratios", "sojourn", "observed", "chi-squared", "covariance")
+# The states alone seldom leave a degree of freedom.
+_CELLS = {"CrossSection": "age", "Panel": "time"}
 
 
 class Fitted(Protocol):
@@ -116,8 +118,8 @@ class Findings:
     @cached_property
     def test(self) -> GoodnessOfFit | None:
         options = {"replicates": 0, **(self.test_options or {})}
-        if self.saved.facts.kind == "CrossSection" and options.get("rule") != "macro":
-            options.setdefault("by", "age")  # the states alone seldom leave a degree of freedom
+        if options.get("rule") != "macro":
+            options.setdefault("by", _CELLS.get(self.saved.facts.kind, "state"))
         if self.test_options:
             return self.fit.goodness_of_fit(**options)
         return self.attempt("test", lambda: self.fit.goodness_of_fit(**options))

@@ -57,7 +57,8 @@ class Overview:
         """The counts for reading: a panel's have a row for each state left."""
         if "from" not in self.counts:
             return self.counts.set_index(self.counts.columns[0])
-        sources, targets = (list(dict.fromkeys(self.counts[end])) for end in ("from", "to"))
+        sources = list(dict.fromkeys(self.counts["from"]))
+        targets = list(dict.fromkeys([*sources, *self.counts["to"]]))
         table = self.counts.set_index(["from", "to"])["count"].unstack().loc[sources, targets]
         return table.rename(columns="to {}".format).rename_axis(columns=None)
 

@@ -38,4 +38,6 @@ class Summary(pd.DataFrame):
         )
         table = self._shown().to_html(**self._formats())
         # Without these classes, a notebook reads the text between two $ signs as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p>{above}</p>{table}<p>{below}</p></div>'
+        )

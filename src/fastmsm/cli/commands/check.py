@@ -78,6 +78,7 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
 
 def _any_move(study: Study) -> Model:
     """A model that allows every move between the states that the study mentions."""
+    seen: list[Any]
     if isinstance(study, Paths):
         paths = study.table.labels(study.path)[1]
         seen = [state for path in paths for state in path.replace("->", ">").split(">")]

@@ -15,7 +15,7 @@ from fastmsm.cli.presenting import Json
 from fastmsm.errors import ModelError
 from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
-from fastmsm.results import comparison
+from fastmsm.results.compare import compare as compare_fits
 
 EXAMPLES = ["exponential.json weibull.json", "linear.json spline.json --nested --out models.xlsx"]
 
@@ -40,7 +40,7 @@ def compare(
     check_outputs(table_files(out) if out else [], saved)
     stems_differ = len({path.stem for path in saved}) == len(saved)
     fits = {path.stem if stems_differ else str(path): load(path) for path in saved}
-    table = comparison.compare(fits, nested=nested)
+    table = compare_fits(fits, nested=nested)
     if out:
         write_tables(out, table)
         terminal.remark(f"Wrote {out}")

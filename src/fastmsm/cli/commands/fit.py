@@ -11,6 +11,7 @@ from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import with_settings
 from fastmsm.cli.presenting import Export, Json, Presentation, Report, Save
 from fastmsm.cli.settings import Settings
+from fastmsm.model.given import refuse_unknown_covariates
 
 EXAMPLES = [
     "screening.csv --age AGE --counts S1,S2,S3 --onset weibull "
@@ -42,7 +43,9 @@ def run_fit(data: Path, presentation: Presentation) -> None:
     settings = presentation.settings
     presentation.check(data)
     study = study_of(data, settings)
-    result = fit_of(model_of(settings, study), study, settings)
+    model = model_of(settings, study)
+    refuse_unknown_covariates(model, settings["results"].get("at", {}))
+    result = fit_of(model, study, settings)
     presentation.present(result)
     if not result.converged:
         raise typer.Exit(Exit.NOT_CONVERGED)

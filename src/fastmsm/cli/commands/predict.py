@@ -68,6 +68,7 @@ def predict(
         str | None, _option("STATES", "States that end survival, besides absorbing ones.")
     ] = None,
     max_moves: Annotated[int | None, _option("N", "The longest paths, with recovery.")] = None,
+    state: Annotated[str | None, _option("STATE", "The one that screening looks for.")] = None,
     people: People = None,
     out: Out = None,
     json: Json = False,
@@ -98,6 +99,7 @@ def predict(
         "from_state": from_state,
         "until": until and spell.items([until]),
         "max_moves": max_moves,
+        "state": state,
     }
     asked = {name: value for name, value in asked.items() if value is not None}
     for name in asked.keys() - taken.keys():

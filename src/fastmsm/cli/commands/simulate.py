@@ -51,7 +51,10 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the random numbers.")] = 0,
     out: Out = None,
 ) -> None:
-    """Simulate people examined once, or seen at visits. Without --out, CSV is printed."""
+    """Simulate people examined once, or seen at visits.
+
+    Without --out, CSV is printed.
+    """
     check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
     params: Any
     if saved:

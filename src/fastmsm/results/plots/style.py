@@ -6,7 +6,9 @@ matplotlib is slow to load, so nothing here imports it until a plot is drawn.
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,10 +23,26 @@ _MARKERS = "os^DvP<X>"
 _AREAS = ["#dfe9f3", "#e8934a", "#2b6a70", "#e9c9e2", "#5f8fc4", "#4a3b52", "#f3e5a5", "#8c8c8c"]
 _HATCHES = ["", "", "", "..", "//", "", "xx", "\\\\", "--"]
 
+_is_off_screen = ContextVar("off screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """New figures bypass pyplot, so that no window or notebook shows them."""
+    token = _is_off_screen.set(True)
+    try:
+        yield
+    finally:
+        _is_off_screen.reset(token)
+
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.4)) -> Axes:
     """The user's Axes, or that of a new figure of this size in inches."""
-    if ax is None:
+    if ax is None and _is_off_screen.get():
+        from matplotlib.figure import Figure
+
+        ax = Figure(figsize=size, layout="constrained").subplots()
+    elif ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from fastmsm.errors import listing
+from fastmsm.inference.sandwich import has_sandwich
 from fastmsm.results.describing import family_words
 from fastmsm.results.findings import Findings
 
@@ -43,7 +44,9 @@ def methods_paragraph(findings: Findings) -> str:
     sentences += [
         f"The likelihood was maximised by {'E-M and ' * used_em}Newton-Raphson iteration"
         + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
-        "Standard errors are from the observed information.",
+        "Standard errors are robust (sandwich) ones."
+        if has_sandwich(saved.facts)
+        else "Standard errors are from the observed information.",
         f"The {100 * findings.level:g}% intervals of parameters are "
         f"{_INTERVALS.get(findings.method, findings.method)}; those of predictions are by the "
         "delta method.",

@@ -10,7 +10,7 @@ from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, 
 from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.results.findings import Findings
-from fastmsm.results.report.markup import Html, joined, paragraph, tag
+from fastmsm.results.report.markup import Html, paragraph, tag
 from fastmsm.results.report.methods import STUDIES
 from fastmsm.results.report.sections import SECTIONS
 
@@ -31,7 +31,9 @@ def write_report(path: FilePath, findings: Findings, title: str | None = None) -
     doubts = (ConvergenceWarning, IdentifiabilityWarning)
     cautions = _cautions(findings, [text for text, kind in raised.items() if kind in doubts])
     facts = findings.saved.facts
-    title = title or (f"Multi-state model of {facts.source}" if facts.source else "Multi-state model")
+    title = title or (
+        f"Multi-state model of {facts.source}" if facts.source else "Multi-state model"
+    )
     sections = (tag("section", tag("h2", name), *part) for name, part in parts.items() if part)
     body = tag(
         "main",
