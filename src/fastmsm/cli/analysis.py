@@ -130,7 +130,9 @@ def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
             raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
         chosen[move.name] = spell.family(named[0] if named else "exponential")
     if "onset" in given and graph.states[0] in graph.absorbing:
-        raise ModelError(f"onset is for leaving the first state, but nobody leaves {graph.states[0]}.")
+        raise ModelError(
+            f"onset is for leaving the first state, but nobody leaves {graph.states[0]}."
+        )
     return chosen
 
 

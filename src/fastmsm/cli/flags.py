@@ -67,7 +67,11 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
 
 def naming_flags(message: str) -> str:
     """The library's messages name its keywords, such as born_in=. This adds their flags."""
-    flags = {k: s.flag for name in ("fit", "results", "model", "study") for k, s in SECTIONS[name].items()}
+    flags = {
+        k: s.flag
+        for name in ("fit", "results", "model", "study")
+        for k, s in SECTIONS[name].items()
+    }
     named = dict.fromkeys(re.findall(r"\b(\w+)=(?!{)", message))
     meant = [f"{key}= is {flags[key]}" for key in named if flags.get(key, "") not in message]
     return f"{message} (Here, {' and '.join(meant)}.)" if meant else message

@@ -15,6 +15,7 @@ from fastmsm.errors import ModelError, listing
 from fastmsm.io import open_table
 from fastmsm.labels import find_label
 from fastmsm.model.covariates import variables_of
+from fastmsm.model.given import refuse_unknown_covariates
 from fastmsm.model.structure import Structure
 
 SavedFit = Annotated[
@@ -47,6 +48,7 @@ def refuse_second_model(settings: Settings) -> None:
 def people_of(model: Structure, file: Path | None, settings: Settings) -> Any:
     """One person's covariates, or a table of people in which --at sets some for everyone."""
     needed, at = variables_of(model.formulas), settings["results"].get("at", {})
+    refuse_unknown_covariates(model, at)
     if file is None:
         missing = [name for name in needed if find_label(name, list(at)) is None]
         if missing:

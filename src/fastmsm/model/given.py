@@ -21,6 +21,13 @@ from fastmsm.model.structure import Structure
 CODING_KEY = "fastmsm.coding"  # in the `attrs` of a fit's params
 
 
+def refuse_unknown_covariates(model: Structure, given: Mapping[Any, object]) -> None:
+    needed = variables_of(model.formulas)
+    for name in given:
+        if find_label(name, needed) is None:
+            raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, needed)}")
+
+
 def covariate_table(model: Structure, covariates: object) -> Table:
     """A table from one person's mapping, a mapping of columns, a DataFrame or a file."""
     needed = variables_of(model.formulas)
@@ -28,9 +35,7 @@ def covariate_table(model: Structure, covariates: object) -> Table:
         covariates = covariates.to_frame().T.infer_objects()
     if covariates is None or isinstance(covariates, Mapping):
         given = dict(covariates or {})
-        for name in given:
-            if find_label(name, needed) is None:
-                raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, needed)}")
+        refuse_unknown_covariates(model, given)
         lengths = {len(value) for value in given.values() if np.ndim(value)}
         if len(lengths) > 1:
             raise DataError(f"The covariates have different lengths: {listing(sorted(lengths))}.")
