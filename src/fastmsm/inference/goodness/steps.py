@@ -22,8 +22,8 @@ from fastmsm.simulation.recording import misreading
 from fastmsm.studies.visits import Visits
 
 # Within a stretch, timed moves are taken to keep their shares of the hazard, and their timing to
-# say nothing of the parameters. Both errors fall with the square of this number.
-_STRETCHES = 8
+# say nothing of the parameters. Both errors fall with the square of the number in a step.
+_STRETCHES, _STRETCHES_IF_COMPETING = 4, 8
 
 
 class Steps:
@@ -65,9 +65,12 @@ class Steps:
         """Vectors from their steps' starts until these times: over the states, then the twins."""
         result = np.zeros((len(steps), self.k + len(self.timed)))
         result[:, : self.k] = vectors
-        for watched in np.unique(self.is_watched[steps]):
+        for watched in (True, False):
+            which = self.is_watched[steps] == watched
+            if not which.any():
+                continue
             layout = self.watched_layout if watched else self.plain_layout
-            at = np.flatnonzero(self.is_watched[steps] == watched)
+            at = slice(None) if which.all() else which
             start, z = self.chains.start[steps[at]], self.chains.z[:, steps[at]]
             initial = result[at, : layout.n_states]
             result[at, : layout.n_states] = carried(
@@ -139,7 +142,8 @@ class Stretches:
     def of(cls, steps: Steps, cuts: Cuts) -> Stretches:
         at_risk = np.flatnonzero(steps.is_at_risk)
         start, end = steps.chains.start[at_risk, None], steps.chains.end[at_risk, None]
-        parts = np.arange(_STRETCHES + 1) / _STRETCHES
+        count = _STRETCHES_IF_COMPETING if len(steps.timed) > 1 else _STRETCHES
+        parts = np.linspace(0, 1, count + 1)
         parts = np.where(start == 0, parts**2, parts)  # hazards change fastest just after time 0
         own = np.clip(np.hstack([start + parts * (end - start), start + cuts.interval]), start, end)
         first, stop = (np.searchsorted(cuts.time, time[:, 0]) for time in (start, end))
