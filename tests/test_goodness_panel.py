@@ -179,7 +179,7 @@ def test_prevalence_agrees_despite_late_entry_drop_out_and_misreading(exact):
     moves = {"1>2": "weibull", "1>3": "exponential", "2>3": "exponential"}
     truth = {"1>2.rate": 0.02, "1>2.shape": 2, "1>3.rate": 0.03, "2>3.rate": 0.2} | MISREAD
     model = fm.Model(moves, misread=["1>2", "2>1"])
-    data = model.simulate(truth, 8000, (0, 4), visits=uneven, exact=exact, truncated=[3], seed=6)
+    data = model.simulate(truth, 12_000, (0, 4), visits=uneven, exact=exact, truncated=[3], seed=6)
     leaves = pd.Series(np.random.default_rng(1).random(len(data)) < 0.4) & (data["state"] == 2)
     data = data[leaves.groupby(data["subject"]).cumsum() == leaves]
     study = fm.Panel(data, exact=exact, born_in=1, truncated=[3])
