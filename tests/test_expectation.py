@@ -19,7 +19,7 @@ from fastmsm.simulation.histories import draw_histories, misread
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_engines_agree(design):
-    model, study, params = DESIGNS[design](12)
+    model, study, params = DESIGNS[design](5 if "gamma" in design else 12)  # the slowest twin
     objective = bind(study, model, "compiled", 1)
     phi = objective.parameters.to_phi(objective.parameters.read(params))
     for block in objective.blocks:

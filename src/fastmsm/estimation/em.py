@@ -99,8 +99,9 @@ class _Climber:
         for move, fall in self.secants:
             information = bfgs_update(information, move, fall, _LEAST_SEEN)
         space, x = self.space, self.x
-        full = newton_step(space, x, update.gradient, update.information, self.radius, self.unit)
-        seen = newton_step(space, x, update.gradient, information, self.radius, self.unit)
+        full = newton_step(space, x, update.gradient, update.information, _WIDEST, self.unit)
+        radius = float(np.linalg.norm(full.move)) + self.radius
+        seen = newton_step(space, x, update.gradient, information, radius, self.unit)
         far = moved(space, x, seen)
         on_bound = (far == space.lower) | (far == space.upper)
         return far - np.where(on_bound, update.x, moved(space, x, full)), seen.decrement

@@ -22,6 +22,8 @@ from fastmsm.likelihood.local import LocalObjective
 # With no events the maximum is at 0, which has no log. Any part of the way there raises Q too.
 _LEAST_RATIO = 1e-4
 _NO_EVENTS = 1e-13  # of a person: a rate or probability that expects fewer has vanished
+# For each person in the data. Where the lost make more, rounding hides the moves of those seen.
+_MOST_MOVES = 1e14
 # In the units of `Space`. Over so short a step, Q is quadratic to as many digits.
 _SHORT = 1e-3
 _FIRST_RADIUS = 2.0
@@ -42,6 +44,7 @@ class EMMap:
     def __init__(self, objective: LocalObjective, space: Space) -> None:
         self.space, self.parameters = space, space.parameters
         self.unit, self.layout = person_weight(objective), state_layout(space.parameters)
+        self.most_moves = _MOST_MOVES * objective.n_people
         self.is_regressed = _regressed_hazards(space, self.layout)
         self.e_step = EStep(objective, self.layout, self.is_regressed)
         self.closed_rates = np.zeros(self.parameters.size, dtype=bool)
@@ -58,8 +61,10 @@ class EMMap:
     def __call__(self, x: Floats) -> Update | None:
         """None where the E-step can't be worked out."""
         completed = self.e_step(self.parameters.to_phi(x))
+        if completed.missed or not abs(completed.moves).sum() < self.most_moves:
+            return None
         here = self._surrogate(completed, x, x, completed.regressed)
-        if completed.missed or not np.isfinite(here.gradient.sum() + here.information.sum()):
+        if not (np.isfinite(here.gradient).all() and np.isfinite(here.information).all()):
             return None
         new = self._regress(completed, x, here) if self.regression.basis.size else x.copy()
         moves, load = self._by_rate(completed.moves), self._by_rate(completed.load)

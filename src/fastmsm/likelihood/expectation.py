@@ -6,6 +6,7 @@ data included. Everything about it here is a sum over chunks.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -40,11 +41,12 @@ _SLICE = 4096  # steps times hazards: at some 100 nodes a step, 20 MB while they
 
 
 def has_e_step(objective: Objective) -> bool:
+    """Whether its unseen histories can be filled in."""
     return isinstance(objective, LocalObjective) and not isinstance(objective, TransformedObjective)
 
 
 def needing_e_step(objective: Objective, what: str, way_out: str) -> LocalObjective:
-    """The objective, if its unseen histories can be filled in."""
+    """The objective itself if it has an E-step, or else a refusal of `what`."""
     if isinstance(objective, TransformedObjective):
         raise ModelError(
             f"{what} can't be used with transform=, since a function of the probabilities does "
@@ -108,9 +110,14 @@ class EStep:
         engine = regression if objective.engine == "compiled" else reference_regression
         self._poisson_sums = engine.poisson_sums
         shapeless = np.isin(layout.formula, [Formula.EXPONENTIAL, Formula.LINEAR])
-        self._shapeless = np.flatnonzero(regressed & shapeless)
         self._shaped = np.flatnonzero(regressed & ~shapeless)
-        self._window_ends = np.append(layout.cuts, layout.cuts.max(initial=0) + 1)
+        # Without a shape, the new hazard over the old is the same at all times in its window. So
+        # one node at any of them stands for all that have its covariates.
+        times = np.minimum(layout.closes, layout.cuts.max(initial=0) + 1)
+        self._shapeless = {
+            time: np.flatnonzero(regressed & shapeless & (times == time))
+            for time in np.unique(times[regressed & shapeless])
+        }
         self._terms = []  # by hazard: the covariate columns, and where the sums go in phi
         for rate, shape, predictor in zip(
             layout.rate_index, layout.shape_index, layout.predictor, strict=True
@@ -146,29 +153,34 @@ class EStep:
     def _of_slice(self, kernel: Kernel, chains: Chains, phi: Floats, room: float) -> Completed:
         found = kernel.expect(chains, phi, True)
         total, nodes = self._nothing(), []
-        for which, lay_out in ((self._shapeless, self._merged), (self._shaped, _apart)):
-            if which.size:
-                time, z, moves, load = lay_out(found, chains.z, which)
-                hazards = kernel.hazards(phi, time, z)
-                nodes.append(Nodes(which, time, z, _rows(hazards.value, which), moves, load))
-                total = total.plus(self._sums(nodes[-1], hazards))
+        for which, time, z, moves, load in self._laid_out(found, chains.z):
+            hazards = kernel.hazards(phi, time, z)
+            before = _rows(hazards.value, which)
+            before[before == np.inf] = 0  # a node whose time underflowed to 0 is passed over
+            nodes.append(Nodes(which, time, z, before, moves, load))
+            total = total.plus(self._sums(nodes[-1], hazards))
         moves, load = (np.einsum("nh->h", part) for part in (found.moves, found.node_load))
         kept = nodes if _bytes(nodes) <= room else None
         return Completed(moves, load, found.counts, found.missed, total, kept)
 
-    def _merged(self, found: Expectation, z: Floats, which: Positions) -> tuple[Floats, ...]:
-        """Without a shape, new over old is the same all through a window, so its nodes are one."""
-        window = np.searchsorted(self._window_ends[:-1], found.node_time)
-        examples, pattern = distinct_rows(z.view(np.uint64))
-        cell = window * len(examples) + pattern[found.node_step]
-        is_used = np.bincount(cell) > 0
-        used, group = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[cell]
-        moves, load = (
-            np.array([np.bincount(group, part[:, h]) for h in which], dtype=float)
-            for part in (found.node_moves, found.node_load)
-        )
-        window, pattern = np.divmod(used, len(examples))
-        return self._window_ends[window], z.take(examples[pattern], axis=1), moves, load
+    def _laid_out(
+        self, found: Expectation, z: Floats
+    ) -> Iterator[tuple[Positions, Floats, Floats, Floats, Floats]]:
+        """Groups of hazards, each with the time, z, moves and load of its nodes."""
+        if self._shaped.size:
+            moves, load = (
+                _rows(part, self._shaped) for part in (found.node_moves, found.node_load)
+            )
+            yield self._shaped, found.node_time.copy(), z.take(found.node_step, axis=1), moves, load
+        if self._shapeless:
+            examples, pattern = distinct_rows(z.view(np.uint64))
+            n, of_node = len(examples), pattern[found.node_step]
+            for time, which in self._shapeless.items():
+                moves = np.array([np.bincount(pattern, found.moves[:, h], n) for h in which], float)
+                load = np.array(
+                    [np.bincount(of_node, found.node_load[:, h], n) for h in which], float
+                )
+                yield which, np.full(n, time), z.take(examples, axis=1), moves, load
 
     def _nothing(self) -> Surrogate:
         return Surrogate(0.0, np.zeros(self.layout.n_phi), np.zeros((self.layout.n_phi,) * 2))
@@ -186,13 +198,8 @@ class EStep:
         return Surrogate(gain, gradient, information)
 
 
-def _apart(found: Expectation, z: Floats, which: Positions) -> tuple[Floats, ...]:
-    moves, load = _rows(found.node_moves, which), _rows(found.node_load, which)
-    return found.node_time.copy(), z.take(found.node_step, axis=1), moves, load
-
-
 def _rows(by_node: Floats, which: Positions) -> Floats:
-    return np.ascontiguousarray(by_node.T[which])
+    return np.array([by_node[:, h] for h in which])
 
 
 def _bytes(nodes: list[Nodes]) -> int:
