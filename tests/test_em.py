@@ -5,19 +5,19 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from cases import FITS, cirrhosis, colorectal, fit_ignoring_dropped_rows, screening
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
+from unseen_cases import DESIGNS
 
 import fastmsm as fm
-from cases import FITS, cirrhosis, colorectal, fit_ignoring_dropped_rows, screening
 from fastmsm.estimation.m_step import EMMap
 from fastmsm.estimation.newton import maximise
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood import expectation
 from fastmsm.likelihood.binding import bind
-from unseen_cases import DESIGNS
 
 
 def assert_reaches_newton(model, study, **options):
