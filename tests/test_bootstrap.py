@@ -100,6 +100,16 @@ def test_paths_keep_their_starting_states():
     assert np.isnan(found.se["1>2.rate"])
 
 
+def test_a_rate_that_is_small_in_some_replicates_keeps_its_upper_limit():
+    model, study, _ = cases.panel("cav")
+    fit = model.fit(study)
+    lower, upper = fit.bootstrap(80, "subject").conf_int().loc["2>4.rate"]
+    assert lower < 0.005
+    assert upper == pytest.approx(
+        fit.conf_int(method="profile", parameters="2>4.rate").upper.iloc[0], rel=0.3
+    )
+
+
 def test_failed_replicates_are_counted_and_warned_of(monkeypatch):
     model, study, _ = cases.colorectal()
     refit, failures = bootstrap.refit, iter(["", "stuck"] * 5)

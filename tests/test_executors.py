@@ -42,7 +42,7 @@ class Inline(Executor):
 def test_shared_data_are_not_sent_for_each_task():
     pool, data = Inline(), np.arange(100_000.0)
     assert map_tasks(np.take, data, range(200), pool) == list(range(200))
-    assert pool.received < 2.1 * data.nbytes
+    assert pool.received < 1.1 * data.nbytes
 
 
 def test_an_interruption_cancels_the_tasks_that_have_not_begun():
@@ -56,7 +56,7 @@ def test_an_interruption_cancels_the_tasks_that_have_not_begun():
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
         map_tasks(run, None, range(2000), pool)
-    assert len(begun) < 125  # the size of a batch
+    assert len(begun) <= 24  # what was sent ahead
 
 
 def test_bad_arguments_are_explained():

@@ -6,14 +6,12 @@ where they ran.
 
 from __future__ import annotations
 
-import os
 import pickle
 import threading
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
-from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -26,8 +24,10 @@ Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Enough to balance the load, move a progress bar and stop soon after Ctrl-C.
-_BATCHES_PER_WORKER = 16
+# Small batches balance the load, move a progress bar and stop soon after Ctrl-C.
+_LARGEST_BATCH = 8
+_WAITING = 3  # batches for each worker that are sent ahead
+_UNKNOWN_WORKERS = 64
 _unpacked: dict[str, Callable[[Any], Any]] = {}  # in a worker: the latest job, by its token
 
 
@@ -78,7 +78,7 @@ class _Dispatcher:
                 "executor must be None, a concurrent.futures.Executor such as "
                 f"ProcessPoolExecutor(), or a Dask client, not {executor!r}."
             )
-        self.workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self.workers = getattr(executor, "_max_workers", None) or _UNKNOWN_WORKERS
         if isinstance(executor, ThreadPoolExecutor):
             return
         self.token, self.parcel = uuid.uuid4().hex, _packed(job)
@@ -119,9 +119,9 @@ def _run_batch(token: str, parcel: bytes | None, batch: Sequence[Any]) -> list[A
 
 
 def _gather(dispatcher: _Dispatcher, tasks: Sequence[Any], progress: Progress) -> list[Any]:
-    count = min(len(tasks), _BATCHES_PER_WORKER * dispatcher.workers)
-    cuts = np.linspace(0, len(tasks), count + 1).astype(int)
-    batches = [tasks[first:stop] for first, stop in pairwise(cuts)]
+    ahead = _WAITING * dispatcher.workers
+    size = min(1 + len(tasks) // (4 * ahead), _LARGEST_BATCH)
+    batches = [tasks[first : first + size] for first in range(0, len(tasks), size)]
     futures: dict[int, Any] = {}
     results: dict[int, list[Any]] = {}
     finished: SimpleQueue[int] = SimpleQueue()
@@ -131,9 +131,9 @@ def _gather(dispatcher: _Dispatcher, tasks: Sequence[Any], progress: Progress) -
         futures[i].add_done_callback(lambda _: finished.put(i))
 
     try:
-        for i in range(count):
-            send(i, with_job=i < 2 * dispatcher.workers)
-        while futures:
+        while len(results) < len(batches):
+            for i in range(len(results) + len(futures), min(len(results) + ahead, len(batches))):
+                send(i, with_job=i < dispatcher.workers)
             try:
                 i = finished.get(timeout=0.25)  # on Windows, an endless wait is deaf to Ctrl-C
             except Empty:
@@ -149,4 +149,4 @@ def _gather(dispatcher: _Dispatcher, tasks: Sequence[Any], progress: Progress) -
         dispatcher.stop.set()
         for future in futures.values():
             future.cancel()
-    return [result for i in range(count) for result in results[i]]
+    return [result for i in range(len(batches)) for result in results[i]]

@@ -36,7 +36,7 @@ class Replicates:
     kind: str
     x: Floats  # a row of NaN where the fit failed
     ran_off: Flags  # to 0 or infinity
-    arbitrary: Flags  # undetermined, and not at either end
+    arbitrary: Flags  # on a flat ridge, and not at either end
 
     @property
     def failed(self) -> Flags:
@@ -99,12 +99,12 @@ def run_bootstrap(
     else:
         draw = partial(_simulated, local, redrawer(local.records, local.parameters, solution.x))
     job = (draw, space, solution.x, curvature_guess(solution, space))
-    x, loose = map(
+    x, loose, is_flat = map(
         np.array, zip(*map_tasks(_replicate, job, seeds, executor, "Bootstrap"), strict=True)
     )
     ran_off = loose & (abs(x - solution.x) > _RAN_OFF * np.minimum(space.reach, 1))
     ran_off |= loose & ((x <= space.lower) | (x >= space.upper))
-    replicates = Replicates(solution, kind, x, ran_off, loose & ~ran_off)
+    replicates = Replicates(solution, kind, x, ran_off, loose & is_flat & ~ran_off)
     if failed := replicates.failed.sum():
         message = (
             f"{failed} of {n} bootstrap replicates did not converge and are left out, so the "
@@ -120,7 +120,8 @@ def _simulated(objective: LocalObjective, redraw: Redrawer, rng: np.random.Gener
 
 def _replicate(
     job: tuple[Draw, Space, Floats, Floats | None], seed: np.random.SeedSequence
-) -> tuple[Floats, Flags]:
+) -> tuple[Floats, Flags, Flags]:
     draw, space, x, information = job
     found = refit(draw(np.random.default_rng(seed)), space, x, information)
-    return (np.full(len(x), np.nan) if found.failure else found.x), found.unidentified
+    is_flat = np.asarray((abs(found.flat) > 1e-3 * space.reach[:, None]).any(axis=1))
+    return (np.full(len(x), np.nan) if found.failure else found.x), found.unidentified, is_flat

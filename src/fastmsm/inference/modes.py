@@ -1,8 +1,8 @@
 """A look for a second maximum, in the places where multi-state models have them.
 
 Two stays in a row can trade lengths if the move between them is not seen, and two states that are
-misread as each other can trade labels. Each such image of the estimate costs one evaluation, and is
-climbed from only if it lies far higher than the curvature at the estimate foretells.
+misread as each other can trade labels. Such an image of the estimate costs one evaluation, and is
+climbed from if it lies far higher than the curvature at the estimate foretells.
 """
 
 from __future__ import annotations
@@ -24,8 +24,10 @@ from fastmsm.model.parameters import Parameters
 
 TIE = 1e-4  # in log-likelihood
 _RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
-_TRADING = -0.3  # a correlation. Where only the sum of two stays is seen, it is near -1
-_LOOSE = 1.0  # a standard error in a log hazard, past which a likelihood is far from quadratic
+# Estimates of two stays are all but independent if the move between them is seen, and have a
+# correlation near -1 if only their sum is. Past the second of these, a climb is made in any case.
+_TRADING, _SURELY_TRADING = -0.3, -0.7
+_WILD = 3.0  # in a log hazard, from one that suits the data's scale of time
 _MOST_ROUNDS = 4
 
 
@@ -85,33 +87,34 @@ def _preferred(found: list[Solution], unit: float) -> Solution:
 
 
 def _promising(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
-    parameters, x = solution.parameters, solution.x
     if is_mislabelled(solution):
         yield start_point(space, objective.moments)
-    stays = list(_traded_stays(solution, objective, space))
-    images = [*stays, *_traded_labels(parameters, x)]
+    images = list(_traded_labels(solution.parameters, solution.x))
+    for image, correlation in _traded_stays(solution, objective, space):
+        images.append(image)
+        if correlation < _SURELY_TRADING:
+            here, there = (_tamed(x, objective, space) for x in (solution.x, image))
+            # Stays of about one length would trade too little to leave this mode's slopes.
+            trade = (there - here) * space.parameters.is_rate
+            yield space.enter(there + trade * max(1 / max(abs(trade).max(), 1e-3) - 1, 0))
     if not images:
         return
     points = space.enter(np.array(images))
     to_steps = space.basis.T @ space.metric
     variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
     curvatures = np.divide(1, variances, np.zeros(len(axes)), where=variances > 1e-14)
-    steps = (points - x) @ to_steps.T
-    foretold = (steps @ axes) ** 2 @ curvatures / 2
-    apart = np.linalg.norm(steps, axis=1) > 0.05
-    if variances.max(initial=0) * person_weight(objective) > _LOOSE**2:
-        # The curvature foretells little here, and wild effects would spoil the images.
-        tame = points[: len(stays)][apart[: len(stays)]]
-        effects = np.array([bool(p.column) for p in parameters.by_slot])
-        change = np.where(effects, -tame, 0)
-        change[:, parameters.is_rate] -= (change @ space.metric / space.scale**2)[
-            :, parameters.is_rate
-        ]
-        yield from space.enter(tame + change)
-        apart[: len(stays)] &= effects.any()
-    if apart.any():
-        drops = solution.loglik - objective.score(points[apart], Order.VALUE).loglik
-        yield from points[apart][drops < foretold[apart] / 4]
+    foretold = ((points - solution.x) @ to_steps.T @ axes) ** 2 @ curvatures / 2
+    drops = solution.loglik - objective.score(points, Order.VALUE).loglik
+    yield from points[drops < foretold / 4 - TIE * person_weight(objective)]
+
+
+def _tamed(x: Floats, objective: Objective, space: Space) -> Floats:
+    """Much the same mean hazards, without the wild effects and rates that would strand a climb."""
+    is_rate = space.parameters.is_rate
+    change = np.where([bool(p.column) for p in space.parameters.by_slot], -x, 0)
+    x = x + change - is_rate * (change @ space.metric) / space.scale**2
+    typical = start_point(space, objective.moments, np.where(is_rate, np.nan, x))
+    return space.enter(x.clip(typical - _WILD, typical + _WILD))
 
 
 def _slots(parameters: Parameters, transition: int) -> dict[str, int]:
@@ -121,14 +124,16 @@ def _slots(parameters: Parameters, transition: int) -> dict[str, int]:
     return {p.name[skip:]: p.slot for p in own}
 
 
-def _can_trade(solution: Solution, space: Space, rates: list[int]) -> bool:
-    """Where the move between two stays is seen, their estimates are all but independent."""
-    means = space.metric[rates]  # of the log hazards over the data, as functions of x
+def _correlation(solution: Solution, space: Space, rates: list[int]) -> float:
+    """Between the estimates of two log hazards, each averaged over the data."""
+    means = space.metric[rates]
     (first, both), (_, second) = means @ solution.covariance @ means.T
-    return bool(solution.unidentified[rates].any() or both < _TRADING * abs(first * second) ** 0.5)
+    return float(both / (first * second) ** 0.5) if min(first, second) > 0 else 0.0
 
 
-def _traded_stays(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+def _traded_stays(
+    solution: Solution, objective: Objective, space: Space
+) -> Iterator[tuple[Floats, float]]:
     """For moves a>b and then b>c, the only way out of b: a and b trade their rates of leaving."""
     parameters, x = solution.parameters, solution.x
     moves = parameters.model.transitions
@@ -140,8 +145,15 @@ def _traded_stays(solution: Solution, objective: Objective, space: Space) -> Ite
         alike = first.family == second.family
         common = early.keys() & late.keys()
         rates = [[early[key], late[key]] for key in common if key.startswith(".rate")]
-        if not any(_can_trade(solution, space, pair) for pair in rates):
+        correlation = min((_correlation(solution, space, pair) for pair in rates), default=0.0)
+        if rates and solution.unidentified[[*early.values(), *late.values()]].any():
+            correlation = -1.0
+        if correlation > _TRADING:
             continue
+        own = [*early.values(), *late.values()]
+        variances = solution.covariance.diagonal()[own] * person_weight(objective)
+        if (variances > space.reach[own] ** 2).any():  # too loose for correlations to mean much
+            correlation = -1.0
         image = x.copy()
         for key in common:
             if alike or key.startswith(":"):
@@ -161,7 +173,7 @@ def _traded_stays(solution: Solution, objective: Objective, space: Space) -> Ite
                 continue
             image[early[".rate"]] = onward + np.log(-np.expm1(elsewhere - onward))
             image[late[".rate"]] = np.logaddexp(image[late[".rate"]], elsewhere)
-        yield image
+        yield image, correlation
 
 
 def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
