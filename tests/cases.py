@@ -66,7 +66,11 @@ def panel(name="cav", data=None):
         return model, fm.Panel(peer_data(name), "ptnum", "time", "state", exact=True), known
     if name == "nonhomogeneous":
         model = fm.Model(dict.fromkeys(["1>2", "2>3", "3>4"], "gompertz"))
-        return model, fm.Panel(peer_data(name), "id", "time", "state"), known
+        return (
+            model,
+            fm.Panel(peer_data(name) if data is None else data, "id", "time", "state"),
+            known,
+        )
     data = peer_data("cav") if data is None else data
     model, options = fm.Model(CAV_MOVES), {}
     if name == "cav_age":

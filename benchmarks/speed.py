@@ -1,0 +1,149 @@
+"""Measures speed and memory. Run it while the machine does nothing else.
+
+python benchmarks/speed.py            everything: rewrites the figures in docs/performance.md
+python benchmarks/speed.py engines    prints one part; see --help for the others
+"""
+
+import os
+
+# Before NumPy loads, and inherited by R: one thread unless a row says otherwise.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+import argparse
+import platform
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy
+import speed_growth
+import speed_peers
+
+from fastmsm._kernels.compiled import INSTRUCTION_SET
+
+DOCS = Path(__file__).parents[1] / "docs"
+WITH_PEERS = {
+    "engines": speed_peers.against_reference,
+    "loops": speed_peers.against_plain_loops,
+    "expm": speed_peers.against_expm,
+    "million": speed_peers.a_million_subjects,
+    "msm": speed_peers.against_msm,
+}
+
+
+def duration(seconds):
+    unit, size = next(
+        (unit, size)
+        for unit, size in [("s", 1), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)]
+        if seconds >= size
+    )
+    return f"{float(f'{seconds / (size or 1e-9):.3g}'):g} {unit}"
+
+
+def table(header, rows):
+    """Markdown, printed as it grows."""
+    lines = []
+    for cells in [header, ["---"] * len(header)]:
+        lines.append(f"| {' | '.join(cells)} |")
+    print(*lines, sep="\n")
+    for cells in rows:
+        lines.append(f"| {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
+    print()
+    return "\n".join(lines)
+
+
+def ratio_cells(row):
+    verdict = "aim met" if row.reaches(row.aim) else "met" if row.reaches(row.must) else "**short**"
+    sign = "≤ " if row.at_most else ""
+    ratio = f"{row.ratio:.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+    targets = [f"{sign}{target:g}×" for target in (row.must, row.aim)]
+    return [row.what, duration(row.ours), duration(row.peer), f"**{ratio}×**", *targets, verdict]
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"Measured on {named[1] if named else platform.processor()}, {os.cpu_count()} cores, "
+        f"{platform.system()}, the `{INSTRUCTION_SET}` build, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}."
+    )
+
+
+def plot_ratios(rows):
+    rows = [row for row in rows if not row.at_most]
+    _, ax = plt.subplots(figsize=(9, 0.33 * len(rows) + 1), layout="constrained")
+    labels = [re.sub(r" \(.*", "", row.what).replace(", two threads, ", ",\n") for row in rows]
+    ax.barh(labels, [row.ratio for row in rows], color="0.75", label="measured")
+    ax.plot([row.must for row in rows], labels, "k|", markersize=14, label="target")
+    ax.set(xscale="log", xlim=(0.8, None), xlabel="times faster than the peer")
+    ax.tick_params(axis="y", labelsize=8)
+    ax.invert_yaxis()
+    ax.legend(loc="lower right")
+    plt.savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def plot_growth(sizes):
+    _, axes = plt.subplots(2, 3, figsize=(9, 5), sharex="col", layout="constrained")
+    for column, (varied, part) in enumerate(sizes.groupby("varied", sort=False)):
+        for ax, measure in zip(axes[:, column], ["seconds", "extra MB"], strict=True):
+            ax.loglog(part[varied], part[measure], "ko-", label="measured")
+            linear = part[measure].iloc[-1] * part[varied] / part[varied].iloc[-1]
+            ax.loglog(part[varied], linear, ":", color="0.5", label="in proportion")
+            ax.set_ylabel(measure)
+            ax.set_xticks(part[varied], [f"{size:,}" for size in part[varied]], fontsize=8)
+            ax.set_xticks([], minor=True)
+        axes[1, column].set_xlabel(varied)
+    axes[0, 0].legend()
+    plt.savefig(DOCS / "images" / "growth.png", dpi=110)
+
+
+def measure(parts):
+    """Print the parts' tables. Returns them by name, with what the plots need."""
+    tables, rows, sizes = {}, [], None
+
+    def each_row():
+        for part in filter(WITH_PEERS.__contains__, parts):
+            for row in WITH_PEERS[part]():
+                rows.append(row)
+                yield ratio_cells(row)
+
+    if WITH_PEERS.keys() & parts:
+        header = ["same run, equal accuracy", "ours", "peer", "ratio", "target", "aim", ""]
+        tables["ratios"] = table(header, each_row())
+    if "small" in parts:
+        fits = ([name, duration(seconds)] for name, seconds in speed_growth.small_fits())
+        tables["small"] = table(["whole fit, one thread", "time"], fits)
+    if "growth" in parts:
+        sizes = speed_growth.growth()
+        shown = sizes.drop(columns="varied")
+        cells = (
+            [duration(v) if name == "seconds" else f"{v:,.0f}" for name, v in size.items()]
+            for _, size in shown.iterrows()
+        )
+        tables["growth"] = table([name.replace("seconds", "time") for name in shown], cells)
+    return tables, rows, sizes
+
+
+def main():
+    every = [*WITH_PEERS, "small", "growth"]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", nargs="?", choices=every)
+    part = parser.parse_args().part
+    print(machine(), end="\n\n")
+    tables, rows, sizes = measure([part] if part else every)
+    if part:
+        return
+    plot_ratios(rows)
+    plot_growth(sizes)
+    page = (DOCS / "performance.md").read_text(encoding="utf-8")
+    for name, text in (tables | {"machine": machine()}).items():
+        before, _, rest = page.partition(opening := f"<!-- {name} -->\n")
+        page = before + opening + text + rest[rest.index("\n<!-- end -->") :]
+    (DOCS / "performance.md").write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
