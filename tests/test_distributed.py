@@ -20,22 +20,22 @@ ILLNESS = {"1>2.rate": 0.2, "1>3.rate": 0.05, "2>1.rate": 0.1, "2>3.rate": 0.2}
 ILLNESS_MOVES = ["1>2", "1>3", "2>1", "2>3"]
 
 
-def new_cluster():
-    return LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )  # fmt: skip
-
-
 @pytest.fixture(scope="module")
-def idle_client():
-    with new_cluster() as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
+def cluster():
+    """Two worker processes. The scheduler's HTTP port, which can't be off, is on loopback too."""
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        yield cluster
 
 
 @pytest.fixture
-def client(idle_client):
-    with Client(idle_client.scheduler.address) as client:
+def client(cluster):
+    with Client(cluster) as client:
         yield client
 
 
@@ -272,12 +272,12 @@ class TestOnWorkerProcesses:
         assert_same_fit(model.fit(study), model.fit(kind(data, **options)))
         assert len(client.who_has()) >= parts.npartitions
 
-    def test_bits_do_not_depend_on_the_scheduler(self, client):
-        model, kind, _, parts, options = cross_section_case()
+    def test_a_study_outlives_its_client_and_gives_the_same_bits(self, cluster):
+        model, kind, _, parts, options = counts_case()
         study = kind(parts, **options)
-        fit = model.fit(study)
-        with dask.config.set(scheduler="synchronous"):
-            assert model.fit(study).params.equals(fit.params)
+        with Client(cluster):
+            fit = model.fit(study)
+        assert model.fit(study).params.equals(fit.params)
 
     def test_errors_name_the_first_partition_at_fault(self, client):
         data, model = examinations(), fm.Model.progressive(3)
