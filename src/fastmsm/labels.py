@@ -16,6 +16,11 @@ def as_label(value: object) -> str:
     return str(int(whole[1])) if whole else text
 
 
+def states_along(path: object) -> list[str]:
+    """The labels in a move or a path, such as "1>2" or "Well → Ill → Dead"."""
+    return [as_label(state) for state in re.split("-?>|→", str(path))]
+
+
 def find_label(value: object, labels: Sequence[str]) -> int | None:
     """The position of `value` in `labels`. Letter case counts only where it tells two apart."""
     label = as_label(value)

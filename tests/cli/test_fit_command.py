@@ -273,3 +273,15 @@ def test_as_a_program():
     command = [sys.executable, "-m", "fastmsm", "example", "colorectal"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stderr == "" and "-388.2442" in done.stdout
+
+
+def test_untidy_paths_and_a_covariate_with_spaces(run):
+    data = fm.datasets.cirrhosis().assign(**{"Body mass": [0, 1, 0, 1, 1, 0, 0, 1, 0]})
+    model = fm.Model(
+        dict.fromkeys(cases.CIRRHOSIS_MOVES, "exponential") | {"Cirrhosis>HCC": "linear"},
+        {"Cirrhosis>HCC": "`Body mass`"},
+    )
+    fit = model.fit(fm.Paths(data))
+    data.assign(path=data.path.str.replace(">", " → ").str.lower()).to_excel("a.xlsx", index=False)
+    flags = f"--transitions {CIRRHOSIS} --onset linear --covariates 'cirrhosis-hcc=Body mass'"
+    assert_same(run(f"fit a.xlsx {flags} --json").json, fit)

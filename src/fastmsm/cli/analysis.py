@@ -105,7 +105,12 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
     graph = Structure(moves, states=given.get("states"))
     chosen = _families(graph, given)
     terms = _by_move(graph, given.get("covariates", {}), "covariates")
-    formulas = {m: " + ".join(terms.get(spell.EVERY, []) + terms.get(m, [])) for m in chosen}
+    formulas = {
+        move: " + ".join(
+            _quoted(t, study) for t in terms.get(spell.EVERY, []) + terms.get(move, [])
+        )
+        for move in chosen
+    }
     return Model(
         chosen,
         formulas,
@@ -116,20 +121,28 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
     )
 
 
+def _quoted(term: str, study: Study | None) -> str:
+    """A column such as "Body mass" needs backticks in a formula, and a shell would run those."""
+    is_column = isinstance(study, Study) and study.table.has(term)
+    return f"`{term}`" if is_column and not term.isidentifier() else term
+
+
 def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
     """`onset`, and `family` by transition, come before what is said of them all."""
     listed = given.get("transitions")
     general = _by_move(graph, listed if isinstance(listed, dict) else {}, "transitions")
     families = _by_move(graph, given.get("family", {}), "family")
+    exits = [move for move in graph.transitions if move.source == 0]
+    onsets = [move for move in exits if graph.states[move.target] not in graph.absorbing] or exits
     chosen = {}
     for move in graph.transitions:
-        onset = one_or_many(given.get("onset") if move.source == 0 else None)
+        onset = one_or_many(given.get("onset") if move in onsets else None)
         named = onset + families.get(move.name, [])
         named = named or families.get(spell.EVERY, []) + general.get(move.name, [])
         if len(set(map(spell.family, named))) > 1:
             raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
         chosen[move.name] = spell.family(named[0] if named else "exponential")
-    if "onset" in given and graph.states[0] in graph.absorbing:
+    if "onset" in given and not onsets:
         raise ModelError(
             f"onset is for leaving the first state, but nobody leaves {graph.states[0]}."
         )

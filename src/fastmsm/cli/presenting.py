@@ -57,6 +57,9 @@ class Presentation:
     def findings(self, fit: Fit) -> Findings:
         asked = self.settings["results"]
         level, method = asked.get("level", 0.95), asked.get("intervals", "log")
+        if not fit.converged and method in ("profile", "bootstrap"):
+            terminal.remark(f"Warning: {method} intervals need a maximum, so these are log ones.")
+            method = "log"
         return Findings(fit, level, method, asked.get("at"), self._test_options())
 
     def present(self, fit: Fit) -> None:

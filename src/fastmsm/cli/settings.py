@@ -52,7 +52,7 @@ _MODEL = [
             "The states in order. With no transitions, a progressive model through them.",
             spell.items),
     Setting("onset", str, '"weibull"', "FAMILY",
-            "The hazard of leaving the first state: exponential (exponent), weibull, loglogistic "
+            "The hazard of the disease's onset: exponential (exponent), weibull, loglogistic "
             "(llogist), gamma, linear, gompertz, or piecewise:5:10 with its cuts."),
     Setting("family", str | dict[str, str], '"linear"', "FAMILY",
             "The hazard of every transition, or of one, as in 2-3=gompertz.", spell.by_move),

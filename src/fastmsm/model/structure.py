@@ -10,7 +10,7 @@ from typing import Any
 from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.graphs import reachable
-from fastmsm.labels import as_label, find_label, in_natural_order
+from fastmsm.labels import as_label, find_label, in_natural_order, states_along
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_STATES
@@ -134,7 +134,7 @@ def one_or_many(items: Any) -> list[Any]:
 
 
 def _ends_of(name: object) -> tuple[str, str]:
-    ends = [as_label(end) for end in str(name).replace("->", ">").split(">")]
+    ends = states_along(name)
     if len(ends) != 2 or not all(ends):
         raise ModelError(f'{name!r} is not a move. Write two states around ">", as in "1>2".')
     if ends[0] == ends[1]:

@@ -13,10 +13,13 @@ from fastmsm.results.summary import Summary
 
 
 def number_text(value: float, digits: int = 5) -> str:
-    """To so many significant digits, but with every digit before the point up to 1e10."""
+    """To so many significant digits, or fewer if it is exact. Counts are given in full."""
     if math.isnan(value):
         return "–"
-    return f"{value:.0f}" if 10**digits - 1 <= abs(value) < 1e10 else f"{value:.{digits}g}"
+    if 10 ** (digits - 1) <= abs(value) < 1e10 and value.is_integer():
+        return f"{value:.0f}"
+    is_exact = math.isclose(float(f"{value:.{digits}g}"), value, rel_tol=1e-14)
+    return (f"{value:.{digits}g}" if is_exact else f"{value:#.{digits}g}").removesuffix(".")
 
 
 def with_labels(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Floats, Ints, Positions
+from fastmsm.errors import listing
 from fastmsm.labels import as_label, as_number
 from fastmsm.studies.base import Records
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import PathCounts
 from fastmsm.studies.visits import Visits
+
+_BIRTH = "(time 0)"
 
 
 class _Seen(NamedTuple):
@@ -34,6 +38,7 @@ class Overview:
     start: float  # when the first of them do
     times: tuple[float, float]  # the span of the data, rounded outwards
     typical: dict[str, Any]  # each covariate's commonest level, or rounded mean
+    design: list[str]  # sentences on what the likelihood allows for
 
     @classmethod
     def of(cls, records: Records) -> Overview:
@@ -50,7 +55,8 @@ class Overview:
         times = round(first / 10.0**digits, digits), round(last / 10.0**digits, digits)
         typical = {name: _typical(records, name, seen.rows) for name in records.coding.variables}
         state = records.model.states[seen.first_state]
-        return cls(seen.counts, state, 0.0 if seen.start == 0 else times[0], times, typical)
+        start = 0.0 if seen.start == 0 else times[0]
+        return cls(seen.counts, state, start, times, typical, list(_design(records)))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -58,7 +64,7 @@ class Overview:
         if "from" not in self.counts:
             return self.counts.set_index(self.counts.columns[0])
         sources = list(dict.fromkeys(self.counts["from"]))
-        targets = list(dict.fromkeys([*sources, *self.counts["to"]]))
+        targets = [s for s in dict.fromkeys([*sources, *self.counts["to"]]) if s != _BIRTH]
         table = self.counts.set_index(["from", "to"])["count"].unstack().loc[sources, targets]
         return table.rename(columns="to {}".format).rename_axis(columns=None)
 
@@ -91,16 +97,43 @@ def _travelled(records: PathCounts) -> _Seen:
 
 def _visited(records: Visits) -> _Seen:
     labels, code, opens = records.codes.labels, records.code, records.is_first
-    later, n = np.flatnonzero(~opens), len(labels)
+    n, counted = len(labels), ~opens | (records.born_in is not None)
+    before = np.where(opens, 0, np.roll(code, 1) + 1)  # with born_in, a first record counts too
     totals = _totals(
-        code[later - 1] * n + code[later], records.weight[records.subject[later]], n * n
+        (before * n + code)[counted], records.weight[records.subject[counted]], n * n + n
     )
-    counts = pd.DataFrame({"from": np.repeat(labels, n), "to": labels * n, "count": totals})
-    counts = counts[np.repeat(totals.reshape(n, n).any(axis=1), n)].reset_index(drop=True)
+    sources = np.repeat([_BIRTH, *labels], n)
+    counts = pd.DataFrame({"from": sources, "to": labels * (n + 1), "count": totals})
+    counts = counts[np.repeat(totals.reshape(-1, n).any(axis=1), n)].reset_index(drop=True)
     if records.born_in is not None:
         return _Seen(counts, records.born_in, 0.0, records.time, records.row[opens])
     first = int((np.bincount(code[opens], records.weight, n) @ records.codes.members).argmax())
     return _Seen(counts, first, records.time.min(), records.time, records.row[opens])
+
+
+def _design(records: Records) -> Iterator[str]:
+    states = np.array(records.model.states)
+    if isinstance(records, Examinations):
+        yield f"Everyone was in state {states[records.born_in]} at age 0."
+        if records.is_selected:
+            yield "The likelihood allowed for each state's chance of being in the sample."
+        if records.transform is not None:
+            yield "The states' probabilities were transformed into those of what was counted."
+            return
+    if isinstance(records, Visits):
+        if records.born_in is not None:
+            yield f"Everyone was in state {states[records.born_in]} at time 0."
+        if records.all_exact:
+            yield "Every move was timed exactly."
+        elif records.exact.any():
+            yield f"Entry to state {listing(states[records.exact])} was timed exactly."
+        if records.truncated.any():
+            when = "each visit" if records.truncated_every else "entry"
+            yield f"State {listing(states[records.truncated])} was truncated at {when}."
+    if isinstance(records, Examinations | Visits):
+        for code in range(len(states), len(records.codes.labels)):
+            meant = listing(states[records.codes.members[code]])
+            yield f"The code {records.codes.labels[code]} meant one of the states {meant}."
 
 
 def _typical(records: Records, name: str, rows: Positions) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.errors import DataError, ModelError, suggestion
-from fastmsm.labels import as_label, find_label
+from fastmsm.labels import find_label, states_along
 from fastmsm.model.covariates import Coding, missing_covariates
 from fastmsm.model.limits import MOST_PATHS, MOST_STATES
 from fastmsm.model.structure import Structure
@@ -117,7 +117,7 @@ class Paths(Study):
 
     def _route(self, model: Structure, moves: set[tuple[int, int]], code: int) -> Path:
         label, route, problem = self._labels[code], [], ""
-        for name in map(as_label, label.replace("->", ">").split(">")):
+        for name in states_along(label):
             state = find_label(name, model.states)
             if state is None:
                 problem = f"the model has no state {name!r}. {suggestion(name, model.states)}"

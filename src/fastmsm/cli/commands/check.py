@@ -17,7 +17,7 @@ from fastmsm.cli.presenting import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
-from fastmsm.labels import as_label, in_natural_order
+from fastmsm.labels import as_label, in_natural_order, states_along
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import one_or_many
 from fastmsm.results.display import number_text
@@ -81,7 +81,7 @@ def _any_move(study: Study) -> Model:
     seen: list[Any]
     if isinstance(study, Paths):
         paths = study.table.labels(study.path)[1]
-        seen = [state for path in paths for state in path.replace("->", ">").split(">")]
+        seen = [state for path in paths for state in states_along(path)]
     else:
         assert isinstance(study, CrossSection | Panel)
         seen = [*one_or_many(study.born_in), *study.truncated]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import re
 
+import numpy as np
 import pandas as pd
 
 from fastmsm.results.display import as_text
@@ -44,13 +45,17 @@ def table(frame: pd.DataFrame, caption: str = "", **headings: str) -> Html:
     kinds = ["number" if number else "" for number in is_number]
     names = ((_HEADINGS | headings).get(n, n[:1].upper() + n[1:]) for n in map(str, text.columns))
     head = (tag("th", name, class_=k, scope="col") for name, k in zip(names, kinds, strict=True))
+    cells = text.to_numpy(copy=True)
+    if n_labels > 1:  # a group's name stands in its first row only
+        repeats = np.logical_and.accumulate(cells[1:] == cells[:-1], axis=1)[:, : n_labels - 1]
+        cells[1:, : n_labels - 1][repeats] = ""
     rows = (
         tag(
             "tr",
             *(tag("th", cell, scope="row") for cell in row[:n_labels]),
             *(tag("td", cell, class_=kinds[i]) for i, cell in enumerate(row) if i >= n_labels),
         )
-        for row in text.to_numpy()
+        for row in cells
     )
     body = tag("table", tag("thead", tag("tr", *head)), tag("tbody", *rows))
     return joined(paragraph(caption, class_="caption"), tag("div", body, class_="scroll"))

@@ -35,6 +35,7 @@ def methods_paragraph(findings: Findings) -> str:
         f"likelihood to {saved.facts.n_people:,.10g} people, "
         f"{STUDIES.get(saved.facts.kind, 'in one study')}.",
         f"Hazards, all on one clock, were {hazards}.",
+        *(findings.overview.design if findings.overview else ()),
     ]
     if any(model.formulas):
         target = "hazards" if model.effect == "hazard" else "rate parameters"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from fastmsm.errors import listing
 from fastmsm.results.describing import describe
 from fastmsm.results.findings import Findings
 from fastmsm.results.report.figures import figure
@@ -46,7 +47,7 @@ def _data(findings: Findings) -> Parts:
     source = f" of {facts.source}" if facts.source else ""
     return [
         paragraph(f"{facts.n_people:,.10g} people, in {facts.n_rows:,} rows{source}.", span),
-        paragraph(*facts.notes),
+        *map(paragraph, facts.notes),
         table(overview.table, _COUNTED.get(facts.kind, "")) if overview else None,
     ]
 
@@ -63,10 +64,23 @@ def _estimates(findings: Findings) -> Parts:
     return [table(findings.estimates, **_limits(findings)), paragraph(*notes, class_="note")]
 
 
+def _reference_levels(findings: Findings) -> list[str]:
+    """Of each factor, the one level that has no effect to its name."""
+    coding, found = findings.solution.parameters.coding, []
+    for factor, levels in {
+        f: v for by in coding.categories.values() for f, v in by.items()
+    }.items():
+        unnamed = [level for level in levels if f"{factor}[T.{level}]" not in coding.columns]
+        found += [f"{factor} = {unnamed[0]}"] if len(unnamed) == 1 else []
+    return found
+
+
 def _hazard_ratios(findings: Findings) -> Parts:
     if findings.hazard_ratios.empty:
         return []
     note = "Each is for one more unit of the covariate, or against its reference level."
+    if references := _reference_levels(findings):
+        note += f" The reference levels are {listing(references, 30)}."
     if findings.model.effect == "scale":
         note += " Those of gamma and log-logistic hazards are ratios of rates."
     # The plot would work slow intervals out again, and must not show others than the table's.
@@ -74,7 +88,7 @@ def _hazard_ratios(findings: Findings) -> Parts:
     return [
         table(findings.hazard_ratios, **_limits(findings)),
         paragraph(note, class_="note"),
-        figure(findings, "forest", "Hazard ratios.", level=level) if is_quick else None,
+        figure(findings, "forest", "The same, on a log scale.", level=level) if is_quick else None,
     ]
 
 
@@ -129,10 +143,11 @@ def _goodness(findings: Findings) -> Parts:
             ]
         return [paragraph(f"There is no χ² test. {findings.lacking['test']}")]
     kind, caption = _BESIDE_DATA[findings.saved.facts.kind]
+    options = {} if kind == "prevalence" else {"level": findings.level}  # it has no bands
     return [
         paragraph(test.headline.replace("Pearson chi-squared", "Pearson's χ² ="), class_="verdict"),
         paragraph(*test.notes, class_="note"),
-        figure(findings, kind, caption, level=findings.level),
+        figure(findings, kind, caption, **options),
         table(test._summary(), "Observed and expected counts, with Pearson's residuals."),
     ]
 

@@ -181,7 +181,7 @@ def _facts(entry: dict[str, Any]) -> DataFacts:
         notes=tuple(_get(entry, "notes", list[str])),
         dropped=tuple(_get(entry, "dropped", list[str])),
         fingerprint=float(_get(entry, "fingerprint", float)),
-        weighting=_get({"weighting": "counts"} | entry, "weighting", str),
+        weighting=_get(entry, "weighting", str | None) or "counts",
     )
 
 
@@ -197,4 +197,5 @@ def _overview(entry: dict[str, Any], model: Structure) -> Overview:
         start=float(_get(entry, "start", float)),
         times=(float(first), float(last)),
         typical=_get(entry, "typical", dict[str, str | float]),
+        design=_get(entry, "design", list[str] | None) or [],
     )

@@ -117,4 +117,5 @@ def _overview(overview: Overview) -> dict[str, Any]:
         "start": overview.start,
         "times": overview.times,
         "typical": overview.typical,
+        "design": overview.design,
     }
