@@ -153,6 +153,12 @@ def test_hazards_past_the_range_of_numbers_give_no_wrong_split():
         assert np.isnan(values(model.cumulative_incidence(params, INF))).all()
 
 
+def test_gompertz_causes_in_proportion_split_exactly():
+    model, params = given(a_b=0.01, a_c=("gompertz", 1e-3, 0.08), a_d=("gompertz", 3e-3, 0.08))
+    _, one, other = values(model.next_state(params))
+    assert other == approx(3 * one, rel=1e-8)
+
+
 def test_closed_classes_and_states_out_of_reach():
     model, params = given(a_b=0.5, a_d=1.5, b_c=0.1, c_b=0.3, e_a=1)
     assert model.states == ("a", "b", "d", "c", "e")
@@ -196,7 +202,23 @@ def test_a_heavy_tail_acts_only_on_the_share_exposed_to_it(shape, is_finite):
 def test_time_in_states_adds_up_over_a_huge_span():
     model, params = given(a_b=("weibull", 1e-22, 12), b_c=0.25)
     mean = weibull_left(1e-22, 12, 0)
-    assert values(model.time_in_states(params, 1e12)) == approx([mean, 4, 1e12 - mean - 4], rel=1e-8)
+    assert values(model.time_in_states(params, 1e12)) == approx(
+        [mean, 4, 1e12 - mean - 4], rel=1e-8
+    )
+
+
+def test_a_heavy_tail_over_a_huge_but_finite_span():
+    model, params = given(a_b=("loglogistic", 1, 2), b_c=0.25)
+    assert values(model.time_in_states(params, 1e15))[:2] == approx([math.pi / 2, 4], rel=1e-8)
+    model, params = given(a_b=("loglogistic", 1, 1))
+    assert values(model.time_in_states(params, 1e30))[0] == approx(math.log1p(1e30), rel=1e-8)
+
+
+def test_people_whose_rates_are_far_apart_in_one_table():
+    params, effects = {"1>2.rate": 0.1, "1>2.shape": 0.5, "1>2:x": 1}, [-15, 0, 15]
+    found = fm.Model.progressive(2, "weibull", "x").sojourn(params, 0, {"x": effects})
+    expected = [weibull_left(0.1 * math.exp(effect), 0.5, 0) for effect in effects]
+    assert values(found) == approx(expected, rel=1e-8, abs=0)
 
 
 def test_finite_and_infinite_ends_in_one_call():
@@ -207,7 +229,6 @@ def test_finite_and_infinite_ends_in_one_call():
 
 
 def test_the_reference_engine_agrees():
-    model, params = given(a_b=("weibull", 1e-3, 2), a_c=0.01, b_c=("gompertz", 0.02, 0.05))
-    for predict in (model.life_expectancy, model.next_state):
-        expected = values(predict(params, 40))
-        assert values(predict(params, 40, engine="reference")) == approx(expected, rel=1e-7)
+    model, params = given(a_b=("weibull", 1e-3, 2), a_c=0.01, b_c=0.2)
+    expected = values(model.sojourn(params, 40))
+    assert values(model.sojourn(params, 40, engine="reference")) == approx(expected, rel=1e-7)

@@ -70,7 +70,7 @@ def slopes(quantity: Quantity, solution: Solution, directions: Floats) -> Iterat
             slope = (_linked(ahead) - _linked(behind)) / (2 * _STEP)
         # At the edge of underflow there is nothing left to vary.
         vanishes = np.minimum.reduce([*ahead, *behind]) == 0
-        yield np.where(vanishes | np.isinf(ahead.value) | np.isinf(behind.value), 0, slope)
+        yield np.where(vanishes | (np.isinf(ahead.value) & np.isinf(behind.value)), 0, slope)
 
 
 def error_axes(solution: Solution) -> Floats:
@@ -147,7 +147,8 @@ def delta_band(quantity: Quantity, solution: Solution, level: float, endless: bo
     if (np.isnan(variance) & ~np.isnan(value)).any():
         warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
     error = np.where(_undetermined(quantity, solution, value), np.nan, np.sqrt(variance))
-    lower, upper = (_unlinked(_linked(amounts) + side * error, amounts) for side in (-reach, reach))
+    with np.errstate(invalid="ignore"):
+        lower, upper = (_unlinked(_linked(amounts) + s * error, amounts) for s in (-reach, reach))
     lower, upper = np.minimum(lower, value), np.maximum(upper, value)  # against rounding
     with np.errstate(invalid="ignore"):
         se = error * value * np.where(np.isinf(rest), 1, rest / (value + rest))
@@ -159,21 +160,39 @@ def delta_band(quantity: Quantity, solution: Solution, level: float, endless: bo
     return Band(value, se, lower, upper)
 
 
+def _percentiles(draws: Iterator[Floats], n: int, level: float) -> tuple[Floats, Floats, Floats]:
+    """Both limits and the spread. Only the tails are kept, as predictions may be many."""
+    place = max((n + 1) * (1 - level) / 2 - 1, 0)  # as for the parameters' own percentiles
+    inner, kept = min(int(place) + 1, n - 1), [next(draws)]
+    first = kept[0]
+    total, squares, missed = np.zeros(first.shape), np.zeros(first.shape), np.isnan(first)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for draw in draws:
+            total, squares = total + (draw - first), squares + (draw - first) ** 2
+            missed |= np.isnan(draw)
+            kept.append(draw)
+            if len(kept) > 4 * (inner + 1):
+                ordered = np.sort(kept, axis=0)
+                kept = [*ordered[: inner + 1], *ordered[-inner - 1 :]]
+        ordered, share = np.sort(kept, axis=0), place % 1
+        lower, upper = (
+            (1 - share) * side[int(place)] + (share * side[inner] if share else 0)
+            for side in (ordered, ordered[::-1])
+        )
+        spread = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
+    return np.where(missed, np.nan, lower), np.where(missed, np.nan, upper), spread
+
+
 def percentile_band(quantity: Quantity, solution: Solution, level: float, xs: Floats) -> Band:
     """From the quantity at each row of `xs`."""
     critical_value(level)
     parameters = solution.parameters
     value = evaluate(quantity, parameters, solution.x).value
-    draws = np.array([quantity(parameters.to_phi(x)).value for x in xs])
-    if (np.isnan(draws).any(axis=0) & ~np.isnan(value)).any():
-        warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
-    largest = np.finfo(float).max  # interpolating towards inf itself would give NaN
-    lower, upper = limits = np.quantile(
-        np.minimum(draws, largest), [(1 - level) / 2, (1 + level) / 2], axis=0
+    lower, upper, se = _percentiles(
+        (quantity(parameters.to_phi(x)).value for x in xs), len(xs), level
     )
-    limits[limits > 1e-20 * largest] = np.inf
-    with np.errstate(invalid="ignore", over="ignore"):
-        se = draws.std(axis=0, ddof=1)
+    if (np.isnan(lower) & ~np.isnan(value)).any():
+        warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
     # Refits start from the estimate and stay there along a flat direction, so they look precise.
     is_open = _undetermined(quantity, solution, value)
     return Band(value, *(np.where(is_open, np.nan, part) for part in (se, lower, upper)))

@@ -74,8 +74,8 @@ class Course:
         """rows x hazards, at the end."""
         return self._run(lambda k, p: (k.hazards(phi, p.end, p.z).value, 0), people)
 
-    def time_and_moves(self, phi: Floats, people: People) -> tuple[Floats, Floats]:
-        """The expected time in each state and moves by each hazard: an E-step on no evidence."""
+    def time_and_moves(self, phi: Floats, people: People) -> Floats:
+        """rows x (states, then hazards): expected time and moves, as an E-step on no evidence."""
         n_states = self.layout.n_states
 
         def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
@@ -94,8 +94,7 @@ class Course:
             found = kernel.expect(chains, phi, False)
             return mass * np.hstack([found.time, found.moves]), found.missed
 
-        both = np.maximum(self._run(call, people), 0)
-        return both[:, :n_states], both[:, n_states:]
+        return np.maximum(self._run(call, people), 0)
 
     def _run(self, call: Call, people: People) -> Floats:
         def run(first: int) -> Floats:

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Formula, Propagator
+from fastmsm._kernels.interface import Flags, Floats, Formula, Positions, Propagator
 from fastmsm.prediction.course import Course, People
 from fastmsm.prediction.tails import decay_powers
 
@@ -19,6 +20,9 @@ _GROWTH = 4.0  # of the time since the start, with each span
 _MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at 1e55
 _TOLERANCE = 1e-9
 _FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
+_LONG = 256  # times the first span
+_MANY_MOVES = 100  # past this, those in less those out is too rough a count of who is there
+_CAPPED = 1e95  # the forward equation levels off hazards not far above this
 _SPANS_TRIED = 4.0 ** np.arange(-60, 61)
 
 
@@ -44,37 +48,70 @@ def _by_horizon(course: Course, phi: Floats, people: People, near: Method, far: 
 
 
 def _first_span(course: Course, phi: Floats, people: People) -> float:
-    """About how long the quickest move takes. Only the cost of a march depends on this."""
-    someone = people.take(np.zeros(len(_SPANS_TRIED), int))
-    hazards = course.hazards(phi, replace(someone, end=someone.start + _SPANS_TRIED))
-    gathered = np.minimum(np.nan_to_num(hazards[:, course.layout.hazard]), 1e200).sum(axis=1)
-    gathered *= _SPANS_TRIED
+    """About how long the quickest move of the quickest person takes."""
+    span = _span_of(course, phi, people, np.zeros(1, int))
+    if len(people) == 1:
+        return span
+    hazards = course.hazards(phi, replace(people, end=people.start + span))
+    return min(span, _span_of(course, phi, people, np.unique(hazards.argmax(axis=0))))
+
+
+def _span_of(course: Course, phi: Floats, people: People, rows: Positions) -> float:
+    some = people.take(rows.repeat(len(_SPANS_TRIED)))
+    hazards = course.hazards(phi, replace(some, end=some.start + np.tile(_SPANS_TRIED, len(rows))))
+    hazards = np.minimum(np.nan_to_num(hazards[:, course.layout.hazard]), 1e200).sum(axis=1)
+    gathered = (hazards.reshape(len(rows), -1).max(axis=0) * _SPANS_TRIED).cumsum()
     return float(_SPANS_TRIED[np.minimum(gathered, 1).argmax()]) if gathered.any() else 1.0
 
 
 def _time_up_to(course: Course, phi: Floats, people: People) -> Floats:
+    """A long span is cut up, since a remnant too small for one integral to see may stay long."""
+    k = course.layout.n_states
+    if course.layout.propagator is Propagator.CONSTANT:
+        return course.time_and_moves(phi, people)[:, :k]
+    span, time = _LONG * _first_span(course, phi, people), np.zeros((len(people), k))
+    rows, absorbing = np.arange(len(people)), course.reach.sum(axis=1) == 1
+    while True:
+        part = replace(people, end=np.minimum(people.end, people.start + span))
+        time[rows] += _time_and_moves(course, phi, part)[:, :k]
+        going = part.end < people.end
+        if not going.any():
+            return time
+        rows, people, part = rows[going], people.take(going), part.take(going)
+        there = _carry(course, phi, part)
+        time[rows] += there * absorbing * (people.end - part.end)[:, None]
+        people, span = replace(people, initial=there * ~absorbing, start=part.end), span * 16
+
+
+def _time_and_moves(course: Course, phi: Floats, people: People) -> Floats:
+    """As `Course.time_and_moves`, for rows that may hold nobody or start at time 0."""
+    k, m = course.layout.n_states, len(course.layout.formula)
+
+    def tally(whom: People) -> Floats:
+        return _unless_missed(whom, partial(course.time_and_moves, phi), k + m)
+
     from_zero = (people.start == 0) & (people.end > 0)
     if not (from_zero.any() and (course.layout.formula >= Formula.WEIBULL).any()):
-        return course.time_and_moves(phi, people)[0]
+        return tally(people)
     # Steps in log time leave out the first 1e-7 of a span from 0, so keep that span short.
     early = 1e-6 * np.minimum(people.end, _first_span(course, phi, people))
     opening = replace(people, end=np.where(from_zero, early, people.start))
-    time, moves = course.time_and_moves(phi, opening)
-    rest = replace(people, initial=_after(course, people.initial, moves), start=opening.end)
-    return time + _unless_missed(rest, lambda part: course.time_and_moves(phi, part)[0])
+    first = tally(opening)
+    there = _after(course, people.initial, first[:, k:])
+    return first + tally(replace(people, initial=there, start=opening.end))
 
 
 def _after(course: Course, before: Floats, moves: Floats) -> Floats:
     """Occupancy from the moves made. It is cheap, but its error is absolute."""
     layout, states = course.layout, np.eye(course.layout.n_states)
     change = moves[:, layout.hazard] @ (states[layout.target] - states[layout.source])
-    return np.maximum(before + change, 0)
+    return np.asarray(np.maximum(before + change, 0))
 
 
-def _unless_missed(people: People, method: Callable[[People], Floats]) -> Floats:
+def _unless_missed(people: People, method: Callable[[People], Floats], width: int) -> Floats:
     """Rows that hold nobody give 0, and those already missed stay so."""
     mass = people.initial.sum(axis=1)
-    values = np.zeros(people.initial.shape) * mass[:, None]
+    values: Floats = np.zeros((len(people), width)) * mass[:, None]
     if (mass > 0).any():
         values[mass > 0] = method(people.take(mass > 0))
     return values
@@ -85,16 +122,18 @@ def _carry(course: Course, phi: Floats, people: People) -> Floats:
 
     def carry(part: People) -> Floats:
         mass = part.initial.sum(axis=1, keepdims=True)
-        return mass * course.occupancy(phi, replace(part, initial=part.initial / mass))
+        shares = course.occupancy(phi, replace(part, initial=part.initial / mass))
+        # Over countless round trips, rounding would otherwise add or lose people.
+        return np.asarray(mass * shares / shares.sum(axis=1, keepdims=True))
 
-    return _unless_missed(people, carry)
+    return _unless_missed(people, carry, course.layout.n_states)
 
 
 @dataclass
 class _March:
     """The rows that are still under way, and the span that they are about to cross."""
 
-    rows: np.ndarray[tuple[int], np.dtype[np.intp]]
+    rows: Positions
     people: People
     origin: Floats
 
@@ -138,10 +177,11 @@ def _constant_time(course: Course, phi: Floats, people: People, powers: Floats) 
     early = replace(people, end=np.maximum(people.start, last_cut))
     time, there = np.zeros((len(people), k)), people.initial
     if (early.end > early.start).any():
-        time, there = course.time_and_moves(phi, early)[0], course.occupancy(phi, early)
+        time, there = _time_up_to(course, phi, early), course.occupancy(phi, early)
     rates = course.hazards(phi, replace(people, end=early.end + abs(early.end) + 1))
     flows = np.zeros((len(people), k, k))
-    np.add.at(flows, (slice(None), layout.source, layout.target), rates[:, layout.hazard])
+    for source, target, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):
+        flows[:, source, target] += rates[:, hazard]
     return time + _time_until_lost(flows, there.copy(), np.isinf(powers))
 
 
@@ -169,12 +209,15 @@ def _marched_time(course: Course, phi: Floats, people: People, powers: Floats) -
     finite = powers > _FINITE_ABOVE
     # Whoever can't come to a state whose time is finite adds nothing more, and is dropped.
     matters = (finite & _can_come(course, people)) @ course.reach.T
+    has_slow_tail, k = (matters & np.isfinite(powers)).any(), course.layout.n_states
     march = _March.of(course, phi, replace(people, initial=people.initial * matters))
     spent, total = np.zeros(powers.shape), np.full(powers.shape, np.nan)
     for _ in range(_MOST_SPANS):
         rows, now = march.rows, march.people
-        time = _unless_missed(now, lambda part: _time_up_to(course, phi, part))
-        there = _carry(course, phi, now) * matters[rows]
+        time, moves = np.hsplit(_time_and_moves(course, phi, now), [k])
+        needs_precision = has_slow_tail or (moves > _MANY_MOVES).any()
+        there = _carry(course, phi, now) if needs_precision else _after(course, now.initial, moves)
+        there *= matters[rows]
         spent[rows] += time
         power = np.where(finite[rows], powers[rows], np.inf)
         estimate = spent[rows] + there * march.elapsed / (power - 1)
@@ -196,6 +239,23 @@ def _can_come(course: Course, people: People) -> Flags:
     return np.asarray((people.initial > 0) @ course.reach)
 
 
+def _ties_at_the_cap(course: Course, phi: Floats, people: People) -> Flags:
+    """The rows with people still to choose between hazards that are too large to tell apart."""
+    layout, each = course.layout, np.eye(course.layout.n_states)
+    capped = course.hazards(phi, people)[:, layout.hazard] > _CAPPED
+    tied = capped @ each[layout.source] > 1
+    if not tied.any():
+        return np.zeros(len(people), dtype=bool)
+    # Whoever is still to come when the hazards reach the cap; find that time by halving.
+    early, late = people.start, people.end
+    for _ in range(20):
+        middle = replace(people, end=(early + late) / 2)
+        is_past = (course.hazards(phi, middle)[:, layout.hazard] > _CAPPED).sum(axis=1) > 1
+        early, late = np.where(is_past, early, middle.end), np.where(is_past, middle.end, late)
+    to_come = (tied @ course.reach.T) * _carry(course, phi, replace(people, end=early))
+    return np.asarray(to_come.sum(axis=1) > _TOLERANCE)
+
+
 def _final_occupancy(course: Course, phi: Floats, people: People) -> Floats:
     powers = decay_powers(course.layout, phi, people)
     march, final = _March.of(course, phi, people), np.full(powers.shape, np.nan)
@@ -214,6 +274,7 @@ def _final_occupancy(course: Course, phi: Floats, people: People) -> Floats:
         steady = abs(estimate - final[rows]) <= _TOLERANCE * estimate + 1e-15
         in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
         settled = (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
+        estimate[_ties_at_the_cap(course, phi, now)] = np.nan
         final[rows] = estimate
         if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
             return final

@@ -40,7 +40,8 @@ Result = TypeVar("Result")
 _SHARED_HELP = """
 start
     The time on the hazards' clock at which the state is known: a number, one for each person, or
-    a column of `covariates`. Times are ends on that same clock, and may be inf.
+    a column of `covariates`. Times are ends on that same clock, and may be inf: a list for
+    everyone, or a column with one for each person.
 covariates
     One person's mapping, or a table with a row for each. Every covariate needs a value.
 from_state
@@ -112,8 +113,8 @@ class Inquiry:
         """people x items, at the one time."""
         if self.question.times.shape[1] > 1:
             raise ModelError(
-                "t must be one time. For several, use transition_probabilities or "
-                "path_probabilities_over_time; for one for each person, name a column."
+                "t must be one time, or one for each person. For several, use "
+                "transition_probabilities or path_probabilities_over_time."
             )
         return self.question.spread(bands.evaluate(quantity, self.parameters, self.x).value)[..., 0]
 
@@ -162,9 +163,8 @@ class Predictions:
 
         Several people's matrices are stacked. `transition_probabilities` adds intervals.
         """
-        ask = Inquiry(
-            self._basis, t, start, covariates, None, Options(engine=engine, threads=threads)
-        )
+        options = Options(engine=engine, threads=threads)
+        ask = Inquiry(self._basis, _one_each(t), start, covariates, None, options)
         states = list(self._basis.model.states)
         values = ask.estimates(ask.of.matrices()).reshape(-1, len(states))
         return pd.DataFrame(values, ask.index(states, "from"), pd.Index(states, name="to"))
@@ -194,9 +194,8 @@ class Predictions:
         Paths run from every state that can be left, or from those in `from_state`. With recovery
         they have no end: give `max_moves`, and the longer ones are left out.
         """
-        ask = Inquiry(
-            self._basis, t, start, covariates, None, Options(engine=engine, threads=threads)
-        )
+        options = Options(engine=engine, threads=threads)
+        ask = Inquiry(self._basis, _one_each(t), start, covariates, None, options)
         quantity, names = _paths(ask, from_state, max_moves)
         return pd.Series(
             ask.estimates(quantity).ravel(), ask.index(names, "path"), name="probability"
@@ -417,6 +416,10 @@ def with_params(
     listed = [own, own.replace(name="params"), *others]
     vars(predict)["__signature__"] = signature.replace(parameters=listed)
     return cast("Callable[Concatenate[Structure, Params, Arguments], Result]", predict)
+
+
+def _one_each(t: Any) -> Any:
+    return pd.Series(t) if np.ndim(t) == 1 and len(t) else t
 
 
 def _ends(model: Structure, until: Any) -> Flags:

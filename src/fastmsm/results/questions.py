@@ -14,6 +14,7 @@ from fastmsm._kernels.interface import Floats, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
 from fastmsm.labels import find_label
+from fastmsm.model.limits import MOST_PREDICTIONS
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction.course import People
 from fastmsm.studies.base import by_state
@@ -41,14 +42,16 @@ class Question:
     def of(
         cls, model: Structure, table: Table, z: Floats, start: Any, times: Any, initial: Floats
     ) -> Question:
-        """`times` is a list for all, a column's name, or an array with a row for each person."""
+        """`times` is a list for all, or by person: a column, its name, or an array with rows."""
         ends = _numbers(times, table, "The time")
         starts = (
             np.array(np.nan_to_num(ends).min(initial=0))
             if start is NO_START
             else _numbers(start, table, "start")
         )
-        ends = ends[:, None] if isinstance(times, str) else np.atleast_2d(ends)
+        n = max(z.shape[1], starts.size, len(initial))
+        is_column = isinstance(times, str) or (isinstance(times, pd.Series) and len(times) == n)
+        ends = ends[:, None] if is_column else np.atleast_2d(ends)
         if starts.ndim > 1 or ends.ndim > 2 or not (starts.size and ends.size):
             raise ModelError(
                 "start must be a number or one for each person, and the times a number, a list, "
@@ -60,6 +63,11 @@ class Question:
         if {len(part) for part in parts.values()} - {1, n}:
             counts = listing(f"{name} for {len(p)}" for name, p in parts.items() if len(p) > 1)
             raise ModelError(f"The numbers of people differ: {counts}. Give one, or one for each.")
+        if n * ends.shape[1] > MOST_PREDICTIONS:
+            raise ModelError(
+                f"{n} people at {ends.shape[1]} times each is over the limit of {MOST_PREDICTIONS} "
+                "in one call. Split the table; or, for one time each, give the times as a column."
+            )
         whole = [np.broadcast_to(part, (n, part.shape[1])) for part in parts.values()]
         _check_times(model, whole[1], whole[2])
         varying = [part.T for part in parts.values() if len(part) > 1] or [np.zeros((1, 1))]

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
+from fastmsm.errors import ModelError, suggestion
 from fastmsm.inference.intervals import critical_value
+from fastmsm.labels import find_label
+from fastmsm.model.structure import one_or_many
 from fastmsm.prediction.bands import Band
 from fastmsm.prediction.paths import path_name, paths_from
 from fastmsm.prediction.quantities import Amounts
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 
 _MOVES_SHOWN = 2  # where paths have no end
 _MOST_PATHS_SHOWN = 14
+_MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
 _LOG_SCALE_FROM = 100  # a ratio of hazards
 
 
@@ -57,9 +61,9 @@ def plot_occupancy(
         )
     ax = style.axes(ax)
     handles = _draw_curves(ax, setting.times, band, states[shown].tolist())
-    for i, state in enumerate(np.flatnonzero(shown) if shares else ()):
-        assert shares is not None
-        handles[i] = (handles[i], _draw_shares(ax, shares, state, i))
+    if shares is not None:
+        for i, state in enumerate(np.flatnonzero(shown).tolist()):
+            handles[i] = (handles[i], _draw_shares(ax, shares, state, i))
     style.legend(ax, handles, states[shown].tolist(), "State")
     ax.set_ylim(-0.02, 1.02)
     label = "Share of people"
@@ -73,7 +77,7 @@ def _about_shares(records: Examinations, shares: Shares) -> list[str]:
     weighted = ", weighted by one over the sampling fraction" if np.ptp(fractions) else ""
     notes = [f"Points: observed{weighted}."]
     if shares.expected is not None:
-        notes.append("Dashes: what the fit expects to be recorded of the same people.")
+        notes.append("Ticks: what the fit expects to be recorded of the same people.")
     return notes
 
 
@@ -123,14 +127,16 @@ def plot_paths(
     observed: bool = True,
     **options: Unpack[Options],
 ) -> Axes:
-    """Each path's probability. `months` counts a clock that is in years in months from the start."""
+    """Each path's probability. `months` shows a clock of years as months from the start."""
     basis, model, notes = fit._basis, fit._basis.model, []
-    setting = Setting.of(basis, times, start, covariates, None, options)
     if max_moves is None and any(model.reach[m.target, m.source] for m in model.transitions):
         max_moves = _MOVES_SHOWN
     if max_moves is not None:
         notes.append(f"Paths of up to {max_moves} moves.")
     paths = paths_from(model, chosen_states(model, from_state, "from_state"), max_moves)
+    if len(paths) > _MOST_PATH_BANDS and "level" not in options:
+        options["level"] = None
+    setting = Setting.of(basis, times, start, covariates, None, options)
     if len(paths) > _MOST_PATHS_SHOWN:
         peaks = setting.mean(setting.ask.of.paths(paths))(setting.ask.phi).value.max(axis=0)
         notes.append(f"The likeliest {_MOST_PATHS_SHOWN} of {len(paths)}.")
@@ -174,6 +180,7 @@ def plot_hazards(
     times: Any = None,
     start: float | None = None,
     covariates: Any = None,
+    transitions: Any = None,
     log: bool | None = None,
     **options: Unpack[Options],
 ) -> Axes:
@@ -181,10 +188,14 @@ def plot_hazards(
     basis = fit._basis
     if start is None and np.ndim(times) and np.size(times):
         start = np.min(times)
+    known = [move.name for move in basis.model.transitions]
+    chosen = [_transition(known, name) for name in one_or_many(transitions) or known]
+    if len(chosen) > _MOST_HAZARD_BANDS and "level" not in options:
+        options["level"] = None
     setting = Setting.of(basis, times, start, covariates, None, options)
-    band = setting.band(setting.ask.of.hazards())
+    band = setting.band(setting.ask.of.hazards(), lambda amounts: amounts.items(chosen))
     ax = style.axes(ax)
-    names = [move.name.replace(">", " > ") for move in basis.model.transitions]
+    names = [known[i].replace(">", " > ") for i in chosen]
     style.legend(ax, _draw_curves(ax, setting.times, band, names), names, "Transition")
     # A pole at time 0, or one wide band, must not flatten everything else.
     later = band.estimate[len(setting.times) // 20 :]
@@ -199,6 +210,13 @@ def plot_hazards(
             ax.set_ylim(0, 1.05 * min(top[~np.isnan(top)].max(), 2 * most))
     note = _joined(setting.whom, setting.about(band))
     return style.finish(ax, _clock(basis), "Hazard, per unit of time", note)
+
+
+def _transition(known: list[str], name: object) -> int:
+    found = find_label(">".join(end.strip() for end in str(name).split(">")), known)
+    if found is None:
+        raise ModelError(f"The model has no transition {name!r}. {suggestion(name, known)}")
+    return found
 
 
 def _draw_curves(ax: Axes, times: Floats, band: Band, labels: Sequence[str]) -> list[Any]:

@@ -50,18 +50,20 @@ def plot_diagram(fit: Predictions, ax: Axes | None = None, *, rates: bool = True
     note = _note(basis, values)
     wanted = (high - low) * min(1, _WIDEST / (high - low).max()) + [0.1, 0.6 if note else 0.1]
     is_own, ax = ax is None, style.axes(ax, (max(wanted[0], 3.5), wanted[1]))
-    room = wanted if is_own else ax.get_position().size * ax.figure.bbox.size / ax.figure.dpi
+    room = np.asarray(wanted if is_own else style.inches(ax))
     scale = min(1, *(room / (high - low)))  # text must shrink with the picture
     style.add_note(ax, note)
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
 
-    rounded = patches.BoxStyle("round", pad=0, rounding_size=0.09)
+    rounded = "round,pad=0,rounding_size=0.09"
     for state, name, centre in zip(model.states, names, centres, strict=True):
         face = "#d4d4d4" if state in model.absorbing else "#f3f7fb"
         corner, width = tuple(centre - box / 2), 1.2 * scale
         ax.add_patch(
-            patches.FancyBboxPatch(corner, *box, rounded, fc=face, ec=style.INK, lw=width, zorder=3)
+            patches.FancyBboxPatch(
+                corner, box[0], box[1], rounded, fc=face, ec=style.INK, lw=width, zorder=3
+            )
         )
         _write(ax, centre, name, _STATE_POINTS * scale, None)
     for route, label, spot in zip(routes, labels, spots, strict=True):
@@ -111,8 +113,8 @@ def _label(move: Transition, values: Mapping[str, float]) -> str:
     rates = [f"{values[f'{move.name}.{rate}']:.3g}" for rate in family.windows]
     if len(rates) > 1:
         *ends, (last, _) = family.windows.values()
-        spans = [*(f"to {end:g}" for _, end in ends), f"after {last:g}"]
-        lines = [f"{rate} {span}" for rate, span in zip(rates, spans, strict=True)]
+        spans = [*(f"t ≤ {end:g}" for _, end in ends), f"t > {last:g}"]
+        lines = [f"{span}:  {rate}" for rate, span in zip(rates, spans, strict=True)]
         return "\n".join(lines if len(lines) < 5 else [*lines[:2], "…", lines[-1]])
     if family.shape:
         return f"{family.name}\nrate {rates[0]}\nshape {values[f'{move.name}.shape']:.3g}"
@@ -144,7 +146,7 @@ def _size(text: str, points: float) -> Floats:
     font, lines = font_manager.FontProperties(size=points), text.splitlines()
     measure = textpath.text_to_path.get_text_width_height_descent
     width = max((measure(line, font, ismath=False)[0] for line in lines), default=0)
-    return np.array([width, 1.2 * points * len(lines)]) / 72
+    return np.array([width / 72, 1.2 * points * len(lines) / 72])
 
 
 def _inside(points: Floats, centres: Floats, size: Floats) -> Flags:
@@ -174,7 +176,7 @@ def _route(centres: Floats, box: Floats, source: int, target: int, two_way: bool
     )
     lane = _LANE * left * two_way
     free = shares[~_inside(curve(bend, shares) + lane, ends, box + 0.06).any(axis=1)]
-    return curve(bend, np.linspace(free[0], free[-1], 101)) + lane
+    return np.asarray(curve(bend, np.linspace(free[0], free[-1], 101)) + lane)
 
 
 def _label_spots(

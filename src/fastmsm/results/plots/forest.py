@@ -24,6 +24,14 @@ class WithRatios(Protocol):
     def hazard_ratios(self, level: float, method: str) -> pd.DataFrame: ...
 
 
+def _in_figures(ratio: float, lower: float, upper: float) -> str:
+    """With as many digits as it takes to tell the limits apart."""
+    width = (upper - lower) / ratio if 0 < ratio < np.inf else 1
+    digits = max(3, int(3 - np.log10(width))) if 0 < width < 0.1 else 3
+    shown = (f"{number:#.{digits}g}".removesuffix(".") for number in (ratio, lower, upper))
+    return "{} ({} to {})".format(*shown)
+
+
 def plot_forest(
     fit: WithRatios, ax: Axes | None = None, *, level: float = 0.95, method: str = "log"
 ) -> Axes:
@@ -52,20 +60,21 @@ def plot_forest(
     ax.set_xscale("log")
     ax.axvline(1, color=style.MUTED, linewidth=0.9)
     colour = style.line(0)["color"]
-    ax.hlines(places[known], *np.clip([lower[known], upper[known]], left, right), colour, lw=1.6)
-    ax.plot(ratio[known], places[known], **style.points(0) | {"marker": "s"})
+    shown = np.clip([lower[known], upper[known]], left, right)
+    ax.hlines(places[known], shown[0], shown[1], colour, linewidth=1.6)
+    ax.plot(ratio[known], places[known], "s", color=colour, markersize=5)
     ax.set(xlim=(left, right), ylim=(places[-1] + 0.7, -0.7))
     labels = [style.plain(f"{columns[i]}:  {moves[i].replace('>', ' > ')}") for i in order]
     ax.set_yticks(places, labels)
     ax.tick_params(axis="y", length=0)
     if right / left < 3:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6 if right / left > 1.001 else 3))
     elif right / left < 300:
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
     for place, *numbers, is_known in zip(places, ratio, lower, upper, known, strict=True):
-        text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*numbers) if is_known else "no interval"
+        text = _in_figures(*numbers) if is_known else "no interval"
         where = ax.get_yaxis_transform()
         ax.text(1.02, place, text, transform=where, va="center", fontsize="small")
     scales = model.effect == "scale" and not all(m.family.rate_is_factor for m in model.transitions)

@@ -64,10 +64,10 @@ class Setting:
         ask = Inquiry(basis, np.sort(times), start, covariates, from_state, options)
         if np.isinf(ask.question.times).any():
             raise ModelError("A plot needs finite times.")
-        weights = np.bincount(ask.question.kind, weights)
+        counts = np.bincount(ask.question.kind, weights)
         whom = whom or _given_people(ask)
         origin = f"From {_in_words(from_state)} at {start:g}."
-        return cls(ask, ask.question.times[0], weights / weights.sum(), origin, whom, is_of_data)
+        return cls(ask, ask.question.times[0], counts / counts.sum(), origin, whom, is_of_data)
 
     def band(self, quantity: Quantity, view: Callable[[Amounts], Amounts] | None = None) -> Band:
         return self.ask.band(self.mean(quantity, view))
@@ -129,7 +129,7 @@ def _people_in(records: Records) -> tuple[Coded, Floats, str]:
         z, weight = z[:, holds][:, first], weight[subjects]
         whom += ", held as at the first visit"
     z, kind = np.unique(z[:, weight > 0], axis=1, return_inverse=True)
-    weight = np.bincount(kind.ravel(), weight[weight > 0])
+    weight = np.bincount(kind.ravel(), weight[weight > 0]).astype(float)
     if len(weight) > _MOST_PEOPLE:  # evenly through the sorted people, which beats a random draw
         marks = (np.arange(_MOST_PEOPLE) + 0.5) / _MOST_PEOPLE * weight.sum()
         z, weight = z[:, np.searchsorted(weight.cumsum(), marks)], np.ones(_MOST_PEOPLE)

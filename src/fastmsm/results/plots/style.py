@@ -18,7 +18,7 @@ INK, MUTED, FAINT = "#1a1a1a", "#666666", "#e3e3e3"
 
 _COLOURS = ["#14365c", "#d55e00", "#00806b", "#a84a96", "#3d9bd6", "#8a6d00", "#555555"]
 _DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.4)), (0, (6, 1.6, 1, 1.6)), (0, (2.5, 2.5))]
-_DASHES += [(0, (5, 1.4, 1, 1.4, 1, 1.4))]
+_DASHES += [(0, (5, 1.4, 1, 1.4, 1, 1.4)), (0, (12, 2)), (0, (1, 3.5)), (0, (9, 1.5, 3, 1.5))]
 _MARKERS = "os^DvP<X>"
 _AREAS = ["#dfe9f3", "#e8934a", "#2b6a70", "#e9c9e2", "#5f8fc4", "#4a3b52", "#f3e5a5", "#8c8c8c"]
 _HATCHES = ["", "", "", "..", "//", "", "xx", "\\\\", "--"]
@@ -47,6 +47,11 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.2, 4.4)) -> Axes:
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     return ax
+
+
+def inches(ax: Axes) -> tuple[float, float]:
+    """The width and height of an Axes."""
+    return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
 
 
 def plain(label: object) -> str:
@@ -87,13 +92,13 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], title: st
         bbox_to_anchor=(1.01, 1),
         borderaxespad=0,
         frameon=False,
-        handlelength=3,
+        handlelength=3.6,
         alignment="left",
         fontsize="small",
         ncols=1 + len(labels) // 23,
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(plain(textwrap.fill(str(label), 30)))
+        text.set_text(plain(textwrap.fill(str(label), 34)))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, note: str = "", grid: Any = "y") -> Axes:
@@ -109,6 +114,5 @@ def finish(ax: Axes, xlabel: str, ylabel: str, note: str = "", grid: Any = "y") 
 
 def add_note(ax: Axes, note: str) -> None:
     """Small text above the plot, wrapped to its width."""
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    text = textwrap.fill(note, max(int(15 * inches), 20))
+    text = textwrap.fill(note, max(int(15 * inches(ax)[0]), 20))
     ax.set_title(plain(text), loc="left", fontsize="small", color=MUTED)
