@@ -96,7 +96,7 @@ def _promising(solution: Solution, objective: Objective, space: Space) -> Iterat
             here, there = (_tamed(x, objective, space) for x in (solution.x, image))
             # Stays of about one length would trade too little to leave this mode's slopes.
             trade = (there - here) * space.parameters.is_rate
-            yield space.enter(there + trade * max(1 / max(abs(trade).max(), 1e-3) - 1, 0))
+            yield space.enter(there + trade * max(1.5 / max(abs(trade).max(), 1e-3) - 1, 0))
     if not images:
         return
     points = space.enter(np.array(images))
