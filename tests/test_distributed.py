@@ -316,3 +316,17 @@ class TestOnWorkerProcesses:
         fit = model.fit(kind(parts, **options))
         assert len(calls) > 3 and lost[0] not in client.nthreads()
         assert_same_fit(fit, model.fit(kind(data, **options)))
+
+
+def test_em_and_expected_counts(client):
+    data, model = visits(), fm.Model(ILLNESS_MOVES, {"1>2": "arm"})
+    local = cases.fit_ignoring_dropped_rows(model, fm.Panel(data, exact=[3]))
+    fit = cases.fit_ignoring_dropped_rows(
+        model, fm.Panel(by_subject(data, 2), exact=[3]), method="em"
+    )
+    assert fit.converged
+    assert fit.loglik == pytest.approx(local.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.expected_moves(), local.expected_moves(), rtol=1e-5)
+    np.testing.assert_allclose(fit.expected_time(), local.expected_time(), rtol=1e-5)
+    with pytest.raises(fm.ModelError, match="needs the data in memory"):
+        fit.viterbi()

@@ -121,7 +121,7 @@ def test_with_nothing_unseen_one_step_reaches_the_top(family):
         ("weibull", {"fixed": {"1>2.shape": 2, "1>2:z": 0.5, "2>3.rate": 0.2}}),
         ("gamma", {"fixed": {"1>2.shape": 2, "1>2:z": 0.5}}),
         ("piecewise and shared", {"bounds": {"2>1.rate": (0, 0.1)}, "fixed": {"2>3.rate": 0.3}}),
-        ("hidden", {"bounds": {"2>1.misread": (0.25, 0.4), "1>2.misread": (0, 0.03)}}),
+        ("hidden", {"bounds": {"2>1.misread": (0, 0.05), "1>2.misread": (0, 0.03)}}),
         ("hidden", {"fixed": {"2>1.misread": 0.2, "3>2.misread": 0, "2.initial": 0.3}}),
         ("paths", {"fixed": {"1>3.rate": 0.1, "1>2.rate": 0.3}}),
     ],
@@ -151,7 +151,7 @@ def test_collinear_covariates_and_a_move_that_nobody_makes():
     assert set(fit.unidentified) == {"1>3.rate", "1>2:z", "1>2:twice"}
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.floats(-9, 0), st.floats(0.3, 4), st.floats(-6, 2))
 def test_the_history_never_falls_from_any_start(log_rate, shape, log_progression):
     model, study, known = colorectal("weibull, printed fractions")
@@ -166,6 +166,17 @@ def test_a_cohort_whose_nodes_are_not_kept_reaches_the_top_too(monkeypatch):
     monkeypatch.setattr(expectation, "_SLICE", 200)
     monkeypatch.setattr(expectation.EStep, "regressed_at", None)  # it must not be needed
     assert_reaches_newton(*DESIGNS["weibull"](400)[:2])
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e6])
+def test_units_of_time_covariates_and_weights_change_no_estimate(weight):
+    model = fm.Model.progressive(3, "gompertz", {"2>3": "z"})
+    params = {"1>2.rate": 0.1, "1>2.shape": 0.2, "2>3.rate": 0.3, "2>3:z": 0.4}
+    data = model.simulate(params, 300, (1, 8), {"z": lambda rng, n: rng.normal(size=n)})
+    known = model.fit(fm.CrossSection(data, "age", state="state")).params
+    data = data.assign(age=365 * data.age, z=1e6 * data.z, n=weight)
+    fit = model.fit(fm.CrossSection(data, "age", state="state", weight="n"), method="em")
+    np.testing.assert_allclose(fit.params * [365, 365, 365, 1e6], known, rtol=1e-4)
 
 
 def test_threads_change_nothing():

@@ -127,6 +127,12 @@ class Chains:
     ending: Ints
     z: Floats  # covariate columns x steps
 
+    def table_at(self, phi: Floats) -> Floats:
+        """The table with its entries added."""
+        table = self.table.copy()
+        np.add.at(table, (self.entries[:, 1], self.entries[:, 2]), phi[self.entries[:, 0]])
+        return table
+
 
 class Score(NamedTuple):
     """Weighted sums over chains, for each of several parameter vectors."""

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
+from typing import Any
 
 from fastmsm._kernels.interface import Floats, Order, Score
 from fastmsm.distributed.spread import Spread
+from fastmsm.likelihood.expectation import on_parts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.moments import Moments
 from fastmsm.likelihood.objective import Objective, add_scores
@@ -31,8 +35,13 @@ class DistributedObjective(Objective):
         return self.total_moments
 
     def sum_scores(self, phi: Floats, order: Order) -> Score:
-        return add_scores(self.parts.ask(partial(_sum_scores, self.engine, phi, order)))
+        return add_scores(on_parts(self, methodcaller("sum_scores", phi, order)))
 
 
-def _sum_scores(engine: str, phi: Floats, order: Order, part: LocalObjective) -> Score:
-    return part.using(engine, threads=1).sum_scores(phi, order)  # Dask runs a task on each core
+@on_parts.register
+def _(objective: DistributedObjective, question: Callable[[Any], Any]) -> list[Any]:
+    return objective.parts.ask(partial(_ask, objective.engine, question))
+
+
+def _ask(engine: str, question: Callable[[Any], Any], part: LocalObjective) -> Any:
+    return question(part.using(engine, threads=1))  # Dask runs a task on each core

@@ -26,7 +26,7 @@ from fastmsm.estimation.newton import (
 )
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import bfgs_update, moved, newton_step
-from fastmsm.likelihood.expectation import needing_e_step
+from fastmsm.likelihood.expectation import require_e_step
 from fastmsm.likelihood.objective import Objective
 
 _FIRST_RADIUS, _WIDEST = 1.0, 4.0  # how far past the M-step to go, in the units of `Space`
@@ -43,6 +43,7 @@ def maximise_by_em(
     watch: Callable[[Iteration], None] | None = None,
 ) -> Climb:
     """Climb from x by E-M alone."""
+    require_e_step(objective, 'method="em"', 'Use method="newton".')
     return _Climber(objective, space, x, watch).run(most_iterations)
 
 
@@ -54,9 +55,9 @@ class _Climber:
         x: Floats,
         watch: Callable[[Iteration], None] | None,
     ) -> None:
-        self.objective = needing_e_step(objective, 'method="em"', 'Use method="newton".')
-        self.space, self.watch, self.unit = space, watch, person_weight(objective)
-        self.em_map, self.radius = EMMap(self.objective, space), _FIRST_RADIUS
+        self.objective, self.space, self.watch = objective, space, watch
+        self.em_map, self.unit = EMMap(objective, space), person_weight(objective)
+        self.radius = _FIRST_RADIUS
         # Recent moves along `space.basis`, each with the fall of the gradient over it.
         self.secants = deque[tuple[Floats, Floats]](maxlen=min(10 + 2 * len(x), 60))
         self.history = list[Iteration]()

@@ -17,7 +17,7 @@ from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import moved, newton_step
 from fastmsm.likelihood.expectation import Completed, EStep, Surrogate
 from fastmsm.likelihood.layouts import state_layout
-from fastmsm.likelihood.local import LocalObjective
+from fastmsm.likelihood.objective import Objective
 
 # With no events the maximum is at 0, which has no log. Any part of the way there raises Q too.
 _LEAST_RATIO = 1e-4
@@ -41,12 +41,12 @@ class Update(NamedTuple):
 class EMMap:
     """The map from one x to the next."""
 
-    def __init__(self, objective: LocalObjective, space: Space) -> None:
-        self.space, self.parameters = space, space.parameters
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self.objective, self.space, self.parameters = objective, space, space.parameters
         self.unit, self.layout = person_weight(objective), state_layout(space.parameters)
         self.most_moves = _MOST_MOVES * objective.n_people
         self.is_regressed = _regressed_hazards(space, self.layout)
-        self.e_step = EStep(objective, self.layout, self.is_regressed)
+        self.e_step = EStep(self.layout, self.is_regressed, objective.engine)
         self.closed_rates = np.zeros(self.parameters.size, dtype=bool)
         self.closed_rates[self.layout.rate_index[~self.is_regressed]] = True
         self.closed_rates &= space.free
@@ -60,7 +60,7 @@ class EMMap:
 
     def __call__(self, x: Floats) -> Update | None:
         """None where the E-step can't be worked out."""
-        completed = self.e_step(self.parameters.to_phi(x))
+        completed = self.e_step(self.objective, self.parameters.to_phi(x))
         if completed.missed or not abs(completed.moves).sum() < self.most_moves:
             return None
         here = self._surrogate(completed, x, x, completed.regressed)

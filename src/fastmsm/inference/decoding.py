@@ -72,9 +72,7 @@ class _Decoder:
         doubtful = visits.true_state[record[chains.offsets[:-1]]] < 0
         record = record[np.repeat(doubtful, np.diff(chains.offsets))]
         layout = (no_move_layout if visits.all_exact else state_layout)(parameters)
-        table = chains.table.copy()
-        index, row, state = chains.entries.T
-        np.add.at(table, (row, state), self.phi[index])
+        table = chains.table_at(self.phi)
         size = _CELLS // (layout.n_states**2 + len(layout.formula))
         for part in slices(select(chains, np.flatnonzero(doubtful)), size):
             links = self._matrices(layout, part) * table[part.outcome, None]
@@ -95,7 +93,10 @@ class _Decoder:
                 "worked out. Bound the parameters that are extreme, and fit again."
             )
         unseen, moves = unseen[:, :k, :k], np.zeros((len(timed), k, k))
-        np.add.at(moves, (..., layout.source, layout.landing), hazards.value[:, layout.hazard])
+        for source, landing, hazard in zip(
+            layout.source, layout.landing, layout.hazard, strict=True
+        ):
+            moves[:, source, landing] += hazards.value[:, hazard]
         matrices: Floats = unseen * (chains.ending & Ending.VISIT)[:, None, None]
         matrices[timed] += unseen[timed] @ moves
         return matrices

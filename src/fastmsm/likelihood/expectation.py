@@ -6,11 +6,11 @@ data included. Everything about it here is a sum over chunks.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce, singledispatch
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -36,25 +36,34 @@ from fastmsm.likelihood.threads import kernel_for
 from fastmsm.likelihood.transformed import TransformedObjective
 from fastmsm.reference import regression as reference_regression
 
+Result = TypeVar("Result")
+
 NODE_BYTES = 2**27  # kept between the E-step and the M-step
 _SLICE = 4096  # steps times hazards: at some 100 nodes a step, 20 MB while they are summed
 
 
+@singledispatch
+def on_parts(objective: Objective, question: Callable[[Any], Result]) -> list[Result]:
+    """`question` of each part of the data, where it is kept. Data in memory are one part."""
+    return [question(objective)]
+
+
 def has_e_step(objective: Objective) -> bool:
     """Whether its unseen histories can be filled in."""
-    return isinstance(objective, LocalObjective) and not isinstance(objective, TransformedObjective)
+    return all(on_parts(objective, _sums_chains))
 
 
-def needing_e_step(objective: Objective, what: str, way_out: str) -> LocalObjective:
-    """The objective itself if it has an E-step, or else a refusal of `what`."""
-    if isinstance(objective, TransformedObjective):
+def require_e_step(objective: Objective, what: str, way_out: str) -> None:
+    """Refuse `what` where there is none."""
+    if not has_e_step(objective):
         raise ModelError(
             f"{what} can't be used with transform=, since a function of the probabilities does "
             f"not say which histories lie behind each count. {way_out}"
         )
-    if not isinstance(objective, LocalObjective):
-        raise ModelError(f"{what} needs the data in memory, not in Dask partitions. {way_out}")
-    return objective
+
+
+def _sums_chains(part: Objective) -> bool:
+    return isinstance(part, LocalObjective) and not isinstance(part, TransformedObjective)
 
 
 class Surrogate(NamedTuple):
@@ -105,10 +114,8 @@ class Completed:
 class EStep:
     """`regressed` marks the hazards of `layout` for which totals are not enough."""
 
-    def __init__(self, objective: LocalObjective, layout: Layout, regressed: Flags) -> None:
-        self.objective, self.layout = objective, layout
-        engine = regression if objective.engine == "compiled" else reference_regression
-        self._poisson_sums = engine.poisson_sums
+    def __init__(self, layout: Layout, regressed: Flags, engine: str) -> None:
+        self.layout, self.engine = layout, engine
         shapeless = np.isin(layout.formula, [Formula.EXPONENTIAL, Formula.LINEAR])
         self._shaped = np.flatnonzero(regressed & ~shapeless)
         # Without a shape, the new hazard over the old is the same at all times in its window. So
@@ -127,15 +134,18 @@ class EStep:
             slots = np.array([rate, max(shape, 0), *layout.effect_index[own]])
             self._terms.append((layout.effect_column[own], slots))
 
-    def __call__(self, phi: Floats) -> Completed:
-        objective = self.objective
+    def __call__(self, objective: Objective, phi: Floats) -> Completed:
+        n_bytes = NODE_BYTES if isinstance(objective, LocalObjective) else 0  # only sums travel
+        return reduce(add, on_parts(objective, partial(self._of_part, phi, n_bytes)))
+
+    def _of_part(self, phi: Floats, n_bytes: int, objective: LocalObjective) -> Completed:
         n_steps = sum(len(chunk.start) for block in objective.blocks for chunk in block.chunks)
         constant = self.layout.propagator is Propagator.CONSTANT
         size = _SLICE * (64 if constant else 1) // len(self.layout.formula)
 
         def of_chunk(kernel: Kernel, chunk: Chains) -> Completed:
             # Each chunk has its own allowance, so the outcome does not depend on threads.
-            room, parts = NODE_BYTES * len(chunk.start) / n_steps, []
+            room, parts = n_bytes * len(chunk.start) / n_steps, []
             for chains in slices(chunk, size):
                 parts.append(self._of_slice(kernel, chains, phi, room))
                 kept = parts[-1].nodes
@@ -146,7 +156,7 @@ class EStep:
 
     def regressed_at(self, nodes: list[Nodes], phi: Floats) -> Surrogate:
         """The regressed hazards' part of Q, at new parameters."""
-        with kernel_for(self.layout, self.objective.engine) as kernel:
+        with kernel_for(self.layout, self.engine) as kernel:
             parts = (self._sums(some, kernel.hazards(phi, some.time, some.z)) for some in nodes)
             return reduce(Surrogate.plus, parts, self._nothing())
 
@@ -186,10 +196,11 @@ class EStep:
         return Surrogate(0.0, np.zeros(self.layout.n_phi), np.zeros((self.layout.n_phi,) * 2))
 
     def _sums(self, nodes: Nodes, hazards: Hazards) -> Surrogate:
+        engine = regression if self.engine == "compiled" else reference_regression
         gain, gradient, information = self._nothing()
         for i, hazard in enumerate(nodes.hazards.tolist()):
             columns, slots = self._terms[hazard]
-            part = self._poisson_sums(
+            part = engine.poisson_sums(
                 hazards, hazard, nodes.before[i], nodes.moves[i], nodes.load[i], nodes.z, columns
             )
             gain += part[0]

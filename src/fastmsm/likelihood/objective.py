@@ -19,6 +19,7 @@ class Objective(ABC):
     facts: DataFacts
     n_people: float  # the sum of the units' weights
     n_units: int
+    engine: str
 
     @property
     @abstractmethod

@@ -82,8 +82,7 @@ class Steps:
         """steps x states: the true state's chances at each step's start, and at its end given
         only whether that was a visit or a timed move."""
         chains = self.chains
-        table = chains.table.copy()
-        np.add.at(table, (chains.entries[:, 1], chains.entries[:, 2]), phi[chains.entries[:, 0]])
+        table = chains.table_at(phi)
         before, after = np.zeros((2, len(self.record), self.k))
         steps, stops = chains.offsets[:-1].astype(np.intp), chains.offsets[1:]
         vectors = table[chains.first]

@@ -27,7 +27,11 @@ def methods_paragraph(findings: Findings) -> str:
     for move in model.transitions:
         by_family.setdefault(family_words(move.family)[0], []).append(move.name)
     hazards = "; ".join(f"{name} for {listing(moves, 30)}" for name, moves in by_family.items())
-    used_em = any(row.method == "em" for row in findings.solution.history)
+    steps = {row.method for row in findings.solution.history} - {"start", "restart"}
+    em_steps = {"em", "accelerated em"} & steps
+    method = (
+        "E-M" if em_steps and em_steps == steps else "Newton-Raphson" + " and E-M" * bool(em_steps)
+    )
     versions = dict(saved.versions)
     own = versions.pop("fastmsm", "")
     sentences = [
@@ -43,7 +47,7 @@ def methods_paragraph(findings: Findings) -> str:
     if model.misread:
         sentences.append("States could be misread, with the probabilities given as estimates.")
     sentences += [
-        f"The likelihood was maximised by {'E-M and ' * used_em}Newton-Raphson iteration"
+        f"The likelihood was maximised by {method} iteration"
         + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
         "Standard errors are robust (sandwich) ones."
         if has_sandwich(saved.facts)
