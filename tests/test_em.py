@@ -121,7 +121,13 @@ def test_with_nothing_unseen_one_step_reaches_the_top(family):
         ("weibull", {"fixed": {"1>2.shape": 2, "1>2:z": 0.5, "2>3.rate": 0.2}}),
         ("gamma", {"fixed": {"1>2.shape": 2, "1>2:z": 0.5}}),
         ("piecewise and shared", {"bounds": {"2>1.rate": (0, 0.1)}, "fixed": {"2>3.rate": 0.3}}),
-        ("hidden", {"bounds": {"2>1.misread": (0, 0.05), "1>2.misread": (0, 0.03)}}),
+        (
+            "hidden",
+            {
+                "bounds": {"2>1.misread": (0, 0.05), "1>2.misread": (0, 0.03)},
+                "fixed": {"3>2.misread": 0.08},
+            },
+        ),
         ("hidden", {"fixed": {"2>1.misread": 0.2, "3>2.misread": 0, "2.initial": 0.3}}),
         ("paths", {"fixed": {"1>3.rate": 0.1, "1>2.rate": 0.3}}),
     ],
