@@ -1,6 +1,7 @@
 """Partitioned cohorts, against the same rows in memory, on worker processes and on threads."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import cases
 import dask
@@ -263,6 +264,54 @@ def test_rows_are_read_once_for_a_model():
     assert sorted(reads) == [0, 1, 2]
 
 
+def test_fractional_weights_in_one_partition_are_remarked_on():
+    data = examinations().assign(w=1.0)
+    data.loc[2999, "w"] = 1.5
+    fit = fm.Model.progressive(3).fit(fm.CrossSection(in_parts(data[:9], data[9:]), weight="w"))
+    assert "weights are not whole numbers" in repr(fit)
+
+
+def test_what_needs_no_rows_works(tmp_path):
+    model, kind, data, parts, options = panel_case()
+    fit, local = (model.fit(kind(rows, **options)) for rows in (parts, data))
+    fit.save(tmp_path / "fit.json")
+    person = {"arm": "treated"}
+    expected = local.transition_matrix(2, covariates=person)
+    for same in (fit, fm.load(tmp_path / "fit.json")):
+        np.testing.assert_allclose(same.transition_matrix(2, covariates=person), expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["bootstrap", "goodness_of_fit", "prevalence", "expected_moves", "smoothed_states", "viterbi"],
+)
+def test_what_needs_the_rows_says_so(method):
+    fit = fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)))
+    with pytest.raises(fm.ModelError, match="in memory"):
+        getattr(fit, method)()
+
+
+@pytest.mark.parametrize("options", [{"method": "em"}, {"errors": "sandwich"}])
+def test_ways_of_fitting_that_need_the_rows_say_so(options):
+    with pytest.raises(fm.ModelError, match="in memory"):
+        fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)), **options)
+
+
+def bootstrap(executor):
+    model, study, _ = cases.colorectal()
+    return model.fit(study).conf_int(method="bootstrap", n=40, seed=5, executor=executor)
+
+
+def profiles(executor):
+    model, study, _ = cases.cirrhosis()
+    return model.fit(study).conf_int(method="profile", executor=executor)
+
+
+def simulation_study(executor):
+    model, design = fm.Model(ILLNESS_MOVES), {"n": 200, "visits": [0, 1, 2]}
+    return fm.simulation_study(model, ILLNESS, design, 12, seed=5, executor=executor).table
+
+
 @pytest.mark.xdist_group("cluster")
 class TestOnWorkerProcesses:
     @pytest.mark.parametrize("case", CASES)
@@ -278,6 +327,22 @@ class TestOnWorkerProcesses:
         with Client(cluster):
             fit = model.fit(study)
         assert model.fit(study).params.equals(fit.params)
+        with pytest.raises(fm.DataError, match=r"client .* is closed"):
+            fit.conf_int(method="profile")
+
+    @pytest.mark.parametrize("work", [bootstrap, profiles, simulation_study])
+    def test_seeded_work_is_the_same_on_any_executor(self, client, work):
+        expected = work(None)
+        with ThreadPoolExecutor(2) as threads:
+            for executor in (client, client.get_executor(), threads):
+                pd.testing.assert_frame_equal(work(executor), expected, check_exact=True)
+
+    def test_profiles_of_a_partitioned_fit(self, client):
+        data, model = examinations(), fm.Model.progressive(3)
+        fit = model.fit(fm.CrossSection(dd.from_pandas(data, npartitions=2)))
+        options = {"method": "profile", "parameters": "2>3.rate"}
+        expected = model.fit(fm.CrossSection(data)).conf_int(**options)
+        np.testing.assert_allclose(fit.conf_int(executor=client, **options), expected, 1e-9)
 
     def test_errors_name_the_first_partition_at_fault(self, client):
         data, model = examinations(), fm.Model.progressive(3)

@@ -22,6 +22,7 @@ from fastmsm.executors import map_tasks
 from fastmsm.inference.intervals import critical_value
 from fastmsm.inference.refits import curvature_guess, refit
 from fastmsm.inference.sandwich import has_sandwich
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
 
@@ -73,7 +74,7 @@ class Profiler:
         """2 x slots of values, NaN where not asked for; and each search's best point."""
         parameters, z = self.solution.parameters, critical_value(level)
         tasks = [(slot, side, z) for slot in dict.fromkeys(slots) for side in (-1, 1)]
-        found = map_tasks(_limit, self, tasks, executor, "Profiling")
+        found = self._map(_limit, tasks, executor)
         x = np.full((2, parameters.size), np.nan)
         for (slot, side, _), limit in zip(tasks, found, strict=True):
             x[int(side > 0), slot] = limit.x
@@ -92,7 +93,7 @@ class Profiler:
         outwards = np.argsort(abs(gaps), kind="stable")
         sides = [outwards[gaps[outwards] < 0], outwards[gaps[outwards] >= 0]]
         tasks = [(slot, values[side]) for side in sides]
-        left, right = map_tasks(_trace, self, tasks, executor, "Profiling")
+        left, right = self._map(_trace, tasks, executor)
         points = [(left + right)[i] for i in np.argsort(np.concatenate(sides))]
         self._tell(points, [])
         return points
@@ -102,7 +103,7 @@ class Profiler:
         if not (hasattr(count, "__index__") and count >= 3):
             raise ModelError(f"points must be a whole number from 3 up, not {count!r}.")
         tasks = [(slot, side, 1.25 * critical_value(level)) for side in (-1, 1)]
-        low, high = (limit.x for limit in map_tasks(_limit, self, tasks, executor, "Profiling"))
+        low, high = (limit.x for limit in self._map(_limit, tasks, executor))
         walk, space = _Walk(self, slot), self.space
         centre = walk.default if self.solution.unidentified[slot] else self.solution.x[slot]
         low = low if abs(low) < 1e4 else np.fmin(centre, high) - 5 * walk.unit
@@ -111,6 +112,11 @@ class Profiler:
         if values[0] < self.solution.x[slot] < values[-1]:
             values[1 + abs(values[1:-1] - self.solution.x[slot]).argmin()] = self.solution.x[slot]
         return values
+
+    def _map(self, run: Any, tasks: Sequence[Any], executor: Any) -> list[Any]:
+        # Partitions stay on their workers, which every step of a search keeps busy already.
+        travels = isinstance(self.objective, LocalObjective)
+        return map_tasks(run, self, tasks, executor if travels else None, "Profiling")
 
     def _tell(self, points: list[Point], lost: list[str]) -> None:
         highest = min(points, key=lambda point: point.drop, default=None)
