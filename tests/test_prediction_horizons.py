@@ -159,6 +159,13 @@ def test_gompertz_causes_in_proportion_split_exactly():
     assert other == approx(3 * one, rel=1e-8)
 
 
+def test_a_huge_time_keeps_causes_with_one_shape_in_proportion():
+    model = fm.Model({"a>b": "gompertz", "a>c": "gompertz"}, shared=[["a>b.shape", "a>c.shape"]])
+    params = {"a>b.rate": 1e-4, "a>c.rate": 3e-4, "a>b.shape": 0.09}
+    assert list(model.transition_matrix(params, 1e4).loc["a"]) == approx([0, 0.25, 0.75])
+    assert values(model.occupancy(params, 1e6)) == approx([0, 0.25, 0.75])
+
+
 def test_closed_classes_and_states_out_of_reach():
     model, params = given(a_b=0.5, a_d=1.5, b_c=0.1, c_b=0.3, e_a=1)
     assert model.states == ("a", "b", "d", "c", "e")
