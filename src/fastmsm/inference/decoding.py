@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fastmsm._kernels import decode
 from fastmsm._kernels.interface import Chains, Ending, Floats, Layout, Positions
 from fastmsm.errors import ModelError, listing
 from fastmsm.likelihood.chains import visit_chains
@@ -17,8 +16,7 @@ from fastmsm.likelihood.layouts import no_move_layout, state_layout
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.packing import select, slices
-from fastmsm.likelihood.threads import kernel_for
-from fastmsm.reference import decode as reference_decode
+from fastmsm.likelihood.threads import kernel_for, twin
 from fastmsm.studies.visits import Visits
 
 _CELLS = 2**20  # of the step matrices that are held at once
@@ -61,7 +59,7 @@ class _Decoder:
             )
         self.objective, self.visits = objective, objective.records
         self.phi = objective.parameters.to_phi(x)
-        self.engine = decode if objective.engine == "compiled" else reference_decode
+        self.engine = twin("decode", objective.engine)
 
     def doubtful_chains(self) -> Iterator[tuple[Positions, Any, Floats, Floats]]:
         """Runs of chains with a state in doubt: their records, and the arguments of `decode`."""

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fastmsm._kernels import regression
 from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import (
     Chains,
@@ -32,9 +31,8 @@ from fastmsm.errors import ModelError
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.packing import slices
-from fastmsm.likelihood.threads import kernel_for
+from fastmsm.likelihood.threads import kernel_for, twin
 from fastmsm.likelihood.transformed import TransformedObjective
-from fastmsm.reference import regression as reference_regression
 
 Result = TypeVar("Result")
 
@@ -196,11 +194,11 @@ class EStep:
         return Surrogate(0.0, np.zeros(self.layout.n_phi), np.zeros((self.layout.n_phi,) * 2))
 
     def _sums(self, nodes: Nodes, hazards: Hazards) -> Surrogate:
-        engine = regression if self.engine == "compiled" else reference_regression
+        regression = twin("regression", self.engine)
         gain, gradient, information = self._nothing()
         for i, hazard in enumerate(nodes.hazards.tolist()):
             columns, slots = self._terms[hazard]
-            part = engine.poisson_sums(
+            part = regression.poisson_sums(
                 hazards, hazard, nodes.before[i], nodes.moves[i], nodes.load[i], nodes.z, columns
             )
             gain += part[0]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from importlib import import_module
+from types import ModuleType
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -37,6 +38,11 @@ def check_engine(engine: str) -> str:
     if engine not in ENGINES:
         raise ModelError(f'engine must be "compiled" or "reference", not {engine!r}.')
     return engine
+
+
+def twin(name: str, engine: str) -> ModuleType:
+    """One of the small modules that both engines have. It is loaded when first asked for."""
+    return import_module(f"fastmsm.{'_kernels' if engine == 'compiled' else 'reference'}.{name}")
 
 
 @contextmanager
