@@ -69,10 +69,22 @@ def test_colorectal_counts_and_statistic(name):
 def test_the_default_rejects_the_exponential_onset_that_the_macro_passes():
     """The likelihood ratio against the Weibull is 12.0 on 1 df."""
     fit = fitted(cases.colorectal, "exponential, printed fractions")
+    assert 1e-4 < fit.goodness_of_fit().p_value < 1e-3
     test = fit.goodness_of_fit(replicates=99)
     assert (test.method, test.p_value) == ("bootstrap", 0.01)
     assert fit.goodness_of_fit(rule="macro").p_value > 0.6
-    assert "rough" in fit.goodness_of_fit(replicates=0).notes[0]
+
+
+def test_sparse_cells_are_left_to_the_bootstrap():
+    """Nothing is estimated, so the exact p-value is a binomial tail."""
+    data = pd.DataFrame({"age": [1], "well": [49], "ill": [1]})
+    study = fm.CrossSection(data, counts=["well", "ill"])
+    fit = fm.Model.progressive(2).fit(study, fixed={"1>2.rate": 0.005})
+    test, limit = fit.goodness_of_fit(), fit.goodness_of_fit(replicates=0)
+    assert test.method == "bootstrap"
+    assert test.p_value == pytest.approx(1 - math.exp(-0.25), abs=0.06)
+    assert limit.p_value < 0.14
+    assert "rough" in limit.notes[0]
 
 
 def test_the_weight_of_a_two_state_test_is_as_algebra_gives():

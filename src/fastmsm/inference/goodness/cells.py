@@ -41,10 +41,10 @@ class Cells:
 
     def spread(self, values: Floats, row: Positions, n_rows: int) -> sparse.csr_array:
         """rows x cells: the sums of occasions x outcomes, where each occasion is in some row."""
-        occasion, outcome = np.nonzero(values)
-        cell = self.cell[self.group[occasion], outcome]
-        occasion, outcome, cell = occasion[cell >= 0], outcome[cell >= 0], cell[cell >= 0]
-        entries = values[occasion, outcome], (row[occasion], cell)
+        cell = self.cell.astype(np.int32)[self.group]
+        kept = (cell >= 0) & (values != 0)
+        rows = np.repeat(row.astype(np.int32), kept.sum(axis=1))
+        entries = values[kept], (rows, cell[kept])
         return sparse.csr_array(entries, shape=(n_rows, len(self.expected)))
 
     def total(self, values: Floats, weight: Floats) -> Floats:

@@ -14,13 +14,16 @@ from fastmsm.inference.goodness.forecasts import Cuts, Forecasts, Levels
 from fastmsm.io import Table
 from fastmsm.labels import as_label, as_number
 from fastmsm.model.covariates import levels_in
+from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import Records
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import PathCounts
+from fastmsm.studies.visits import Visits
 
 MOST_LEVELS = 10  # a column of numbers with more distinct values is cut into bands
 _MOST_BANDS = {1: 8, 2: 4}  # by the number of things to band; more cells dilute the test
+_MOST_GROUPS = 500
 _OUTCOMES = ("state", "path", "from")
 _MISSING = "missing"
 
@@ -123,25 +126,32 @@ def _source(name: Any, records: Records) -> Literal["time", "interval", "column"
             return "time"
         raise DataError(f'by: {name!r} holds dates. Use "time", or a column of years.')
     values = _as_numbers(table, name)
-    clock = getattr(records, "start" if isinstance(records, PathCounts) else "age", None)
-    clock = getattr(records, "time", clock)
-    if values is not None and np.array_equal(values[records.row], np.asarray(clock)):
+    if values is not None and np.array_equal(values[records.row], _clock(records)):
         return "time"
+    if values is not None and len(np.unique(values[:1000])) > MOST_STATES:
+        return "column"  # without reading a million numbers as labels
     return None if _is_outcome(name, records) else "column"
+
+
+def _clock(records: Records) -> Floats:
+    if isinstance(records, Examinations):
+        return records.age
+    assert isinstance(records, PathCounts | Visits)
+    return records.start if isinstance(records, PathCounts) else records.time
 
 
 def _is_outcome(name: Any, records: Records) -> bool:
     """Whether a column is the one that holds the states or paths, under a name of its own."""
-    if not isinstance(records, Examinations | PathCounts):
+    if isinstance(records, Visits):  # its value at the earlier row is a fair thing to group by
         return False
     codes, labels = records.table.labels(name)
-    used, outcome = codes[records.row], getattr(records, "code", getattr(records, "path", None))
     if isinstance(records, PathCounts):
-        return any(">" in label for label in labels)
-    meant = np.array(
-        [records.codes.labels.index(s) if s in records.codes.labels else -1 for s in labels]
-    )
-    return bool(labels) and np.array_equal(meant[used], np.asarray(outcome))
+        states = {as_label(s) for label in labels for s in label.replace("->", ">").split(">")}
+        return any(">" in label for label in labels) and states <= set(records.model.states)
+    assert isinstance(records, Examinations)
+    place = {label: i for i, label in enumerate(records.codes.labels)}
+    meant = np.array([*(place.get(label, -1) for label in labels), -1])
+    return np.array_equal(meant[codes[records.row]], records.code)
 
 
 def _as_numbers(table: Table, name: Any) -> Floats | None:
@@ -159,7 +169,7 @@ def _numbers(records: Records, name: Any, has_cuts: bool) -> tuple[Floats, Float
     if values is None or (name in records.coding.levels and not has_cuts):
         return None
     values = values[records.row]
-    weight = records.weight[getattr(records, "subject", slice(None))]
+    weight = records.weight[records.subject] if isinstance(records, Visits) else records.weight
     known = ~np.isnan(values)
     few = len(np.unique(values[known])) <= MOST_LEVELS
     return None if few and not has_cuts else (values[known], weight[known])
@@ -167,6 +177,8 @@ def _numbers(records: Records, name: Any, has_cuts: bool) -> tuple[Floats, Float
 
 def _levels(table: Table, name: Any) -> Levels:
     codes, labels = table.labels(name)
+    if len(labels) > _MOST_GROUPS:
+        raise DataError(f"by: column {name!r} has {len(labels)} levels, too many. Group them.")
     ordered = [as_label(level) for level in levels_in(table, name)]
     place = np.array([*map(ordered.index, labels), len(ordered)], np.int32)
     return Levels(place[codes], [*ordered, _MISSING])

@@ -30,9 +30,11 @@ from fastmsm.studies.paths import PathCounts
 
 RULES = ("calibrated", "macro")
 _MOST_CELLS = 3000  # for eigenvalues: about two seconds
-_MOST_SLOPES = 2e7  # numbers held for the model's information: 160 MB
+_MOST_SLOPES = 1e7  # numbers held for the model's information: 80 MB
 _MOST_WORK = 5e4  # records times parameters that are refitted unasked: about 20 ms a replicate
-_REPLICATES, _ENOUGH = 999, 50  # the p-value is then good to 14% of itself, or better, at 0.05 up
+# Weights under this share of the sum of 1/expected may be swamped by the terms that the law omits.
+_LEAST_LEFT = 0.01
+_REPLICATES, _ENOUGH = 999, 50  # the p-value is then good to 14% of itself from 0.05 up
 
 
 class Verdict(NamedTuple):
@@ -178,13 +180,13 @@ class Pearson:
         people = self.cells.expected / self.cells.person
         if weights is None:
             return f"{len(people)} cells are too many for the large-sample law"
-        # Each cell adds about 1/expected to the statistic's variance, which the law leaves out.
-        weights = weights / self.cells.person
-        if np.minimum(1 / people, 4).sum() <= weights @ weights:
-            return ""
-        if people.min() < AMPLE and weights.max() > 0.5:
+        # A cell adds about 1/expected to the statistic's variance, which the law leaves out.
+        weights, excess = weights / self.cells.person, np.minimum(1 / people, 4)
+        if excess[people < AMPLE].sum() > weights @ weights:
             return "cells are sparse"
-        return "the parameters all but match these cells whatever the data"
+        if weights.sum() < _LEAST_LEFT * excess.sum():
+            return "the parameters all but match these cells whatever the data"
+        return ""
 
     def _resampled(self, df: float, doubt: str) -> Verdict:
         if self.is_survey:
