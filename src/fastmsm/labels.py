@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(?:\.0*)?")
@@ -16,9 +17,14 @@ def as_label(value: object) -> str:
     return str(int(whole[1])) if whole else text
 
 
+def folded(value: object) -> str:
+    """A label without its letter case, or the full-width forms that East Asian keyboards type."""
+    return unicodedata.normalize("NFKC", as_label(value)).casefold()
+
+
 def states_along(path: object) -> list[str]:
     """The labels in a move or a path, such as "1>2" or "Well → Ill → Dead"."""
-    return [as_label(state) for state in re.split("-?>|→", str(path))]
+    return [as_label(state) for state in re.split("-?>|→|＞", str(path))]
 
 
 def find_label(value: object, labels: Sequence[str]) -> int | None:
@@ -26,7 +32,7 @@ def find_label(value: object, labels: Sequence[str]) -> int | None:
     label = as_label(value)
     if label in labels:
         return labels.index(label)
-    alike = [i for i, known in enumerate(labels) if known.casefold() == label.casefold()]
+    alike = [i for i, known in enumerate(labels) if folded(known) == folded(label)]
     return alike[0] if len(alike) == 1 else None
 
 

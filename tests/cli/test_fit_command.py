@@ -285,3 +285,16 @@ def test_untidy_paths_and_a_covariate_with_spaces(run):
     data.assign(path=data.path.str.replace(">", " → ").str.lower()).to_excel("a.xlsx", index=False)
     flags = f"--transitions {CIRRHOSIS} --onset linear --covariates 'cirrhosis-hcc=Body mass'"
     assert_same(run(f"fit a.xlsx {flags} --json").json, fit)
+
+
+def test_full_width_letters_and_a_spec_pasted_from_a_page(run):
+    data = fm.datasets.cirrhosis().rename(columns={"count": "ｃｏｕｎｔ"})
+    data.assign(path=data.path.str.replace(">HCC", "＞ＨＣＣ")).to_csv("wide.csv", index=False)
+    spec = f"```toml\n[model]\ntransitions\xa0= {cases.CIRRHOSIS_MOVES}\nfamily = 'linear'\n```"
+    found = run("fit wide.csv --json", spec=spec).json
+    assert found["loglik"] == pytest.approx(cases.cirrhosis()[2]["loglik"], abs=1e-6)
+
+
+def test_an_empty_column_is_named(run):
+    fm.datasets.colorectal().assign(sex=None).to_csv("a.csv", index=False)
+    assert "'sex' is empty" in run("fit a.csv --counts S1,S2,S3 --covariates sex", 2).err

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from fastmsm.api import Model
+from fastmsm.api import Model, load
+from fastmsm.cli import terminal
 from fastmsm.cli.analysis import model_of, values_of
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, listing
@@ -17,6 +18,7 @@ from fastmsm.labels import find_label
 from fastmsm.model.covariates import variables_of
 from fastmsm.model.given import refuse_unknown_covariates
 from fastmsm.model.structure import Structure
+from fastmsm.results.fit import Fit
 
 SavedFit = Annotated[
     Path | None,
@@ -40,9 +42,14 @@ def given_model(settings: Settings) -> tuple[Model, dict[str, float]]:
     return model, values_of(settings[""]["params"], model, "params")
 
 
-def refuse_second_model(settings: Settings) -> None:
+def saved_fit(path: Path, settings: Settings) -> Fit:
+    """Its warnings are given again: whoever uses it may not have seen them."""
     if settings["model"] or "params" in settings[""]:
         raise ModelError("A saved fit has its own model and values. Give it or those, not both.")
+    fit = load(path)
+    for warning in fit.warnings:
+        terminal.remark(f"Warning: {warning}")
+    return fit
 
 
 def people_of(model: Structure, file: Path | None, settings: Settings) -> Any:

@@ -63,25 +63,22 @@ class Presentation:
         return Findings(fit, level, method, asked.get("at"), self._test_options())
 
     def present(self, fit: Fit) -> None:
-        """The fit is saved first, since it may have been slow to come by."""
+        """Files come first, so that a closed pipe, as under `head`, does not cost them."""
         if self.save:
             fit.save(self.save)
-            terminal.remark(f"Wrote {self.save}")
-        findings = self.findings(fit)
-        tested = self.settings["results"].get("test", True)
-        if not self.json:
-            _show(findings, tested)
-        self.write(findings)
+        findings, tested = self.findings(fit), self.settings["results"].get("test", True)
+        written = self.write(findings)
         if self.json:
             terminal.show_json(_as_json(fit, findings, tested))
+        else:
+            _show(findings, tested)
+        terminal.remark_written(self.save, *written)
 
-    def write(self, findings: Findings) -> None:
-        if self.export:
-            for file in write_tables(self.export, findings.tables()):
-                terminal.remark(f"Wrote {file}")
+    def write(self, findings: Findings) -> list[Path | None]:
+        tables = write_tables(self.export, findings.tables()) if self.export else []
         if self.report:
             write_report(self.report, findings)
-            terminal.remark(f"Wrote {self.report}")
+        return [*tables, self.report]
 
 
 def _show(findings: Findings, tested: bool) -> None:

@@ -35,6 +35,8 @@ def read_spec(path: Path) -> Settings:
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
+    # What is copied from a web page or a chat brings hard spaces and fences along.
+    text = re.sub(r"(?m)^```\w* *$", "", re.sub("[\xa0\u202f\u3000]", " ", text))
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -49,6 +49,11 @@ def remark(text: str) -> None:
     say(text, sys.stderr)
 
 
+def remark_written(*files: object) -> None:
+    for file in filter(None, files):
+        remark(f"Wrote {file}")
+
+
 def show_json(content: object) -> None:
     print(json.dumps(plain(content), indent=2, allow_nan=False))
 

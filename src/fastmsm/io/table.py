@@ -17,7 +17,7 @@ from fastmsm.io import cells, dates
 from fastmsm.io.formats import read_rows
 from fastmsm.io.frames import snapshot
 from fastmsm.io.source import FilePath, Lines, Options
-from fastmsm.labels import as_label
+from fastmsm.labels import as_label, folded
 
 
 def load_table(data: object) -> Table:
@@ -199,8 +199,7 @@ class Table:
         if isinstance(name, str) and name in columns and columns.is_unique:
             return [name]
         exact: list[Hashable] = [c for c in columns if isinstance(name, Hashable) and c == name]
-        folded = as_label(name).casefold()
-        return exact or [c for c in columns if as_label(c).casefold() == folded]
+        return exact or [c for c in columns if folded(c) == folded(name)]
 
     def _column(self, name: object) -> pd.Series[Any]:
         column: pd.Series[Any] = self.frame[self.resolve(name)]

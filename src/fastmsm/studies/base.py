@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
-from fastmsm.errors import DataError, ModelError, suggestion
+from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, load_table
 from fastmsm.labels import as_label, find_label
 from fastmsm.model.covariates import Coding, learn_coding, variables_of
@@ -212,7 +212,12 @@ def code_covariates(
     if not len(rows) and coding is not None and isinstance(table, Partition):
         return coding, np.empty((len(coding.columns), 0))
     if not len(rows):
-        raise DataError(f"{table.name or 'The DataFrame'} has no row left that adds anything.")
+        empty = [name for name, column in table.frame.items() if column.isna().all()]
+        raise DataError(
+            f"{table.name or 'The DataFrame'} has no row left that adds anything: each lacks a "
+            "value that is needed, counts nobody, or is its subject's only one."
+            + (f" Column {listing(map(repr, empty))} is empty." if empty else "")
+        )
     if not variables_of(model.formulas):
         return Coding(model.formulas), np.empty((0, len(rows)))
     used = np.zeros(len(table), dtype=bool)

@@ -17,7 +17,7 @@ from fastmsm.cli.presenting import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
-from fastmsm.labels import as_label, in_natural_order, states_along
+from fastmsm.labels import as_label, folded, in_natural_order, states_along
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import one_or_many
 from fastmsm.results.display import number_text
@@ -87,11 +87,11 @@ def _any_move(study: Study) -> Model:
         seen = [*one_or_many(study.born_in), *study.truncated]
         seen += study.table.labels(study.state)[1] if study.state else []
         seen += [state for states in study.censored.values() for state in states]
-        codes = {as_label(code).casefold() for code in study.censored}
-        seen = [state for state in seen if as_label(state).casefold() not in codes]
+        codes = {folded(code) for code in study.censored}
+        seen = [state for state in seen if folded(state) not in codes]
     spellings: dict[str, str] = {}
     for label in map(as_label, seen):
-        spellings.setdefault(label.casefold(), label)
+        spellings.setdefault(folded(label), label)
     states = in_natural_order(spellings.values())
     if not 2 <= len(states) <= _MOST_FREE_STATES:
         raise DataError(

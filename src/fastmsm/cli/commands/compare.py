@@ -42,8 +42,7 @@ def compare(
     fits = {path.stem if stems_differ else str(path): load(path) for path in saved}
     table = compare_fits(fits, nested=nested)
     if out:
-        write_tables(out, table)
-        terminal.remark(f"Wrote {out}")
+        terminal.remark_written(*write_tables(out, table))
     if json:
         terminal.show_json({"fits": table, "notes": table.remarks})
     else:

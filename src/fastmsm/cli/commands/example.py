@@ -66,11 +66,12 @@ def example(
     if name not in _DATA:
         raise ModelError(f"There is no example {name!r}. {suggestion(name, _DATA)}")
     with TemporaryDirectory() as scratch:
+        presentation = Presentation(read_spec(_SPECS / f"{name}.toml"), json, save, report, export)
         spec = _write_out(name, write.expanduser() if write else Path(scratch))
         if write:
             terminal.remark(f"Wrote {spec} and its data. To run it: fastmsm fit --spec {spec}")
-        settings = read_spec(spec)
-        run_fit(settings[""]["data"], Presentation(settings, json, save, report, export))
+        presentation.settings[""]["spec"] = spec
+        run_fit(spec.with_suffix(".csv"), presentation)
 
 
 def _write_out(name: str, folder: Path) -> Path:

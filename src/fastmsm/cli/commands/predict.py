@@ -8,18 +8,17 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from fastmsm.api import load
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, refuse_second_model
+from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.outputs import check_outputs
 from fastmsm.cli.presenting import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import Table, write_tables
 from fastmsm.io.writing import table_files
-from fastmsm.results.predictions import GivenPredictions, Predictions
+from fastmsm.results.predictions import GivenPredictions
 
 EXAMPLES = [
     "fit.json --times 40..80:10",
@@ -80,14 +79,7 @@ def predict(
     if what not in _METHODS:
         raise ModelError(f"--what: there is no prediction {what!r}. {suggestion(what, _METHODS)}")
     check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
-    source: Predictions
-    if saved:
-        refuse_second_model(settings)
-        source = load(saved)
-        for warning in source.warnings:
-            terminal.remark(f"Warning: {warning}")
-    else:
-        source = GivenPredictions(*given_model(settings))
+    source = saved_fit(saved, settings) if saved else GivenPredictions(*given_model(settings))
     method = getattr(source, _METHODS[what])
     taken = inspect.signature(method).parameters
     covariates = people_of(source._basis.model, people, settings)
@@ -113,8 +105,7 @@ def predict(
     if isinstance(covariates, Table):
         table = _beside_people(table, covariates.frame)
     if out:
-        write_tables(out, table)
-        terminal.remark(f"Wrote {out}")
+        terminal.remark_written(*write_tables(out, table))
     if json:
         terminal.show_json({what: table})
     elif not out:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from fastmsm.api import load
+from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
 from fastmsm.cli.presenting import Export, Presentation
 from fastmsm.cli.settings import Settings
@@ -33,4 +34,4 @@ def report(
     settings["results"] = {k: v for k, v in settings["results"].items() if k in ("at", "level")}
     presentation = Presentation(settings, report=out or saved.with_suffix(".html"), export=export)
     presentation.check(saved)
-    presentation.write(presentation.findings(fit))
+    terminal.remark_written(*presentation.write(presentation.findings(fit)))

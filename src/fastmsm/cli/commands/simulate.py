@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
-from fastmsm.api import Model, load
+from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, refuse_second_model
+from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.outputs import check_outputs
 from fastmsm.cli.settings import PANEL, SECTIONS, Settings
 from fastmsm.errors import ModelError
@@ -58,12 +58,9 @@ def simulate(
     check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
     params: Any
     if saved:
-        refuse_second_model(settings)
-        fit = load(saved)
+        fit = saved_fit(saved, settings)
         assert isinstance(fit.model, Model)
         model, params = fit.model, fit.params
-        for warning in fit.warnings:
-            terminal.remark(f"Warning: {warning}")
     else:
         model, params = given_model(settings)
     covariates = people_of(model, people, settings)
@@ -83,8 +80,7 @@ def simulate(
         **options,
     )
     if out:
-        write_tables(out, data)
-        terminal.remark(f"Wrote {len(data)} rows to {out}")
+        terminal.remark_written(*write_tables(out, data))
     else:
         sys.stdout.buffer.write(delimited(data, ","))
 

@@ -11,7 +11,7 @@ from fastmsm.results.findings import Findings
 from fastmsm.results.plots.style import off_screen
 from fastmsm.results.report.markup import Html, joined, paragraph, tag
 
-_SMALLEST = 0.72  # of a plot's own size: on a narrower screen it scrolls, and stays legible
+_SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider ones scroll.
 
 
 def figure(findings: Findings, kind: str, caption: str, **options: Any) -> Html:
