@@ -110,7 +110,11 @@ def _predictions(findings: Findings) -> Parts:
         parts.append(paragraph(f"No sojourn times: {findings.lacking['sojourn']}", class_="note"))
     else:
         caption = f"Mean sojourn time: the length of one stay, for someone in the state {when}."
-        parts.append(table(sojourn, caption, estimate="Mean", **limits))
+        note = "A mean over all time carries the fitted hazards on past the end of the data."
+        parts += [
+            table(sojourn, caption, estimate="Mean", **limits),
+            paragraph(note, class_="note"),
+        ]
     has_forks = len({move.source for move in findings.model.transitions}) < len(
         findings.model.transitions
     )
