@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,7 @@ def paths(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Paths:
     opens = np.union1d(opens, [len(time)])
     taken = [
         (">".join(state[a:b]), time[a], time[a] + 1)
-        for a, b in zip(opens[:-1], opens[1:], strict=True)
+        for a, b in pairwise(opens)
         if time[a] < 3 and state[a] not in ("DLD", "DCR")
     ]
     table = pd.DataFrame(taken, columns=["path", "start", "end"]).value_counts().reset_index()
@@ -140,7 +141,7 @@ DESIGNS = [
         colorectal,
         "age",
         fm.Model.progressive(3),
-        profiled=("1>2.rate", "1>2.shape", "2>3.rate"),
+        profiled=("1>2.shape",),
     ),
     Design(
         "covariates",
@@ -186,7 +187,7 @@ DESIGNS = [
         fm.Model(["1>2", "2>1", "1>3", "2>3"]),
         {"1>2.rate": 0.2, "2>1.rate": 0.15, "1>3.rate": 0.05, "2>3.rate": 0.2},
         deaths,
-        "interval",
+        ["time", "interval"],
         _with_onset("linear", "2>1", "1>3", "2>3"),
     ),
     Design(

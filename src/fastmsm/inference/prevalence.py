@@ -129,7 +129,7 @@ class _Cohort:
             at_risk = np.maximum(began(now) - ended(now), 1e-9 * self.weight.min())
             own = _Changes(*(column[part] for column in changes))
             counts.append(counts[-1] @ _product(_factors(own, moment[part] - first, at_risk)))
-        return np.maximum(np.array(counts)[np.searchsorted(edges, reached), :k], 0)
+        return np.asarray(np.array(counts)[np.searchsorted(edges, reached), :k].clip(0))
 
 
 def _within(time: Floats, source: Floats, target: Floats, is_hazard: float = 0) -> _Changes:
@@ -155,7 +155,7 @@ def _factors(changes: _Changes, moment: Any, at_risk: Floats) -> Floats:
     flows = np.zeros((n, 2, k + 1, k + 1))
     for state in range(k + 1):
         at = np.flatnonzero(changes.source[:, state])
-        where = moment[at], changes.is_hazard[at].astype(int), state
+        where: Any = moment[at], changes.is_hazard[at].astype(int), state
         np.add.at(flows, where, changes.source[at, state, None] * changes.target[at])
     diagonal = np.arange(k)
     flows[:, :, diagonal, diagonal] = 0

@@ -24,6 +24,7 @@ from fastmsm.inference.goodness.limit import upper_tail, weights_from_model, wei
 from fastmsm.inference.goodness.resampling import resample
 from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.local import LocalObjective
+from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import DataFacts
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import PathCounts
@@ -87,7 +88,8 @@ class Pearson:
         except ModelError:  # a table of counts that are not whole, which are counts all the same
             self.is_survey = False
         by = request.by
-        if request.rule == "macro" and by == "state" and isinstance(self.records, Examinations):
+        by_state = one_or_many(by) == ["state"]
+        if request.rule == "macro" and by_state and isinstance(self.records, Examinations):
             by = categorical_covariates(self.records)  # the macro's modes
         person = float(self.squared.sum() / weight.sum())
         self.grouping = Grouping.of(by, objective, person, request.min_expected)
