@@ -6,13 +6,17 @@ from fastmsm._kernels.hazards cimport Point, credit_flows
 from fastmsm._kernels.interval cimport Interval, backward, forward
 from fastmsm._kernels.lanes cimport (
     LANES,
+    Rows,
+    all_zero,
     clear,
     copy,
     dot,
+    fetch,
     gather,
     if_positive,
     load,
     reciprocal,
+    set_run,
     splat,
     vec,
     vlog,
@@ -50,8 +54,7 @@ cdef struct Batch:
     vec loglik
     vec* scores
     int n_phi
-    intptr_t chain[LANES]  # spare lanes repeat the last chain, with weight 0
-    intptr_t first[LANES]  # rows of the table, times its width
+    Rows chains  # spare lanes have weight 0
     int longest
     vec* rows  # the vector before each step; the caller makes the room
 
@@ -62,8 +65,7 @@ cdef struct Batch:
     vec is_given
     vec chance  # of the outcome
     vec chance_given
-    intptr_t step[LANES]
-    intptr_t outcome[LANES]
+    Rows steps
     bint any_moves
     bint any_given
     vec* seen  # table[outcome]
@@ -84,60 +86,83 @@ cdef inline int init_batch(Batch* b, Workspace* space, const Process* p, int n_p
     return 0
 
 
-cdef inline vec lanes_equal(const intptr_t* values, intptr_t value) noexcept nogil:
+cdef inline vec lanes_with(const int* codes, const Rows* rows, int code) noexcept nogil:
     cdef double equal[LANES]
     cdef int i
     for i in range(LANES):
-        equal[i] = values[i] == value
+        equal[i] = codes[rows.at[i]] == code
     return load(equal)
 
 
-cdef inline void open_batch(Batch* b, const Data* d, int k, Py_ssize_t first) noexcept nogil:
-    cdef intptr_t chain
-    cdef int i, longest = 0
+cdef inline bint all_alike(const int* values) noexcept nogil:
+    cdef int i, differences = 0
     for i in range(LANES):
-        chain = min(first + i, d.n_chains - 1)
-        b.chain[i], b.first[i] = chain, <intptr_t> d.first[chain] * k
-        longest = max(longest, d.offsets[chain + 1] - d.offsets[chain])
-    b.longest, b.weight = longest, gather(d.weight, b.chain)
+        differences |= values[i] ^ values[0]
+    return differences == 0
+
+
+cdef inline void read_table(
+    const Data* d, int k, const int* codes, const Rows* rows, vec* out
+) noexcept nogil:
+    """Each lane's row of the table, or row 0 for a negative code."""
+    cdef intptr_t cells[LANES]
+    cdef int i
+    if rows.in_a_run and all_alike(codes + rows.at[0]):  # as packing makes most batches
+        for i in range(k):
+            out[i] = splat(d.table[<intptr_t> max(codes[rows.at[0]], 0) * k + i])
+        return
+    for i in range(LANES):
+        cells[i] = <intptr_t> max(codes[rows.at[i]], 0) * k
+    for i in range(k):
+        out[i] = gather(d.table + i, cells)
+
+
+cdef inline void open_batch(Batch* b, const Data* d, int k, Py_ssize_t first) noexcept nogil:
+    cdef int i
+    set_run(&b.chains, first, d.n_chains)
+    b.longest, b.weight = 1, fetch(d.weight, &b.chains)
+    if d.n_steps > d.n_chains:
+        for i in range(LANES):
+            b.longest = max(b.longest, d.offsets[b.chains.at[i] + 1] - d.offsets[b.chains.at[i]])
     for i in range(min(d.n_chains - first, LANES), LANES):
         (<double*> &b.weight)[i] = 0
-    for i in range(k):
-        b.rows[i] = gather(d.table + i, b.first)
+    read_table(d, k, d.first, &b.chains, b.rows)
+
+
+cdef inline void find_steps(Batch* b, const Data* d, int depth) noexcept nogil:
+    cdef double flags[4][LANES]
+    cdef intptr_t step = d.offsets[b.chains.at[0]]
+    cdef bint live
+    cdef int i
+    set_run(&b.steps, step, d.n_steps)
+    b.steps.in_a_run = b.longest == 1 and b.chains.in_a_run
+    if b.steps.in_a_run and all_alike(d.ending + step) and all_alike(d.given + step):
+        b.live, b.is_given = splat(1.0), splat(d.given[step] >= 0)
+        b.visits, b.moves = splat(d.ending[step] & VISIT != 0), splat(d.ending[step] & MOVE != 0)
+        return
+    for i in range(LANES):
+        step = d.offsets[b.chains.at[i]] + depth
+        live = step < d.offsets[b.chains.at[i] + 1]
+        step = step if live else step - depth
+        b.steps.at[i] = step
+        flags[0][i] = live
+        flags[1][i] = not live or d.ending[step] & VISIT != 0
+        flags[2][i] = live and d.ending[step] & MOVE != 0
+        flags[3][i] = live and d.given[step] >= 0
+    b.live, b.visits = load(flags[0]), load(flags[1])
+    b.moves, b.is_given = load(flags[2]), load(flags[3])
 
 
 cdef inline void load_step(Batch* b, const Data* d, Process* p, int depth) noexcept nogil:
-    cdef intptr_t given[LANES]
-    cdef double flags[4][LANES]
-    cdef intptr_t step
-    cdef int i, k = p.n_states, endings = 0, latest_given = -1
-    cdef bint live, all_live = True
-    for i in range(LANES):
-        step = d.offsets[b.chain[i]] + depth
-        live = step < d.offsets[b.chain[i] + 1]
-        step = step if live else d.offsets[b.chain[i]]
-        b.step[i], b.outcome[i] = step, <intptr_t> d.outcome[step] * k
-        all_live &= live
-        endings |= d.ending[step]
-        latest_given = max(latest_given, d.given[step])
-    b.any_moves, b.any_given = endings & MOVE, latest_given >= 0
-    b.live, b.visits, b.moves, b.is_given = splat(1.0), splat(1.0), splat(0.0), splat(0.0)
-    if b.any_moves or b.any_given or not all_live:
-        for i in range(LANES):
-            step = b.step[i]
-            live = step == d.offsets[b.chain[i]] + depth
-            given[i] = <intptr_t> max(d.given[step], 0) * k
-            flags[0][i] = live
-            flags[1][i] = not live or d.ending[step] & VISIT != 0
-            flags[2][i] = live and d.ending[step] & MOVE != 0
-            flags[3][i] = live and d.given[step] >= 0
-        b.live, b.visits = load(flags[0]), load(flags[1])
-        b.moves, b.is_given = load(flags[2]), load(flags[3])
-    for i in range(k):
-        b.seen[i] = if_positive(b.live, gather(d.table + i, b.outcome), splat(1.0))
-        if b.any_given:
-            b.kept[i] = b.is_given * gather(d.table + i, given)
-    set_covariates(p, d.z, d.n_steps, b.step)
+    cdef int j, k = p.n_states
+    find_steps(b, d, depth)
+    set_covariates(p, d.z, d.n_steps, &b.steps)
+    b.any_moves, b.any_given = not all_zero(b.moves), not all_zero(b.is_given)
+    read_table(d, k, d.outcome, &b.steps, b.seen)
+    for j in range(k if depth else 0):
+        b.seen[j] = if_positive(b.live, b.seen[j], splat(1.0))
+    if b.any_given:
+        read_table(d, k, d.given, &b.steps, b.kept)
 
 
 cdef inline void pull_through_ending(
@@ -158,7 +183,7 @@ cdef inline void take_step(
     cdef vec start, end
     cdef Need need
     load_step(b, d, p, depth)
-    start, end = gather(d.start, b.step), gather(d.end, b.step)
+    start, end = fetch(d.start, &b.steps), fetch(d.end, &b.steps)
     need.weights, need.every_state = b.seen, b.any_given
     if b.any_moves:
         hazards_at(p, if_positive(b.moves, end, splat(1.0)), slopes, b.at_end)
@@ -193,17 +218,17 @@ cdef inline void run_forward(Batch* b, const Data* d, Interval* v, bint slopes) 
 
 
 cdef inline void credit_entries(
-    Batch* b, const Data* d, int k, const intptr_t* rows, vec live, const vec* by_entry
+    Batch* b, const Data* d, const int* codes, const Rows* rows, vec live, const vec* by_entry
 ) noexcept nogil:
     cdef const int* entry
     cdef Py_ssize_t i
-    cdef intptr_t row = -1
+    cdef int row = -1
     cdef vec here = splat(0.0)
     for i in range(d.n_entries):
         entry = d.entries + 3 * i
         if entry[1] != row:
             row = entry[1]
-            here = live * lanes_equal(rows, row * k)
+            here = live * lanes_with(codes, rows, row)
         b.scores[entry[0]] += here * by_entry[entry[2]]
 
 
@@ -221,7 +246,7 @@ cdef inline void pull_through_move(
         if tally != NULL:
             tally.moves[h] += made
     if tally != NULL:
-        close_node(tally, gather(d.end, b.step))
+        close_node(tally, fetch(d.end, &b.steps))
     pull_through_ending(b, p, b.column, b.scratch)
     copy(b.scratch, b.column, p.n_states)
 
@@ -238,12 +263,12 @@ cdef inline void run_backward(Batch* b, const Data* d, Interval* v, Tally* tally
         if depth < b.longest - 1:
             take_step(b, d, v, depth, True)
         if tally != NULL:
-            tally.weight, tally.steps = b.weight * b.live, b.step
+            tally.weight, tally.steps = b.weight * b.live, b.steps.at
         inverse = reciprocal(b.chance)
         for j in range(k):
             b.scratch[j] = b.ended[j] * b.column[j] * inverse
             b.column[j] *= b.seen[j] * inverse
-        credit_entries(b, d, k, b.outcome, b.live, b.scratch)
+        credit_entries(b, d, d.outcome, &b.steps, b.live, b.scratch)
         if b.any_moves:
             pull_through_move(b, d, p, tally)
         if b.any_given:
@@ -259,4 +284,4 @@ cdef inline void run_backward(Batch* b, const Data* d, Interval* v, Tally* tally
             # A ratio is blind to the scale of its row, which the step before must see.
             for j in range(k):
                 b.column[j] += b.is_given - lost
-    credit_entries(b, d, k, b.first, splat(1.0), b.column)
+    credit_entries(b, d, d.first, &b.chains, splat(1.0), b.column)

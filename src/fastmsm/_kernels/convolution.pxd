@@ -303,6 +303,14 @@ cdef inline bint is_needed(const Need* need, int state) noexcept nogil:
     return need.every_state or not all_zero(need.weights[state])
 
 
+cdef inline bint is_constant(const Convolution* c, const Process* p, int state) noexcept nogil:
+    cdef int i
+    for i in range(p.first_in[state], p.first_in[state + 1]):
+        if p.source_in[i] != c.root:
+            return False
+    return all_zero(c.generator.stay[state])
+
+
 cdef inline void expand_exits(Convolution* c, const Process* p, const Need* need) noexcept nogil:
     cdef int j, exit, last, k = p.n_states
     cdef vec* terms
@@ -316,8 +324,9 @@ cdef inline void expand_exits(Convolution* c, const Process* p, const Need* need
             last = -1
             if j != c.root and exit_hazard(c, p, exit).active and is_needed(need, j):
                 last = c.generator.last_term
-            while last >= 0 and all_zero(terms[last * k + j]):
-                last -= 1
+            # Often the first state's own rate is the bound, and its polynomial a constant.
+            if last > 0 and is_constant(c, p, j):
+                last = 0
             c.last_term[exit * k + j] = last
 
 
@@ -329,7 +338,10 @@ cdef inline bint set_later_rates(Convolution* c, const Process* p, const Span* s
         c.generator.rate[e] = splat(0.0)
         if hazard.active and p.source[e] != c.root:
             c.generator.rate[e] = hazard.factor * (span.end - span.start)
-    return uniformise(&c.generator, p) <= LARGEST_BOUND
+    if uniformise(&c.generator, p) > LARGEST_BOUND:
+        return False
+    c.generator.last_term -= 1  # the move out of the root takes none
+    return True
 
 
 cdef inline bint leave_root(

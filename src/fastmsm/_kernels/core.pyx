@@ -24,13 +24,16 @@ from fastmsm._kernels.hazards cimport Hazard, Point, has_inner_rate, has_shape, 
 from fastmsm._kernels.interval cimport Interval, begin, forward, init_interval, matrix
 from fastmsm._kernels.lanes cimport (
     LANES,
+    Rows,
     all_at_most,
     clear,
+    fetch,
     gather,
     if_positive,
     lane,
     lane_sum,
     load,
+    set_run,
     splat,
     vabs,
     vec,
@@ -56,14 +59,6 @@ cdef const int* ints(object array, Py_ssize_t size) except? NULL:
         raise ValueError(f"expected {size} contiguous integers, not an array of {array.shape}")
     cdef const int[::1] flat = array.reshape(-1)
     return &flat[0] if size else NULL
-
-
-cdef inline int next_rows(Py_ssize_t first, Py_ssize_t n_rows, intptr_t* rows) noexcept nogil:
-    """Fill the lanes from `first` on, repeating the last row. Returns how many are real."""
-    cdef int i
-    for i in range(LANES):
-        rows[i] = min(first + i, n_rows - 1)
-    return min(n_rows - first, LANES)
 
 
 cdef inline void scatter(
@@ -314,28 +309,29 @@ cdef class Kernel:
         values = np.empty([n, k, k] if initial is None else [n, k])
         cdef double* out = <double*> doubles(values, n * width)
         cdef const vec* found = self.room + k
-        cdef intptr_t rows[LANES]
+        cdef Rows rows
         cdef intptr_t cells[LANES]
         cdef Need need
         need.weights, need.every_state = NULL, True
         begin(self.interval, doubles(phi, self.batch.n_phi), False)
         with nogil:
             while first < n and not must_stop(&self.space, self.batch_effort):
-                n_lanes = next_rows(first, n, rows)
-                set_covariates(self.process, covariates, n, rows)
+                n_lanes = min(n - first, LANES)
+                set_run(&rows, first, n)
+                set_covariates(self.process, covariates, n, &rows)
                 if rows_in == NULL:
                     found = matrix(
-                        self.interval, gather(starts, rows), gather(ends, rows), self.room
+                        self.interval, fetch(starts, &rows), fetch(ends, &rows), self.room
                     )
                 else:
                     for i in range(LANES):
-                        cells[i] = rows[i] * k
+                        cells[i] = rows.at[i] * k
                     for i in range(k):
                         self.room[i] = gather(rows_in + i, cells)
                     forward(
                         self.interval,
-                        gather(starts, rows),
-                        gather(ends, rows),
+                        fetch(starts, &rows),
+                        fetch(ends, &rows),
                         &need,
                         False,
                         self.room,
@@ -351,7 +347,7 @@ cdef class Kernel:
         cdef int i, h, n_lanes, m = self.process.n_hazards
         cdef const double* times = doubles(time, n)
         cdef const double* covariates = self.covariates(z, n)
-        cdef intptr_t rows[LANES]
+        cdef Rows rows
         cdef const Hazard* hazard
         cdef const Point* point
         cdef vec at
@@ -360,9 +356,10 @@ cdef class Kernel:
         begin(self.interval, doubles(phi, self.batch.n_phi), False)
         with nogil:
             while first < n and not must_stop(&self.space, self.batch_effort):
-                n_lanes = next_rows(first, n, rows)
-                set_covariates(self.process, covariates, n, rows)
-                at = gather(times, rows)
+                n_lanes = min(n - first, LANES)
+                set_run(&rows, first, n)
+                set_covariates(self.process, covariates, n, &rows)
+                at = fetch(times, &rows)
                 if self.process.singular:  # time 0 stands for its limit
                     at = if_positive(at, at, splat(1e-200))
                 hazards_at(self.process, at, True, self.batch.at_end)

@@ -6,6 +6,7 @@ from libc.math cimport lgamma, log, sqrt
 
 from fastmsm._kernels.lanes cimport (
     all_at_most,
+    all_zero,
     if_less,
     if_positive,
     reciprocal,
@@ -99,13 +100,19 @@ cdef inline void set_shape(Hazard* hazard, double shape) noexcept nogil:
         hazard.digamma = digamma(shape)
 
 
+cdef inline vec log_of_time(vec time) noexcept nogil:
+    # A finite stand-in for log 0 keeps t ** shape * log t at its limit, 0.
+    if all_zero(time):
+        return splat(-1e100)
+    return vmax(vlog(time), splat(-1e100))
+
+
 cdef inline void set_node(Node* node, vec time, vec weight, bint singular) noexcept nogil:
     node.time = time
     node.weight = weight
     node.log_time = node.weight_over_time = splat(0.0)
     if singular:
-        # A finite stand-in for log 0 keeps t ** shape * log t at its limit, 0.
-        node.log_time = vmax(vlog(time), splat(-1e100))
+        node.log_time = log_of_time(time)
         node.weight_over_time = if_positive(time, weight / time, splat(0.0))
 
 

@@ -136,9 +136,13 @@ LANEWISE vec vlog1p(vec x) {
 
 /* The largest lane, passing over NaN. */
 LANEWISE double largest(vec x) {
+#if LANES == 8
+    return _mm512_reduce_max_pd(if_less(splat(-INFINITY), x, x, splat(-INFINITY)));
+#else
     double most = -INFINITY;
     for (int i = 0; i < LANES; i++) most = lane(x, i) > most ? lane(x, i) : most;
     return most;
+#endif
 }
 
 LANEWISE double lane_sum(vec x) {

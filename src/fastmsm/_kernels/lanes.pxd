@@ -26,6 +26,26 @@ cdef extern from "lanes.h" nogil:
     vec vlog1p(vec x)
 
 
+cdef struct Rows:
+    # Where each lane reads from.
+    intptr_t at[LANES]
+    bint in_a_run
+
+
+cdef inline void set_run(Rows* rows, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    """The rows from `first` on, of `count` in all. Spare lanes repeat the last."""
+    cdef int i
+    for i in range(LANES):
+        rows.at[i] = min(first + i, count - 1)
+    rows.in_a_run = first + LANES <= count
+
+
+cdef inline vec fetch(const double* column, const Rows* rows) noexcept nogil:
+    if rows.in_a_run:
+        return load(column + rows.at[0])
+    return gather(column, rows.at)
+
+
 cdef inline void clear(vec* out, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(n):

@@ -1,6 +1,5 @@
 # The graph and its hazards, and how `phi` and covariates set the hazards of a batch of subjects.
 from libc.math cimport NAN, exp
-from libc.stdint cimport intptr_t
 
 from fastmsm._kernels.hazards cimport (
     Hazard,
@@ -10,11 +9,12 @@ from fastmsm._kernels.hazards cimport (
     evaluate,
     has_inner_rate,
     is_singular,
+    log_of_time,
     set_node,
     set_shape,
     uses_factor,
 )
-from fastmsm._kernels.lanes cimport gather, if_less, splat, vec, vexp
+from fastmsm._kernels.lanes cimport Rows, fetch, if_less, splat, vec, vexp
 from fastmsm._kernels.workspace cimport Workspace, take, take_ints, take_vecs
 
 
@@ -98,13 +98,13 @@ cdef inline void set_phi(Process* p, const double* phi) noexcept nogil:
 
 
 cdef inline void set_covariates(
-    Process* p, const double* z, Py_ssize_t n_rows, const intptr_t* rows
+    Process* p, const double* z, Py_ssize_t n_rows, const Rows* rows
 ) noexcept nogil:
     cdef int h, j
     cdef Hazard* hazard
     cdef vec predictor
     for j in range(p.n_columns):
-        p.z[j] = gather(z + j * n_rows, rows)
+        p.z[j] = fetch(z + j * n_rows, rows)
     for h in range(p.n_hazards):
         if p.first_effect[h] == p.first_effect[h + 1]:
             continue
@@ -161,7 +161,8 @@ cdef inline void span_ends(
 ) noexcept nogil:
     """Make `nodes` the two ends of a span, for cumulative hazards only."""
     cdef int i
-    ends[0].time, ends[1].time = span.start, span.end
     for i in range(2):
-        set_node(&ends[i], ends[i].time, splat(0.0), singular)
+        ends[i].time = span.end if i else span.start
+        ends[i].weight = ends[i].weight_over_time = splat(0.0)
+        ends[i].log_time = log_of_time(ends[i].time) if singular else splat(0.0)
     nodes.origin, nodes.powers, nodes.at, nodes.count = span.start, NULL, ends, 2

@@ -25,44 +25,45 @@ cdef inline int init_squaring(Squaring* s, Workspace* space, const Process* p) e
     return 0
 
 
-cdef inline void add_block(
-    const vec* a, const vec* b, vec* out, int k, int rows, int columns
-) noexcept nogil:
-    # Called with constant sizes, so that the sums stay in registers.
+cdef inline void add_2_by_4(const vec* a, const vec* b, vec* out, int k) noexcept nogil:
+    # Written for fixed sizes, so that the sums stay in registers.
     cdef vec total[2][4]
-    cdef int i, j, m
-    for i in range(rows):
-        for j in range(columns):
-            total[i][j] = out[i * k + j]
+    cdef int j, m
+    for j in range(4):
+        total[0][j], total[1][j] = out[j], out[k + j]
     for m in range(k):
-        for i in range(rows):
-            for j in range(columns):
-                total[i][j] += a[i * k + m] * b[m * k + j]
-    for i in range(rows):
-        for j in range(columns):
-            out[i * k + j] = total[i][j]
+        for j in range(4):
+            total[0][j] += a[m] * b[m * k + j]
+            total[1][j] += a[k + m] * b[m * k + j]
+    for j in range(4):
+        out[j], out[k + j] = total[0][j], total[1][j]
 
 
-cdef inline void add_rows(const vec* a, const vec* b, vec* out, int k, int rows) noexcept nogil:
-    cdef int j = 0
-    while j + 4 <= k:
-        add_block(a, b + j, out + j, k, rows, 4)
-        j += 4
-    if k - j == 3:
-        add_block(a, b + j, out + j, k, rows, 3)
-    elif k - j == 2:
-        add_block(a, b + j, out + j, k, rows, 2)
-    elif k - j == 1:
-        add_block(a, b + j, out + j, k, rows, 1)
+cdef inline void add_2_by_2(const vec* a, const vec* b, vec* out, int k) noexcept nogil:
+    cdef vec upper = out[0], upper_next = out[1], lower = out[k], lower_next = out[k + 1]
+    cdef int m
+    for m in range(k):
+        upper += a[m] * b[m * k]
+        upper_next += a[m] * b[m * k + 1]
+        lower += a[k + m] * b[m * k]
+        lower_next += a[k + m] * b[m * k + 1]
+    out[0], out[1], out[k], out[k + 1] = upper, upper_next, lower, lower_next
 
 
 cdef inline void add_product(const vec* a, const vec* b, vec* out, int k) noexcept nogil:
-    cdef int i = 0
-    while i + 2 <= k:
-        add_rows(a + i * k, b, out + i * k, k, 2)
-        i += 2
-    if i < k:
-        add_rows(a + i * k, b, out + i * k, k, 1)
+    cdef int i, j, m, even = k - k % 2
+    cdef vec total
+    for i in range(0, even, 2):
+        for j in range(0, k - 3, 4):
+            add_2_by_4(a + i * k, b + j, out + i * k + j, k)
+        if even % 4:
+            add_2_by_2(a + i * k, b + even - 2, out + i * k + even - 2, k)
+    for i in range(k if k % 2 else 0):  # the last column and the last row
+        for j in range(even if i < even else 0, k):
+            total = out[i * k + j]
+            for m in range(k):
+                total += a[i * k + m] * b[m * k + j]
+            out[i * k + j] = total
 
 
 cdef inline void normalise_rows(vec* matrix, int k) noexcept nogil:

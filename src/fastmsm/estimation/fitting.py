@@ -41,7 +41,8 @@ def estimate(
     search = search or Search()
     unit = person_weight(objective)
     default = start_point(space, objective.moments)
-    first = default if start is None else start_point(space, objective.moments, start)
+    is_given = start is not None and not np.isnan(start).all()
+    first = start_point(space, objective.moments, start) if is_given else default
     climb = _climb(objective, space, first, search)
     solution = Solution.of(climb, space, unit)
     doubtful = solution.failure or solution.flat.shape[1] > space.aliased.shape[1]

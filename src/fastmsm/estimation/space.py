@@ -7,6 +7,7 @@ covariates, their origins, and the ridge between a rate and its shape make no di
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,17 @@ class Space:
         metric = _metric(parameters, moments)
         return cls(parameters, held, lower, upper, metric, *_directions(metric, np.isnan(held)))
 
-    @property
+    @cached_property
     def free(self) -> Flags:
         return np.isnan(self.fixed)
 
-    @property
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether a step could meet a bound."""
+        least, most = self.parameters.x_range
+        return bool((self.free & ((self.lower > least) | (self.upper < most))).any())
+
+    @cached_property
     def scale(self) -> Floats:
         """How far the log hazards move when each x alone moves by 1."""
         return _scale(self.metric)
@@ -75,7 +82,7 @@ class Space:
 
     def enter(self, x: Floats) -> Floats:
         """x, moved inside the bounds and onto the fixed values."""
-        return np.where(self.free, np.clip(x, self.lower, self.upper), self.fixed)
+        return np.where(self.free, np.minimum(np.maximum(x, self.lower), self.upper), self.fixed)
 
 
 def shape_limits(parameters: Parameters) -> Floats:
@@ -87,10 +94,12 @@ def shape_limits(parameters: Parameters) -> Floats:
 
 
 def _read_bounds(parameters: Parameters, bounds: Any) -> Floats:
+    if bounds is None:
+        return parameters.x_range
     limits = np.array([p.range for p in parameters.by_slot]).T
-    if bounds is not None and not hasattr(bounds, "items"):
+    if not hasattr(bounds, "items"):
         raise ModelError('bounds must map names to pairs, as in {"1>2.rate": (1e-8, 1)}.')
-    for name, pair in () if bounds is None else bounds.items():
+    for name, pair in bounds.items():
         parameter = parameters.find(name, "bounds")
         low, high = limits[:, parameter.slot]
         try:

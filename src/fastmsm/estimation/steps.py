@@ -40,6 +40,17 @@ def newton_step(
     space: Space, x: Floats, gradient: Floats, information: Floats, radius: float, unit: float
 ) -> Step:
     """The best step that the quadratic model offers. `gradient` is with respect to x."""
+    along, held = gradient @ space.basis, np.zeros(len(x), dtype=bool)
+    if space.is_bounded:
+        move, decrement, held = _bounded_step(space, x, gradient, information, radius, unit)
+    else:
+        move, decrement = _free_step(along, information, radius, unit)
+    return Step(move, float(along @ move - move @ information @ move / 2), decrement, held)
+
+
+def _bounded_step(
+    space: Space, x: Floats, gradient: Floats, information: Floats, radius: float, unit: float
+) -> tuple[Floats, float, Flags]:
     at_lower, at_upper = space.free & (x <= space.lower), space.free & (x >= space.upper)
     held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
     along = gradient @ space.basis
@@ -54,14 +65,13 @@ def newton_step(
         if not leaving.any():
             break
         held |= leaving
-    move *= _room(space, x, change)
-    return Step(move, float(along @ move - move @ information @ move / 2), decrement, held)
+    return move * _room(space, x, change), decrement, held
 
 
 def moved(space: Space, x: Floats, step: Step) -> Floats:
     """Where a step from x leads."""
     new = x + np.where(step.held, 0, space.basis @ step.move)
-    for bound in (space.lower, space.upper):  # land on a bound exactly
+    for bound in (space.lower, space.upper) if space.is_bounded else ():  # land on it exactly
         new = np.where(abs(new - bound) < 1e-12 * abs(new - x) + 1e-15 * abs(new), bound, new)
     return space.enter(new)
 

@@ -49,7 +49,10 @@ class Block:
         layout, chains = strand.layout, strand.chains
         timeless = layout.propagator is Propagator.CONSTANT and not layout.cuts.size
         if timeless and chains.start.any():  # only lengths matter, and more of them are equal
-            chains = replace(chains, start=np.zeros(len(chains.end)), end=chains.end - chains.start)
+            # To 13 digits, or the rounding in the times would tell equal lengths apart.
+            fraction, power = np.frexp(chains.end - chains.start)
+            length = np.ldexp(np.rint(fraction * 2.0**43), power - 43)
+            chains = replace(chains, start=np.zeros(len(length)), end=length)
         return cls(layout, *pack(chains, threads), strand.unit, strand.states)
 
     def reweighted(self, weight: Floats) -> Block:

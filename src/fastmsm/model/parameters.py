@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -117,6 +118,11 @@ class Parameters:
             slot = slot_of.setdefault(group_of[name][0], len(slot_of))
             self.by_name[name] = replace(parameter, slot=slot)
 
+    @cached_property
+    def x_range(self) -> Floats:
+        """2 x slots: the least and the greatest x."""
+        return self.to_x(np.array([p.range for p in self.by_slot]).T)
+
     def find(self, name: object, where: str) -> Parameter:
         """The parameter that the user named in `where`, give or take spaces."""
         if name in self.by_name:
@@ -171,12 +177,12 @@ class Parameters:
         return self.to_x(values)
 
     def to_x(self, values: Floats) -> Floats:
-        x = np.array(values, dtype=float)
-        with np.errstate(divide="ignore"):
-            x[..., self.is_logged] = np.maximum(np.log(x[..., self.is_logged]), _LOG_OF_ZERO)
-        logits = special.logit(x[..., self.is_probability])
-        x[..., self.is_probability] = np.clip(logits, _LOG_OF_ZERO, -_LOG_OF_ZERO)
-        return x
+        with np.errstate(divide="ignore", invalid="ignore"):
+            x = np.where(self.is_logged, np.maximum(np.log(values), _LOG_OF_ZERO), values)
+        if not len(self.sets):
+            return x
+        logits = np.clip(special.logit(values), _LOG_OF_ZERO, -_LOG_OF_ZERO)
+        return np.where(self.is_probability, logits, x)
 
     def to_values(self, x: Floats) -> Floats:
         with np.errstate(over="ignore"):

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Ending, Flags
 from fastmsm.errors import DataError, ModelError, listing
+from fastmsm.model.structure import Structure
 from fastmsm.studies.visits import Visits
 
 
@@ -81,44 +82,61 @@ def _check_first_rows(visits: Visits) -> None:
         )
 
 
-def _check_moves(visits: Visits) -> None:
-    model, k = visits.model, len(visits.model.states)
-    direct = np.zeros((k, k), dtype=bool)
+def _routes(model: Structure) -> Flags:
+    """[ending, r, s] is true where a step with that ending can lead from r to s."""
+    k = len(model.states)
+    direct, routes = np.zeros((k, k), dtype=bool), np.zeros((max(Ending) + 1, k, k), dtype=bool)
     direct[[m.source for m in model.transitions], [m.target for m in model.transitions]] = True
-    routes = {
-        Ending.VISIT: model.reach,
-        Ending.MOVE: model.reach @ direct,
-        Ending.EITHER: direct | np.eye(k, dtype=bool),
-    }
-    possible = visits.supports[visits.reading]
-    first = visits.is_first & ~visits.is_conditioned_on
+    routes[Ending.VISIT] = model.reach
+    routes[Ending.MOVE] = model.reach @ direct
+    routes[Ending.EITHER] = direct | np.eye(k, dtype=bool)
+    return routes
+
+
+def _check_origin(visits: Visits, routes: Flags, possible: Flags) -> None:
+    """Narrow the first records' `possible` states to those that the origin allows."""
+    model, first = visits.model, np.flatnonzero(visits.is_first & ~visits.is_conditioned_on)
     if visits.born_in is not None:
-        for ending in (Ending.VISIT, Ending.MOVE):
-            possible[first & (visits.ending == ending)] &= routes[ending][visits.born_in]
-        possible[first & (visits.time == 0)] &= np.arange(k) == visits.born_in
+        source = f"born_in={model.states[visits.born_in]}"
+        possible[first] &= routes[visits.ending[first], visits.born_in]
+        possible[first[visits.time[first] == 0]] &= np.arange(len(model.states)) == visits.born_in
     elif visits.initial is not None:
+        source = "initial="
         possible[first] &= visits.initial != 0
-    bad = first & ~possible.any(axis=1)
+    bad = np.zeros(len(possible), dtype=bool)
+    bad[first] = ~possible[first].any(axis=1)
     if bad.any():
-        source = "initial=" if visits.born_in is None else f"born_in={model.states[visits.born_in]}"
         at = bad.argmax()
         problem = f"starts in {_label(visits, at)} at {visits.time[at]:g}, which {source} rules out"
         _refuse(visits, bad, problem, "Correct the row, or change that.", with_previous=False)
 
-    # Records are taken in waves, by how far they lie past one that leaves no doubt.
-    follows = ~(visits.is_first | visits.resumes)
-    settled = ~follows | (visits.true_state >= 0)
-    wave = np.flatnonzero(follows & np.roll(settled, 1))
+
+def _unreachable(visits: Visits, routes: Flags, possible: Flags) -> Flags:
+    """The records that no true history through the earlier ones can reach."""
+    state, follows = visits.true_state, ~(visits.is_first | visits.resumes)
+    before = np.roll(state, 1)
+    certain = (state >= 0) & (before >= 0)
+    bad: Flags = follows & certain & ~routes[visits.ending, before, state]
+    # The rest are taken in waves, by how far they lie past a record that leaves no doubt.
+    settled = ~follows | (state >= 0)
+    wave = np.flatnonzero(follows & ~certain & np.roll(settled, 1))
     while wave.size:
         endings = visits.ending[wave]
-        for ending, route in routes.items():
+        for ending in np.flatnonzero(np.bincount(endings)):
             at_once = wave[endings == ending]
-            narrowed = possible[at_once] & (possible[at_once - 1] @ route)
+            narrowed = possible[at_once] & (possible[at_once - 1] @ routes[ending])
             alive = narrowed.any(axis=1)
             bad[at_once] = ~alive
             possible[at_once[alive]] = narrowed[alive]
         wave = wave[~settled[wave] & (wave < len(follows) - 1)] + 1
         wave = wave[follows[wave]]
+    return bad
+
+
+def _check_moves(visits: Visits) -> None:
+    routes, possible = _routes(visits.model), visits.supports.take(visits.reading, axis=0)
+    _check_origin(visits, routes, possible)
+    bad = _unreachable(visits, routes, possible)
     if bad.any():
         at = bad.argmax()
         source, target = _label(visits, at - 1), _label(visits, at)
