@@ -155,6 +155,11 @@ def test_version_1_is_still_read():
     assert fit.loglik == -2184.949464086316
 
 
+def test_a_version_1_fit_is_still_known_to_be_of_the_same_data():
+    old, new = fm.load(FIXTURES / "colorectal-v1.json"), plain_fit(cases.colorectal())
+    assert fm.compare(old, new).delta_aic.max() < 1e-6
+
+
 def test_parameters_are_found_by_name_and_unknown_keys_are_ignored(tmp_path):
     def reverse(content):
         content["parameters"].reverse()
