@@ -1,5 +1,7 @@
 """What the data can't determine is named with its cause, and the rest keep valid errors."""
 
+import warnings
+
 import cases
 import numpy as np
 import pandas as pd
@@ -187,3 +189,16 @@ def test_small_studies_never_give_a_hopeless_interval_in_silence(seed, n):
     limits = fit.conf_int().drop(fit.unidentified)
     assert (limits.upper / limits.lower < 1e9).all()
     assert bool(fit.warnings) >= bool(fit.unidentified)
+
+
+@pytest.mark.parametrize("seed", [9, 22, 23])
+def test_a_small_screening_study_is_not_left_on_the_mode_of_low_sensitivity(seed):
+    model = fm.Model.progressive(3, misread=["2>1"])
+    truth = {"1>2.rate": 0.012, "2>3.rate": 0.3, "2>1.misread": 0.2}
+    data = model.simulate(truth, 4000, 60, seed=seed, visits=[0, 2, 4], exact=[3], truncated=[3])
+    found = data["state"] == 2
+    data = data[found.groupby(data["subject"]).cumsum() == found]
+    study = fm.Panel(data, exact=[3], born_in=1, truncated=[3])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fm.IdentifiabilityWarning)
+        assert model.fit(study).loglik > model.fit(study, start=truth).loglik - 1e-6

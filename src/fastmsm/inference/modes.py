@@ -88,7 +88,7 @@ def _preferred(found: list[Solution], unit: float) -> Solution:
 
 def _promising(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     if is_mislabelled(solution):
-        yield start_point(space, objective.moments)
+        yield _well_read(objective, space)
     images = list(_traded_labels(solution.parameters, solution.x))
     for image, correlation in _traded_stays(solution, objective, space):
         images.append(image)
@@ -106,6 +106,15 @@ def _promising(solution: Solution, objective: Objective, space: Space) -> Iterat
     foretold = ((points - solution.x) @ to_steps.T @ axes) ** 2 @ curvatures / 2
     drops = solution.loglik - objective.score(points, Order.VALUE).loglik
     yield from points[drops < foretold / 4 - TIE * person_weight(objective)]
+
+
+def _well_read(objective: Objective, space: Space) -> Floats:
+    """The best point where misreading is rare. A free climb from the usual start may pass it by."""
+    x, held = start_point(space, objective.moments), space
+    for p in space.parameters.by_slot:
+        if p.kind == "misread":
+            held = held.holding(p.slot, x[p.slot])
+    return maximise(objective, held, x).x
 
 
 def _tamed(x: Floats, objective: Objective, space: Space) -> Floats:
