@@ -135,3 +135,17 @@ def test_a_multiplier_that_would_hide_underflow_is_a_miss(build):
     params = {"1>2.rate": 1e-305, "1>2.shape": 2, "1>2:z": 1, "2>1.rate": 1}
     layout, phi = laid_out(model, params)
     assert BUILDS[build](layout).matrices(phi, np.zeros(1), np.ones(1), np.array([[700.0]])).missed
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_a_race_between_hazards_too_large_to_hold_is_a_miss(build):
+    late = fm.Model({"a>b": "loglogistic", "b>c": "gompertz", "b>d": "gompertz"})
+    params = {"b>c.rate": 1e-3, "b>c.shape": 0.08, "b>d.rate": 3e-3, "b>d.shape": 0.08}
+    clock = fm.Model({"b>c": "gompertz", "b>d": "gompertz"}, shared=[["b>c.shape", "b>d.shape"]])
+    for model, more in [(late, {"a>b.rate": 0.01, "a>b.shape": 0.5}), (clock, {})]:
+        layout, phi = laid_out(model, params | more)
+        kernel, z = BUILDS[build](layout), np.empty((0, 1))
+        values, missed = kernel.matrices(phi, np.zeros(1), np.array([1e3]), z)
+        assert not missed
+        assert values[0, 0, -1] == pytest.approx(3 * values[0, 0, -2], 1e-8)
+        assert kernel.matrices(phi, np.zeros(1), np.array([1e4]), z).missed

@@ -1,6 +1,6 @@
 # The propagator for generators that commute with each other over time: P = exp(A), where A holds
 # the cumulative hazards. Constant rates and a shared time shape are both this case.
-from libc.math cimport ldexp
+from libc.math cimport NAN, ldexp
 
 from fastmsm._kernels.hazards cimport (
     EXPONENTIAL,
@@ -11,7 +11,7 @@ from fastmsm._kernels.hazards cimport (
     credit_totals,
     evaluate,
 )
-from fastmsm._kernels.lanes cimport dot, splat, vec, vexp, vmax, vmin
+from fastmsm._kernels.lanes cimport dot, if_less, splat, vec, vexp, vmax, vmin
 from fastmsm._kernels.process cimport Process, Span, span_ends
 from fastmsm._kernels.series cimport (
     LARGEST_BOUND,
@@ -53,7 +53,8 @@ cdef inline double set_generator(
     cdef Node ends[2]
     cdef Nodes nodes
     cdef const Hazard* hazard
-    cdef vec gathered
+    cdef vec gathered, huge = splat(0.0), capped = splat(0.0)
+    cdef double bound
     cdef int e, h
     span_ends(span, p.singular, ends, &nodes)
     for h in range(p.n_hazards):
@@ -69,7 +70,14 @@ cdef inline double set_generator(
         else:
             gathered = vmax(x.ends[2 * h + 1].total - x.ends[2 * h].total, splat(0.0))
         x.generator.rate[e] = vmin(gathered, splat(1e55))
-    return uniformise(&x.generator, p)
+    bound = uniformise(&x.generator, p)
+    if bound >= 1e55:
+        # The cap is harmless to one instant move, but would decide a race between two.
+        for e in range(p.n_edges):
+            huge += if_less(x.generator.rate[e], splat(1e35), splat(0.0), splat(1.0))
+            capped = if_less(x.generator.rate[e], splat(1e55), capped, splat(NAN))
+        x.generator.rate[0] += if_less(huge, splat(2.0), splat(0.0), capped)
+    return bound
 
 
 cdef inline const vec* whole_matrix(Exponential* x, const Process* p, double bound) noexcept nogil:

@@ -152,12 +152,39 @@ cdef inline vec try_step(
     return worst
 
 
+cdef inline bint cap_decides(const Kolmogorov* o, const Process* p, vec taken) noexcept nogil:
+    """Whether people leave by a capped flow that races another huge one, in the step just tried."""
+    cdef vec flow, mass, carried = splat(0.0), rivals = splat(0.0), zero = splat(0.0)
+    cdef int e
+    for e in range(p.n_edges):
+        flow = o.main.points[(p.hazard_of[e] + 1) * STAGES - 1].flow
+        if not all_at_most(flow, splat(1e80)):
+            mass = vabs(o.main.stages[(o.groups.place_of[p.source[e]] + 1) * STAGES - 1])
+            rivals += if_less(flow, splat(1e80), zero, splat(1.0))
+            carried += if_less(flow, splat(1e100), zero, flow * mass / o.floor[p.target[e]])
+    carried = if_less(rivals, splat(2.0), zero, if_positive(taken, carried, zero))
+    return not all_at_most(carried, splat(1e-9))
+
+
+cdef inline void accept(Kolmogorov* o, const Process* p, vec taken, vec* row) noexcept nogil:
+    """Move `row` to the step's end, less the mass that rounding in a fast cycle made or lost."""
+    cdef vec before = splat(0.0), after = splat(0.0)
+    cdef int j, state
+    for j in range(p.n_states):
+        before += row[j]
+        after += o.main.stages[(j + 1) * STAGES - 1]
+    before = if_positive(after, before / after, splat(0.0))
+    for j in range(p.n_states):
+        state = o.groups.state_at[j]
+        row[state] = if_positive(taken, before * o.main.stages[(j + 1) * STAGES - 1], row[state])
+
+
 cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil:
-    """Carry `row` over the span in place. False if the steps ran out."""
+    """Carry `row` over the span in place. False if the tolerance is missed."""
     cdef vec place = splat(0.0), size = o.length, zero = splat(0.0), one = splat(1.0)
     cdef vec left, error, taken
     cdef vec* entry
-    cdef int j, state, refused = 0, k = p.n_states
+    cdef int refused = 0, k = p.n_states
     o.n_steps = 0
     while not all_at_most(o.length, place):
         if o.n_steps == MOST_STEPS or refused > 200 or must_stop(o.space, o.step_effort):
@@ -172,9 +199,9 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
             entry[0], entry[1] = place, taken
             copy(row, entry + 2, k)
             o.n_steps, refused = o.n_steps + 1, 0
-            for j in range(k):
-                state = o.groups.state_at[j]
-                row[state] = if_positive(taken, o.main.stages[(j + 1) * STAGES - 1], row[state])
+            if cap_decides(o, p, taken):
+                return False
+            accept(o, p, taken, row)
             place = if_less(taken, left, place + taken, o.length)
         size *= vmax(vmin(0.85 * vexp(vlog(error) * (-1.0 / 12)), splat(4.0)), splat(0.1))
     return True
