@@ -141,11 +141,13 @@ def test_a_multiplier_that_would_hide_underflow_is_a_miss(build):
 def test_a_race_between_hazards_too_large_to_hold_is_a_miss(build):
     late = fm.Model({"a>b": "loglogistic", "b>c": "gompertz", "b>d": "gompertz"})
     params = {"b>c.rate": 1e-3, "b>c.shape": 0.08, "b>d.rate": 3e-3, "b>d.shape": 0.08}
-    clock = fm.Model({"b>c": "gompertz", "b>d": "gompertz"}, shared=[["b>c.shape", "b>d.shape"]])
-    for model, more in [(late, {"a>b.rate": 0.01, "a>b.shape": 0.5}), (clock, {})]:
-        layout, phi = laid_out(model, params | more)
-        kernel, z = BUILDS[build](layout), np.empty((0, 1))
-        values, missed = kernel.matrices(phi, np.zeros(1), np.array([1e3]), z)
-        assert not missed
-        assert values[0, 0, -1] == pytest.approx(3 * values[0, 0, -2], 1e-8)
-        assert kernel.matrices(phi, np.zeros(1), np.array([1e4]), z).missed
+    layout, phi = laid_out(late, params | {"a>b.rate": 0.01, "a>b.shape": 0.5})
+    kernel, z = BUILDS[build](layout), np.empty((0, 1))
+    values, missed = kernel.matrices(phi, np.zeros(1), np.array([1e3]), z)
+    assert not missed
+    assert values[0, 0, -1] == pytest.approx(3 * values[0, 0, -2], 1e-8)
+    assert kernel.matrices(phi, np.zeros(1), np.array([1e4]), z).missed
+    # Where everyone has gone before the hazards get so large, there is an answer.
+    early = fm.Model({"b>c": "gompertz", "b>d": "gompertz"}, shared=[["b>c.shape", "b>d.shape"]])
+    found = matrices(BUILDS[build], early, params, 0, 1e4)[0, 0]
+    np.testing.assert_allclose(found, [0, 0.25, 0.75], 1e-8)

@@ -1,6 +1,6 @@
 # The propagator for generators that commute with each other over time: P = exp(A), where A holds
 # the cumulative hazards. Constant rates and a shared time shape are both this case.
-from libc.math cimport NAN, ldexp
+from libc.math cimport INFINITY, ldexp
 
 from fastmsm._kernels.hazards cimport (
     EXPONENTIAL,
@@ -11,7 +11,7 @@ from fastmsm._kernels.hazards cimport (
     credit_totals,
     evaluate,
 )
-from fastmsm._kernels.lanes cimport dot, if_less, splat, vec, vexp, vmax, vmin
+from fastmsm._kernels.lanes cimport all_at_most, dot, if_less, splat, vec, vexp, vmax, vmin
 from fastmsm._kernels.process cimport Process, Span, span_ends
 from fastmsm._kernels.series cimport (
     LARGEST_BOUND,
@@ -50,10 +50,11 @@ cdef inline int init_exponential(Exponential* x, Workspace* space, const Process
 cdef inline double set_generator(
     Exponential* x, const Process* p, const Span* span, bint slopes
 ) noexcept nogil:
+    """Returns the largest bound, or inf if the rates are too large to hold."""
     cdef Node ends[2]
     cdef Nodes nodes
     cdef const Hazard* hazard
-    cdef vec gathered, huge = splat(0.0), capped = splat(0.0)
+    cdef vec gathered, huge = splat(0.0)
     cdef double bound
     cdef int e, h
     span_ends(span, p.singular, ends, &nodes)
@@ -71,36 +72,37 @@ cdef inline double set_generator(
             gathered = vmax(x.ends[2 * h + 1].total - x.ends[2 * h].total, splat(0.0))
         x.generator.rate[e] = vmin(gathered, splat(1e55))
     bound = uniformise(&x.generator, p)
-    if bound >= 1e55:
-        # The cap is harmless to one instant move, but would decide a race between two.
-        for e in range(p.n_edges):
-            huge += if_less(x.generator.rate[e], splat(1e35), splat(0.0), splat(1.0))
-            capped = if_less(x.generator.rate[e], splat(1e55), capped, splat(NAN))
-        x.generator.rate[0] += if_less(huge, splat(2.0), splat(0.0), capped)
-    return bound
+    if bound < 1e55:
+        return bound
+    # The cap is harmless to one instant move, but would decide a race between two.
+    for e in range(p.n_edges):
+        huge += if_less(x.generator.rate[e], splat(1e35), splat(0.0), splat(1.0))
+    return bound if all_at_most(huge, splat(1.0)) else INFINITY
 
 
 cdef inline const vec* whole_matrix(Exponential* x, const Process* p, double bound) noexcept nogil:
-    x.matrix = exponentiate(&x.squaring, &x.generator, p, bound)
+    x.matrix = exponentiate(&x.squaring, &x.generator, p, min(bound, 1e60))
     must_stop(x.space, (10.0 + x.squaring.count) * p.n_states * p.n_states * p.n_states)
     return x.matrix
 
 
-cdef inline void exponential_forward(
+cdef inline bint exponential_forward(
     Exponential* x, const Process* p, const Span* span, bint slopes, const vec* row, vec* out
 ) noexcept nogil:
+    """out = row P. False if the rates are too large to hold."""
     cdef double bound = set_generator(x, p, span, slopes)
     cdef int i, j, k = p.n_states
     if bound <= LARGEST_BOUND:
         x.matrix = NULL
         expand(&x.generator, p, row, x.terms)
         sum_terms(&x.generator, k, x.terms, vexp(-x.generator.bound), out)
-        return
+        return True
     whole_matrix(x, p, bound)
     for j in range(k):
         out[j] = splat(0.0)
         for i in range(k):
             out[j] += row[i] * x.matrix[i * k + j]
+    return bound < INFINITY
 
 
 cdef inline void exponential_backward(

@@ -108,6 +108,7 @@ cdef inline void cross_piece(
     cdef Process* p = &v.process
     cdef Piece* piece = &v.pieces[i]
     cdef Need everything
+    cdef bint done = False
     cdef int h
     if i < v.n_pieces - 1:
         everything.weights, everything.every_state = NULL, True
@@ -117,12 +118,13 @@ cdef inline void cross_piece(
             p.hazards[h].active = p.hazards[h].opens <= v.bounds[piece.number] < p.hazards[h].closes
     v.used = v.method
     if v.method == CONSTANT or v.method == CLOCK:
-        exponential_forward(&v.exponential, p, &piece.span, slopes, piece.row, out)
-    elif v.method == KOLMOGOROV or not convolution_forward(
-        &v.convolution, p, &piece.span, need, slopes, piece.row, out
-    ):
+        done = exponential_forward(&v.exponential, p, &piece.span, slopes, piece.row, out)
+    elif v.method == CONVOLUTION:
+        done = convolution_forward(&v.convolution, p, &piece.span, need, slopes, piece.row, out)
+    if not done and v.method != CONSTANT:
         v.used = KOLMOGOROV
-        v.missed += not kolmogorov_forward(&v.kolmogorov, p, &piece.span, need, piece.row, out)
+        done = kolmogorov_forward(&v.kolmogorov, p, &piece.span, need, piece.row, out)
+    v.missed += not done
 
 
 cdef inline void forward(
@@ -161,12 +163,13 @@ cdef inline const vec* matrix(Interval* v, vec start, vec end, vec* room) noexce
     """All of P(start, end), in `room` or elsewhere."""
     cdef Process* p = &v.process
     cdef Need need
+    cdef double bound
     cdef int r, k = p.n_states
     split(v, start, end)
     if v.n_cuts == 0 and v.n_pieces == 1 and (v.method == CONSTANT or v.method == CLOCK):
-        return whole_matrix(
-            &v.exponential, p, set_generator(&v.exponential, p, &v.pieces[0].span, False)
-        )
+        bound = set_generator(&v.exponential, p, &v.pieces[0].span, False)
+        if bound < INFINITY:
+            return whole_matrix(&v.exponential, p, bound)
     need.weights, need.every_state = NULL, True
     for r in range(k):
         clear(v.scratch, k)

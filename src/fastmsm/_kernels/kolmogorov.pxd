@@ -152,8 +152,8 @@ cdef inline vec try_step(
     return worst
 
 
-cdef inline bint cap_decides(const Kolmogorov* o, const Process* p, vec taken) noexcept nogil:
-    """Whether people leave by a capped flow that races another huge one, in the step just tried."""
+cdef inline vec cap_error(const Kolmogorov* o, const Process* p) noexcept nogil:
+    """Huge if, in the step just tried, people left by a capped flow that raced another."""
     cdef vec flow, mass, carried = splat(0.0), rivals = splat(0.0), zero = splat(0.0)
     cdef int e
     for e in range(p.n_edges):
@@ -162,8 +162,8 @@ cdef inline bint cap_decides(const Kolmogorov* o, const Process* p, vec taken) n
             mass = vabs(o.main.stages[(o.groups.place_of[p.source[e]] + 1) * STAGES - 1])
             rivals += if_less(flow, splat(1e80), zero, splat(1.0))
             carried += if_less(flow, splat(1e100), zero, flow * mass / o.floor[p.target[e]])
-    carried = if_less(rivals, splat(2.0), zero, if_positive(taken, carried, zero))
-    return not all_at_most(carried, splat(1e-9))
+    carried = if_less(rivals, splat(2.0), zero, carried)
+    return if_less(carried, splat(1e-9), zero, splat(1e30))
 
 
 cdef inline void accept(Kolmogorov* o, const Process* p, vec taken, vec* row) noexcept nogil:
@@ -192,6 +192,7 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
         left, size = o.length - place, vmin(size, splat(o.widest))
         size = if_less(left, 1.05 * size, left, vmin(size, 0.5 * left))
         error = try_step(o, p, place, size, row)
+        error += cap_error(o, p)
         taken = if_less(error, one, size, zero)
         refused += 1
         if not all_zero(taken):
@@ -199,8 +200,6 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
             entry[0], entry[1] = place, taken
             copy(row, entry + 2, k)
             o.n_steps, refused = o.n_steps + 1, 0
-            if cap_decides(o, p, taken):
-                return False
             accept(o, p, taken, row)
             place = if_less(taken, left, place + taken, o.length)
         size *= vmax(vmin(0.85 * vexp(vlog(error) * (-1.0 / 12)), splat(4.0)), splat(0.1))

@@ -6,19 +6,18 @@ Throughout this package, NaN stands for a value whose integral missed its tolera
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Ending, Flags, Floats, Kernel, Layout, Propagator
+from fastmsm._kernels.interface import Ending, Flags, Floats, Kernel, Layout
 from fastmsm.graphs import reachable
 from fastmsm.likelihood.chains import one_step_chains
 from fastmsm.likelihood.threads import in_order, kernel_for
 
 _BLOCK = 8192  # rows of one call; fixed, so that results don't depend on the thread count
-_NEAR_CAP = 1e50
 _MOST_RETRIES = 64  # a kernel counts its misses, and finding the rows takes calls on fewer of them
 
 
@@ -64,14 +63,12 @@ class Course:
 
     def occupancy(self, phi: Floats, people: People) -> Floats:
         """rows x states, at the end."""
-        course = self._fit_for(phi, people)
-        found = course._run(lambda k, p: k.propagate(phi, p.initial, p.start, p.end, p.z), people)
+        found = self._run(lambda k, p: k.propagate(phi, p.initial, p.start, p.end, p.z), people)
         return np.maximum(found, 0)
 
     def matrices(self, phi: Floats, people: People) -> Floats:
         """rows x states x states. The initial states play no part."""
-        course = self._fit_for(phi, people)
-        return np.maximum(course._run(lambda k, p: k.matrices(phi, p.start, p.end, p.z), people), 0)
+        return np.maximum(self._run(lambda k, p: k.matrices(phi, p.start, p.end, p.z), people), 0)
 
     def hazards(self, phi: Floats, people: People) -> Floats:
         """rows x hazards, at the end."""
@@ -98,18 +95,6 @@ class Course:
             return mass * np.hstack([found.time, found.moves]), found.missed
 
         return np.maximum(self._run(call, people), 0)
-
-    @cached_property
-    def _in_steps(self) -> Course:
-        return replace(self, layout=replace(self.layout, propagator=Propagator.KOLMOGOROV))
-
-    def _fit_for(self, phi: Floats, people: People) -> Course:
-        """One exponential caps each cumulative hazard, which would make competing ones equal."""
-        if self.layout.propagator is not Propagator.CLOCK:
-            return self
-        with np.errstate(invalid="ignore", over="ignore"):
-            gathered = self.hazards(phi, people) * (people.end - people.start)[:, None]
-        return self._in_steps if (gathered > _NEAR_CAP).any() else self
 
     def _run(self, call: Call, people: People) -> Floats:
         def run(first: int) -> Floats:

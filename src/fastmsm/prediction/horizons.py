@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Formula, Positions, Propagator
+from fastmsm._kernels.interface import Flags, Floats, Positions, Propagator
 from fastmsm.prediction.course import Course, People
 from fastmsm.prediction.tails import decay_powers
 
@@ -84,21 +84,9 @@ def _time_up_to(course: Course, phi: Floats, people: People) -> Floats:
 
 
 def _time_and_moves(course: Course, phi: Floats, people: People) -> Floats:
-    """As `Course.time_and_moves`, for rows that may hold nobody or start at time 0."""
+    """As `Course.time_and_moves`, for rows that may hold nobody."""
     k, m = course.layout.n_states, len(course.layout.formula)
-
-    def tally(whom: People) -> Floats:
-        return _unless_missed(whom, partial(course.time_and_moves, phi), k + m)
-
-    from_zero = (people.start == 0) & (people.end > 0)
-    if not (from_zero.any() and (course.layout.formula >= Formula.WEIBULL).any()):
-        return tally(people)
-    # Steps in log time leave out the first 1e-7 of a span from 0, so keep that span short.
-    early = 1e-6 * np.minimum(people.end, _first_span(course, phi, people))
-    opening = replace(people, end=np.where(from_zero, early, people.start))
-    first = tally(opening)
-    there = _after(course, people.initial, first[:, k:])
-    return first + tally(replace(people, initial=there, start=opening.end))
+    return _unless_missed(people, partial(course.time_and_moves, phi), k + m)
 
 
 def _after(course: Course, before: Floats, moves: Floats) -> Floats:
