@@ -114,6 +114,8 @@ class _Checker:
             )
             if name not in _FUNCTIONS or writes or (name == "Q" and column is None):
                 raise self._refusal(f"{name}()")
+            if name in _LEARNED and not _has_plain_arguments(node):
+                raise self._refusal(ast.unparse(node))
             self.formula.learns |= name in _LEARNED
         elif column is None and not (isinstance(node, _SYNTAX) and _is_modest(node)):
             raise self._refusal(ast.unparse(node) or self.factor)
@@ -134,6 +136,10 @@ def _constants(tree: ast.AST) -> list[ast.Constant]:
     return [node for node in ast.walk(tree) if isinstance(node, ast.Constant)]
 
 
+def _has_column(tree: ast.AST) -> bool:
+    return any(isinstance(node, ast.Name) for node in ast.walk(tree))
+
+
 def _is_modest(node: ast.AST) -> bool:
     """False for towers of powers and repeated lists, which could run without end."""
     if isinstance(node, ast.keyword):
@@ -145,6 +151,19 @@ def _is_modest(node: ast.AST) -> bool:
         return False
     if not isinstance(node.op, ast.Pow):
         return True
-    nested = any(isinstance(part, ast.Pow) for part in ast.walk(node.right))
     exponents = [c.value for c in _constants(node.right) if isinstance(c.value, int)]
+    # A power of a power is safe only once a column has made it a float.
+    raised = [node.right] if _has_column(node.left) else sides
+    nested = any(isinstance(part, ast.Pow) for side in raised for part in ast.walk(side))
     return not nested and math.prod(max(abs(n), 2) for n in exponents) <= 1000
+
+
+def _has_plain_arguments(call: ast.Call) -> bool:
+    """False for a huge degree, and for text that formulaic would paste into code unescaped."""
+    sizes = [*call.args[1:2], *(k.value for k in call.keywords if k.arg in ("df", "degree"))]
+    if ast.unparse(call.func) not in ("center", "scale", "standardize") and not all(
+        isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= 100
+        for size in sizes
+    ):
+        return False
+    return not any(set(str(constant.value)) & set("\"'\\") for constant in _constants(call))
