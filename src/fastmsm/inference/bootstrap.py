@@ -17,7 +17,6 @@ from fastmsm.executors import map_tasks, replicate_seeds
 from fastmsm.inference.intervals import critical_value
 from fastmsm.inference.refits import curvature_guess, refit
 from fastmsm.inference.resampling import Resampler
-from fastmsm.inference.sandwich import has_sandwich
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
@@ -81,7 +80,7 @@ def run_bootstrap(
     """See `Fit.bootstrap`."""
     survey = facts.weighting != "counts"
     if kind is None:
-        kind = "subject" if survey or has_sandwich(facts) else "parametric"
+        kind = "subject" if survey or facts.errors == "sandwich" else "parametric"
     if kind not in ("parametric", "subject"):
         raise ModelError(f'kind must be "parametric" or "subject", not {kind!r}.')
     if solution.failure:

@@ -21,7 +21,6 @@ from fastmsm.estimation.starts import start_point
 from fastmsm.executors import map_tasks
 from fastmsm.inference.intervals import critical_value
 from fastmsm.inference.refits import curvature_guess, refit
-from fastmsm.inference.sandwich import has_sandwich
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
@@ -57,9 +56,8 @@ class Profiler:
         cls, solution: Solution, objective: Objective, space: Space, facts: DataFacts
     ) -> Profiler:
         inflation = np.ones(len(solution.x))
-        if has_sandwich(
-            facts
-        ):  # Rao and Scott's correction, exact to first order for one parameter
+        if facts.errors == "sandwich":
+            # Rao and Scott's correction, exact to first order for one parameter.
             covariance = refit(objective, space, solution.x, None).covariance
             robust, plain = solution.covariance.diagonal(), covariance.diagonal()
             regular = (plain > 0) & ~solution.unidentified

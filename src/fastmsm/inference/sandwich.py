@@ -13,8 +13,6 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
 
-NOTE = "Standard errors are sandwich (robust) ones"
-
 
 def check_errors(errors: str, weights: str | None, objective: Objective) -> bool:
     """Whether the options of `Model.fit` ask for sandwich errors."""
@@ -43,11 +41,11 @@ def with_sandwich(
     people = heads.sum()
     covariance = (influence.T * (heads * each**2)) @ influence * people / max(people - 1, 1)
     survey = not np.allclose(each, 1, rtol=1e-12, atol=0)
-    note = f"{NOTE}, for {people:.10g} people" + (" with survey weights." if survey else ".")
+    note = f"Standard errors are sandwich (robust) ones, for {people:.10g} people"
+    note += " with survey weights." if survey else "."
     return replace(solution, covariance=covariance), replace(
-        facts, notes=(*facts.notes, note), weighting="survey" if survey else "counts"
+        facts,
+        notes=(*facts.notes, note),
+        weighting="survey" if survey else "counts",
+        errors="sandwich",
     )
-
-
-def has_sandwich(facts: DataFacts) -> bool:
-    return any(note.startswith(NOTE) for note in facts.notes)

@@ -34,6 +34,7 @@ class DataFacts:
     dropped: tuple[str, ...]
     fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
     weighting: str = "counts"  # of people; "fractional" if they can't be; "survey" if said to be
+    errors: str = "model"  # or "sandwich"
 
     @property
     def headline(self) -> str:

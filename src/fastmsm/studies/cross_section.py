@@ -219,8 +219,8 @@ class CrossSection(Study):
                 return own, dict(enumerate(listed))
             wanted = [c for c in range(len(codes.labels)) if c not in named]
             if len(listed) != len(wanted):  # truncated states need no column
-                lost = ~self._fractions(model).any(axis=1)
-                wanted = [c for c in wanted if c >= k or not lost[c]]
+                lost = np.flatnonzero(~self._fractions(model).any(axis=1))
+                wanted = [c for c in wanted if c not in lost]
             if len(listed) != len(wanted):
                 raise DataError(
                     f"counts lists {len(listed)} columns ({listing(listed)}), but there are "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from fastmsm.errors import listing
-from fastmsm.inference.sandwich import has_sandwich
 from fastmsm.results.describing import family_words
 from fastmsm.results.findings import Findings
 
@@ -50,7 +49,7 @@ def methods_paragraph(findings: Findings) -> str:
         f"The likelihood was maximised by {method} iteration"
         + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
         "Standard errors are robust (sandwich) ones."
-        if has_sandwich(saved.facts)
+        if saved.facts.errors == "sandwich"
         else "Standard errors are from the observed information.",
         f"The {100 * findings.level:g}% intervals of parameters are "
         f"{_INTERVALS.get(findings.method, findings.method)}; those of predictions are by the "

@@ -182,6 +182,7 @@ def _facts(entry: dict[str, Any]) -> DataFacts:
         dropped=tuple(_get(entry, "dropped", list[str])),
         fingerprint=float(_get(entry, "fingerprint", float)),
         weighting=_get(entry, "weighting", str | None) or "counts",
+        errors=_get(entry, "errors", str | None) or "model",
     )
 
 

@@ -107,6 +107,7 @@ def _facts(facts: DataFacts) -> dict[str, Any]:
         "dropped": facts.dropped_in_numbers,
         "fingerprint": facts.fingerprint,
         "weighting": facts.weighting,
+        "errors": facts.errors,
     }
 
 
