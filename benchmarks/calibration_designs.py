@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -116,13 +117,21 @@ def misread(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
     return fm.Panel(data, exact=[3], born_in=1)
 
 
-def screening(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
+def screening(n: int, model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
     """Three rounds, two years apart. Whoever screens positive is treated, and leaves."""
-    ages = 50 + 5 * rng.integers(5, size=4000)
-    data = model.simulate(truth, 4000, ages, visits=[0, 2, 4], exact=[3], truncated=[3], seed=rng)
-    positive = data["state"] == 2
-    data = data[positive.groupby(data["subject"]).cumsum() == positive]
-    return fm.Panel(data, exact=[3], born_in=1, truncated=[3])
+    ages = 50 + 5 * rng.integers(5, size=n)
+    data = model.simulate(truth, n, ages, visits=[0, 2, 4], exact=[3], truncated=[3], seed=rng)
+    subject, time, state = (data[name].to_numpy() for name in ("subject", "time", "state"))
+    ends = np.flatnonzero((state > 1) | (np.diff(subject, append=0) != 0))
+    ends = ends[np.diff(subject[ends], prepend=0) != 0]
+    # A history is told by its entry and its end, so like ones are entered once, with a count.
+    kind = ages[subject[ends] - 1] + 100 * state[ends] + 1j * time[ends]
+    _, example, count = np.unique(kind, return_index=True, return_counts=True)
+    people, until = np.zeros((2, n + 1))
+    people[subject[ends[example]]], until[subject[ends]] = count, time[ends]
+    kept = (people[subject] > 0) & (time <= until[subject])
+    data = data[kept].assign(n=people[subject[kept]])
+    return fm.Panel(data, exact=[3], born_in=1, truncated=[3], weight="n")
 
 
 def _with_onset(family: str, *others: str, onset: str = "1>2", **options: Any) -> fm.Model:
@@ -131,6 +140,7 @@ def _with_onset(family: str, *others: str, onset: str = "1>2", **options: Any) -
 
 _LIVER = ["Cirrhosis>DLD", "Cirrhosis>DCR", "HCC>DLD", "HCC>DCR"]
 _WEIBULL = {"1>2.rate": 5e-5, "1>2.shape": 2.3, "2>3.rate": 0.04}
+_SCREENING = {"1>2.rate": 0.012, "2>3.rate": 0.3, "2>1.misread": 0.2}
 
 DESIGNS = [
     Design(
@@ -220,12 +230,21 @@ DESIGNS = [
     ),
     Design(
         "screening",
-        "4,000 invited at 50 to 70, three rounds, sensitivity 0.8, cases between screens",
+        "about 14,000 screened from 50 to 70, three rounds, sensitivity 0.8, cases between screens",
         fm.Model.progressive(3, misread=["2>1"]),
-        {"1>2.rate": 0.012, "2>3.rate": 0.3, "2>1.misread": 0.2},
-        screening,
+        _SCREENING,
+        partial(screening, 28_000),
         "time",
         fm.Model.progressive(3, "linear", misread=["2>1"]),
-        profiled=("2>1.misread",),
+    ),
+    Design(
+        "few-screened",
+        "the same with about 2,000 screened, too few to tell sensitivity from sojourn time",
+        fm.Model.progressive(3, misread=["2>1"]),
+        _SCREENING,
+        partial(screening, 4000),
+        "time",
+        fm.Model.progressive(3, "linear", misread=["2>1"]),
+        profiled=tuple(_SCREENING),
     ),
 ]
