@@ -22,6 +22,8 @@ cython_args = [
 ]
 # Fused multiply-adds, but no -ffast-math: the kernels rely on NaN and on the order of sums.
 c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-Wno-psabi')
+# Their loops clear and copy a few vectors, which is quicker than a call of memset or memcpy.
+c_args += cc.get_supported_arguments('-fno-tree-loop-distribute-patterns')
 
 # Module name: [source, extra flags]. The hot kernels are built once for each instruction set.
 modules = {'core_baseline': ['core', []]}

@@ -96,4 +96,6 @@ def _same(shown, printed):
     a, b = Decimal(shown), Decimal(printed)
     last = min(a.as_tuple().exponent, b.as_tuple().exponent)
     # Counts must be equal. Standard errors come from differences, so their fifth digit may move.
-    return last < 0 and abs(a - b) <= max(Decimal(10) ** last, min(abs(a) / 10_000, Decimal("0.01")))
+    return last < 0 and abs(a - b) <= max(
+        Decimal(10) ** last, min(abs(a) / 10_000, Decimal("0.01"))
+    )

@@ -152,9 +152,17 @@ def test_categoricals_keep_their_order(order):
 
 def test_a_column_that_is_numbers_in_one_partition_and_text_in_another():
     data, model = examinations(), fm.Model.progressive(3, covariates={"1>2": "site"})
-    parts = data[:1500], data[1500:].assign(site=data.site.map({1: "1", 2: "2b"}))
+    parts = data[:1500], data[1500:].assign(site=data.site.map({1: "mobile", 2: "clinic"}))
     fit = model.fit(fm.CrossSection(in_parts(*parts)))
     assert_same_fit(fit, model.fit(fm.CrossSection(pd.concat(parts))))
+
+
+def test_a_slip_that_shows_only_across_partitions_is_named_by_its_row():
+    data, model = examinations(), fm.Model.progressive(3, covariates={"1>2": "site"})
+    late = data[2990:].assign(site="1")
+    late.loc[2995, "site"] = "2b"
+    with pytest.raises(fm.DataError, match=r"partition 1, row 2995: '2b' .* not a number"):
+        model.fit(fm.CrossSection(in_parts(data[:2990], late)))
 
 
 def test_a_slip_among_numbers_is_no_level():
@@ -282,8 +290,7 @@ def test_what_needs_no_rows_works(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method",
-    ["bootstrap", "goodness_of_fit", "prevalence", "expected_moves", "smoothed_states", "viterbi"],
+    "method", ["bootstrap", "goodness_of_fit", "prevalence", "smoothed_states", "viterbi"]
 )
 def test_what_needs_the_rows_says_so(method):
     fit = fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)))
@@ -291,10 +298,17 @@ def test_what_needs_the_rows_says_so(method):
         getattr(fit, method)()
 
 
-@pytest.mark.parametrize("options", [{"method": "em"}, {"errors": "sandwich"}])
-def test_ways_of_fitting_that_need_the_rows_say_so(options):
+def test_sandwich_errors_need_the_rows_and_say_so():
     with pytest.raises(fm.ModelError, match="in memory"):
-        fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)), **options)
+        fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)), errors="sandwich")
+
+
+def test_e_m_and_its_expected_counts_are_those_in_memory():
+    model, data = fm.Model(ILLNESS_MOVES), visits(100)
+    fit, local = model.fit(fm.Panel(by_subject(data, 2)), "em"), model.fit(fm.Panel(data))
+    assert fit.loglik == pytest.approx(local.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.expected_moves(), local.expected_moves(), 1e-4)
+    np.testing.assert_allclose(fit.expected_time(), local.expected_time(), 1e-4)
 
 
 def bootstrap(executor):

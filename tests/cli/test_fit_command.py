@@ -184,7 +184,10 @@ def test_a_faulty_spec_is_explained(run, spec, message):
 def test_every_keys_example_is_valid_and_documented(run):
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
     for section, settings in SECTIONS.items():
-        lines = [f"[{section}]" * bool(section), *(f"{k} = {s.example}" for k, s in settings.items())]
+        lines = [
+            f"[{section}]" * bool(section),
+            *(f"{k} = {s.example}" for k, s in settings.items()),
+        ]
         assert "Name the file of data" in run("fit", 2, "\n".join(lines)).err
         assert [s.flag for s in settings.values() if f"`{s.flag}`" not in manual] == []
 

@@ -16,7 +16,9 @@ VISITS = "id,t,s\n1,0,a\n1,1,b\n1,2,a\n2,0,a\n2,1,A\n2,2,c\n3,0,a\n3,.,b\n"
 PANEL = "check visits.csv --subject id --time t --state s"
 
 
-@pytest.mark.parametrize("name", ["example", "check", "fit", "predict", "simulate", "compare", "report"])
+@pytest.mark.parametrize(
+    "name", ["example", "check", "fit", "predict", "simulate", "compare", "report"]
+)
 def test_help_shows_examples(run, name):
     assert f"fastmsm {name} " in run(f"{name} --help").out.partition("Examples:")[2]
 

@@ -117,15 +117,20 @@ cdef inline void read_table(
         out[i] = gather(d.table + i, cells)
 
 
-cdef inline void open_batch(Batch* b, const Data* d, int k, Py_ssize_t first) noexcept nogil:
+cdef inline void set_weights(Batch* b, const Data* d, Py_ssize_t first) noexcept nogil:
     cdef int i
     set_run(&b.chains, first, d.n_chains)
     b.longest, b.weight = 1, fetch(d.weight, &b.chains)
+    for i in range(min(d.n_chains - first, LANES), LANES):
+        (<double*> &b.weight)[i] = 0
+
+
+cdef inline void open_batch(Batch* b, const Data* d, int k, Py_ssize_t first) noexcept nogil:
+    cdef int i
+    set_weights(b, d, first)
     if d.n_steps > d.n_chains:
         for i in range(LANES):
             b.longest = max(b.longest, d.offsets[b.chains.at[i] + 1] - d.offsets[b.chains.at[i]])
-    for i in range(min(d.n_chains - first, LANES), LANES):
-        (<double*> &b.weight)[i] = 0
     read_table(d, k, d.first, &b.chains, b.rows)
 
 

@@ -50,6 +50,7 @@ cdef enum:
     HALF = 10  # as many running sums as fit in registers
     MOST_PANELS = 40
     CACHED_GRIDS = 64
+    MOST_STRETCH = 40  # any more, and x would underflow
 
 
 cdef struct Grid:
@@ -258,6 +259,13 @@ cdef inline void integrate_panel(
             panel.error[j] += vabs(odd) + vabs(even)
 
 
+cdef inline double first_tolerance(bint fits_kink) noexcept nogil:
+    # The estimate is the error of a rule of half the degree. The true error is about its square,
+    # and a five-hundredth of it with the kink at time 0 stretched out. From just after time 0, the
+    # stretch doesn't fit the kink, and it can be a tenth.
+    return 3e-7 if fits_kink else 1e-8
+
+
 cdef inline bint integrate(
     Convolution* c, const Process* p, const Span* span, bint slopes, vec* out
 ) noexcept nogil:
@@ -266,10 +274,7 @@ cdef inline bint integrate(
     cdef vec error, allowed
     cdef double excess, most
     cdef long long number
-    # The estimate is the error of a rule of half the degree. The true error is about its square,
-    # and a five-hundredth of it with the kink at time 0 stretched out. From just after time 0, the
-    # stretch doesn't fit the kink, and it can be a tenth.
-    cdef double tolerance = 1e-8 if c.stretched and not c.from_zero else 3e-7
+    cdef double tolerance = first_tolerance(c.from_zero or not c.stretched)
     c.n_panels = 1
     integrate_panel(c, p, span, slopes, 1, c.panels)
     while True:
@@ -393,7 +398,7 @@ cdef inline bint convolution_forward(
             return False
         if c.integrated:
             expand_exits(c, p, need)
-            if c.stretch > 40 or not integrate(c, p, span, slopes, out):  # x would underflow
+            if c.stretch > MOST_STRETCH or not integrate(c, p, span, slopes, out):
                 return False
         out[c.root] = c.root_stays
         for j in range(k):

@@ -40,6 +40,7 @@ from fastmsm._kernels.lanes cimport (
     vexp,
 )
 from fastmsm._kernels.process cimport Need, Process, hazards_at, set_covariates
+from fastmsm._kernels.shortcut cimport Shortcut, open_shortcut, survey_chains, take_shortcut
 from fastmsm._kernels.tally cimport Tally
 from fastmsm._kernels.workspace cimport Workspace, must_stop, release, take, take_vecs
 
@@ -84,6 +85,7 @@ cdef class Kernel:
     cdef Process* process
     cdef Batch* batch
     cdef Data data
+    cdef Shortcut shortcut
     cdef int longest
     cdef double batch_effort
     cdef double nodes_per_step  # in the latest E-step
@@ -148,6 +150,8 @@ cdef class Kernel:
         if longest > self.longest:
             self.batch.rows = take_vecs(&self.space, 2 * longest * self.process.n_states)
             self.longest = 2 * longest
+        with nogil:
+            survey_chains(&self.shortcut, self.interval, d)
         return 0
 
     cdef void use(self, const double* phi, const double* base, bint tallying) noexcept nogil:
@@ -156,6 +160,7 @@ cdef class Kernel:
         cdef const int* entries = self.data.entries
         cdef Py_ssize_t i, cell
         begin(self.interval, phi, tallying)
+        open_shortcut(&self.shortcut, self.interval)
         for i in range(self.data.n_entries):
             cell = entries[3 * i + 1] * self.process.n_states + entries[3 * i + 2]
             table[cell] = base[cell]
@@ -165,10 +170,13 @@ cdef class Kernel:
 
     cdef bint run_batch(self, Py_ssize_t first, bint slopes, Tally* tally) noexcept nogil:
         """False once interrupted."""
-        open_batch(self.batch, &self.data, self.process.n_states, first)
-        run_forward(self.batch, &self.data, self.interval, slopes)
-        if slopes:
-            run_backward(self.batch, &self.data, self.interval, tally)
+        if not self.shortcut.is_open or not take_shortcut(
+            &self.shortcut, self.batch, &self.data, self.process, first, slopes
+        ):
+            open_batch(self.batch, &self.data, self.process.n_states, first)
+            run_forward(self.batch, &self.data, self.interval, slopes)
+            if slopes:
+                run_backward(self.batch, &self.data, self.interval, tally)
         return not must_stop(&self.space, self.batch.longest * self.batch_effort)
 
     cdef double total(self, bint slopes, bint information, Tally* tally) noexcept nogil:

@@ -88,6 +88,22 @@ LANEWISE vec vexp(vec x) {
     return if_less(splat(709.0), x, splat(INFINITY), y);
 }
 
+/* 2 ** x in half the work, good to 2e-14, for x from -1000 to 1000 only. */
+LANEWISE vec quick_exp2(vec x) {
+    vec rounded = x + ROUNDER, n = rounded - ROUNDER, r = x - n, r2 = r * r;
+    /* The polynomial that meets 2 ** r at ten Chebyshev points. */
+    vec even = r2 * 1.325964524488711e-06 + 0.0001540343375125101;
+    vec odd = r2 * 1.0205905413765595e-07 + 1.5252672924850737e-05;
+    even = even * r2 + 0.009618129193934313, odd = odd * r2 + 0.0013333558200794592;
+    even = even * r2 + 0.2402265069564034, odd = odd * r2 + 0.05550410866465167;
+    even = even * r2 + 1.0000000000000135, odd = odd * r2 + 0.6931471805599462;
+#if LANES == 8
+    return _mm512_scalef_pd(even + odd * r, n);
+#else
+    return (even + odd * r) * (vec)(((bits)rounded + 1023) << 52);
+#endif
+}
+
 /* Good to 2 ulp. Numbers under the least normal one count as 0. */
 LANEWISE vec vlog(vec x) {
     /* x = m 2^n with m between sqrt(1/2) and sqrt(2); log m = 2 atanh s. */
@@ -116,6 +132,7 @@ LANEWISE vec if_less(vec a, vec b, vec x, vec y) { return a < b ? x : y; }
 LANEWISE int all_at_most(vec a, vec b) { return a <= b; }
 LANEWISE vec vabs(vec x) { return fabs(x); }
 LANEWISE vec vexp(vec x) { return exp(x); }
+LANEWISE vec quick_exp2(vec x) { return exp2(x); }
 LANEWISE vec vlog(vec x) { return x < 0 ? -INFINITY : log(x); }
 
 #endif

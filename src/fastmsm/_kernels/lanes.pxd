@@ -22,6 +22,7 @@ cdef extern from "lanes.h" nogil:
     vec vmax(vec x, vec low)
     vec vmin(vec x, vec high)
     vec vexp(vec x)
+    vec quick_exp2(vec x)
     vec vlog(vec x)
     vec vlog1p(vec x)
 

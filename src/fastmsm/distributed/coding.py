@@ -12,7 +12,7 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.distributed.spread import Spread
-from fastmsm.errors import ModelError
+from fastmsm.errors import DataError, ModelError
 from fastmsm.io import Table
 from fastmsm.model.covariates import Coding, is_text, learn_coding, levels_in, variables_of
 from fastmsm.model.formulas import parse_formula
@@ -63,8 +63,12 @@ def _common_levels(formulas: Formulas, tables: Spread[Table]) -> dict[str, list[
     levels = {}
     for name in names:
         values = Table(pd.DataFrame({name: _joined([columns[name] for columns in found])}))
-        if is_text(values, name, formulas):
-            levels[name] = levels_in(values, name)
+        try:
+            if not is_text(values, name, formulas):
+                continue
+        except DataError:  # a slip among numbers, whose row `_learn` names where it lies
+            continue
+        levels[name] = levels_in(values, name)
     return levels
 
 

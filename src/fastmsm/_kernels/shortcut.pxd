@@ -1,0 +1,230 @@
+# A quick way through the commonest batch: people seen once, who began in the root at time 0 and can
+# leave it only by one Weibull move, and whose records don't tell apart the states past the second.
+#
+# With A the onset's cumulative hazard, and B the rate out of the second state times the age,
+#
+#     P1 = exp(-A),  P2 = A * integral of shape x^(shape - 1) exp(-A x^shape - B (1 - x)),
+#
+# and the later states share what is left. That is convolution.pxd's first panel with no series, and
+# with all but the `exp` worked out beforehand. A batch that fails its error test goes the long way.
+from libc.math cimport log
+
+from fastmsm._kernels.chains cimport VISIT, Batch, Data, read_table, set_weights
+from fastmsm._kernels.convolution cimport (
+    MOST_STRETCH,
+    NODES,
+    Convolution,
+    Grid,
+    first_tolerance,
+    grid_of,
+)
+from fastmsm._kernels.hazards cimport WEIBULL, Hazard, log_of_time
+from fastmsm._kernels.interval cimport CONVOLUTION, Interval
+from fastmsm._kernels.lanes cimport (
+    all_at_most,
+    all_zero,
+    clear,
+    fetch,
+    if_less,
+    quick_exp2,
+    reciprocal,
+    splat,
+    vabs,
+    vec,
+    vexp,
+    vlog,
+    vmax,
+)
+from fastmsm._kernels.process cimport Process, collect_scores, set_covariates
+from fastmsm._kernels.series cimport LARGEST_BOUND
+
+
+cdef enum:  # the sums over the nodes
+    VALUE
+    ODD  # the two null rules
+    EVEN
+    POWER  # from here on, moments for the gradient: of x ** shape,
+    REST  # of 1 - x,
+    LOG  # of log x,
+    POWER_LOG  # and of the product
+    SUMS
+
+
+cdef struct Shortcut:
+    bint suits_chains
+    bint is_open  # at the parameters in hand, too
+    int root
+    int second
+    int later  # any other state
+    Hazard* onset
+    double power[NODES]  # these two as exponents of 2
+    double rest[NODES]
+    double weights[NODES][SUMS]
+
+
+cdef struct Chances:
+    vec root
+    vec second
+    vec later
+
+
+cdef inline bint suits_model(Shortcut* s, Interval* v) noexcept nogil:
+    cdef Process* p = &v.process
+    cdef const Convolution* c = &v.convolution
+    if v.chosen != CONVOLUTION or v.n_cuts or c.n_exits != 1 or p.n_states < 3:
+        return False
+    s.root, s.second, s.later = c.root, p.target[c.first_exit], 0
+    s.onset = &p.hazards[p.hazard_of[c.first_exit]]
+    while s.later == s.root or s.later == s.second:
+        s.later += 1
+    return s.onset.formula == WEIBULL and p.first_in[s.second + 1] == p.first_in[s.second] + 1
+
+
+cdef inline void survey_chains(Shortcut* s, Interval* v, const Data* d) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef int j, k = v.process.n_states, differences = 0
+    s.suits_chains = False
+    if not (0 < d.n_chains == d.n_steps and d.n_entries == 0 and suits_model(s, v)):
+        return
+    for j in range(k):
+        differences |= d.table[<Py_ssize_t> d.first[0] * k + j] != (j == s.root)
+    for i in range(d.n_chains):
+        differences |= (d.first[i] ^ d.first[0]) | (d.ending[i] ^ VISIT)
+        differences |= ((d.given[i] ^ d.given[0]) < 0) | (d.start[i] != 0)
+    s.suits_chains = differences == 0
+
+
+cdef inline void open_shortcut(Shortcut* s, Interval* v) noexcept nogil:
+    """Follow a change of parameters."""
+    cdef Convolution* c = &v.convolution
+    cdef const Grid* grid
+    cdef double* weights
+    cdef int i
+    s.is_open = s.suits_chains and v.method == CONVOLUTION and 0 < c.stretch <= MOST_STRETCH
+    if not s.is_open:
+        return
+    c.stretched = c.from_zero = True
+    grid = grid_of(c, &v.process, 1)
+    for i in range(NODES):
+        s.power[i], s.rest[i] = -grid.powers[i] / log(2), -grid.rest[i] / log(2)
+        weights = s.weights[i]
+        weights[VALUE] = s.onset.shape * grid.powers[i] * grid.weight_over_x[i]
+        weights[ODD] = weights[VALUE] * c.rule[2 * NODES + i]
+        weights[EVEN] = weights[VALUE] * c.rule[3 * NODES + i]
+        weights[POWER] = weights[VALUE] * grid.powers[i]
+        weights[REST] = weights[VALUE] * grid.rest[i]
+        weights[LOG] = weights[VALUE] * grid.log_x[i]
+        weights[POWER_LOG] = weights[POWER] * grid.log_x[i]
+
+
+cdef inline bint lump(const Shortcut* s, int k, const vec* row, Chances* out) noexcept nogil:
+    """False if the row differs among the later states."""
+    cdef int j
+    out.root, out.second, out.later = row[s.root], row[s.second], row[s.later]
+    for j in range(s.later + 1, k):
+        if j != s.root and j != s.second and not all_zero(row[j] - out.later):
+            return False
+    return True
+
+
+cdef inline void sum_nodes(
+    const Shortcut* s, vec gathered, vec leaving, int count, vec* sums
+) noexcept nogil:
+    cdef vec density
+    cdef int i, j
+    clear(sums, SUMS)
+    for i in range(NODES):
+        density = quick_exp2(gathered * s.power[i] + leaving * s.rest[i])
+        for j in range(count):
+            sums[j] += density * s.weights[i][j]
+
+
+cdef inline vec chance_of_onset(vec gathered, vec stays) noexcept nogil:
+    """1 - stays, to a relative 1e-14: by its series where that would cancel."""
+    cdef vec series = splat(1.0)
+    cdef int n
+    for n in range(8, 1, -1):
+        series = 1.0 - series * (gathered * (1.0 / n))
+    return if_less(gathered, splat(0.05), gathered * series, 1.0 - stays)
+
+
+cdef inline bint weigh(const Chances* row, const Chances* p, vec error, vec* out) noexcept nogil:
+    """Set `out` to row . p. False if an `error` between second and later would show in it."""
+    out[0] = row.root * p.root + row.second * p.second + row.later * p.later
+    return all_at_most(vmax(row.second, row.later) * error + 1e-290, first_tolerance(True) * out[0])
+
+
+cdef inline bint take_shortcut(
+    const Shortcut* s, Batch* b, const Data* d, Process* p, Py_ssize_t first, bint slopes
+) noexcept nogil:
+    """Set the batch's weights, log-likelihoods and scores. False if it needs the long way."""
+    cdef int e, k = p.n_states
+    cdef bint given = d.given[0] >= 0
+    cdef Chances seen, kept, chances
+    cdef vec sums[SUMS]
+    cdef vec age, log_age, gathered, error, chance, chance_given, inverse, by_root, by_second
+    cdef vec leaving = splat(0.0)
+    cdef Hazard* onward
+    set_weights(b, d, first)
+    read_table(d, k, d.outcome, &b.chains, b.seen)
+    if given:
+        read_table(d, k, d.given, &b.chains, b.kept)
+    if not lump(s, k, b.seen, &seen) or not lump(s, k, b.kept if given else b.seen, &kept):
+        return False
+    age = fetch(d.end, &b.chains)
+    log_age = log_of_time(age)
+    set_covariates(p, d.z, d.n_steps, &b.chains)
+    gathered = vexp(s.onset.level + s.onset.shape * log_age)
+    if not all_at_most(gathered, splat(LARGEST_BOUND)):
+        return False
+
+    if not given and all_zero(seen.second + seen.later):
+        b.loglik = vlog(seen.root) - gathered
+        if slopes:
+            s.onset.by_level, s.onset.by_shape = -gathered, -gathered * log_age
+            clear(b.scores, b.n_phi)
+            collect_scores(p, b.scores)
+        return True
+
+    for e in range(p.first_out[s.second], p.first_out[s.second + 1]):
+        leaving += p.hazards[p.hazard_of[e]].factor * age
+    if not all_at_most(leaving, splat(LARGEST_BOUND)):
+        return False
+    if slopes:  # a constant count keeps the sums in registers
+        sum_nodes(s, gathered, leaving, SUMS, sums)
+    else:
+        sum_nodes(s, gathered, leaving, POWER, sums)
+    chances.root, chances.second = vexp(-gathered), gathered * sums[VALUE]
+    chances.later = chance_of_onset(gathered, chances.root) - chances.second
+    error = gathered * (vabs(sums[ODD]) + vabs(sums[EVEN]))
+    if not all_at_most(error, first_tolerance(True) * chances.second):
+        return False
+    # The subtraction's rounding, weighted so that it stays under 1e-10 of the result.
+    error += 1e-10 * chances.second
+    if not weigh(&seen, &chances, error, &chance):
+        return False
+    chance_given = splat(1.0)
+    if given and not weigh(&kept, &chances, error, &chance_given):
+        return False
+    b.loglik = vlog(chance / chance_given if given else chance)
+    if not slopes:
+        return True
+
+    inverse = reciprocal(chance)
+    by_root, by_second = (seen.root - seen.later) * inverse, (seen.second - seen.later) * inverse
+    if given:
+        inverse = reciprocal(chance_given)
+        by_root -= (kept.root - kept.later) * inverse
+        by_second -= (kept.second - kept.later) * inverse
+    by_root *= gathered
+    by_second *= gathered
+    s.onset.by_level = by_second * (sums[VALUE] - gathered * sums[POWER]) - by_root * chances.root
+    s.onset.by_shape = s.onset.by_level * log_age + by_second * (
+        sums[VALUE] * (1.0 / s.onset.shape) + sums[LOG] - gathered * sums[POWER_LOG]
+    )
+    for e in range(p.first_out[s.second], p.first_out[s.second + 1]):
+        onward = &p.hazards[p.hazard_of[e]]
+        onward.by_level -= by_second * sums[REST] * onward.factor * age
+    clear(b.scores, b.n_phi)
+    collect_scores(p, b.scores)
+    return True
