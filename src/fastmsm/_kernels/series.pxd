@@ -12,6 +12,7 @@ from fastmsm._kernels.workspace cimport Workspace, take_vecs
 cdef enum:
     LARGEST_BOUND = 100  # exp(-bound) must leave room under it for probabilities of 1e-250
     MOST_TERMS = 190  # what that bound needs, before the graph's depth is added
+    MOST_DENSE = 5  # up to here, a row in registers beats following the edges through memory
 
 
 cdef struct Generator:
@@ -56,10 +57,56 @@ cdef inline double uniformise(Generator* g, const Process* p) noexcept nogil:
     return most
 
 
+cdef inline void fill_dense(const Generator* g, const Process* p, int k, vec* out) noexcept nogil:
+    """B, row by row."""
+    cdef int r, e
+    clear(out, k * k)
+    for r in range(k):
+        out[r * k + r] = g.stay[r]
+    for e in range(p.n_edges):
+        out[p.source[e] * k + p.target[e]] += g.rate[e]
+
+
+cdef inline void expand_dense(
+    const Generator* g, const Process* p, const vec* row, vec* terms, int k
+) noexcept nogil:
+    cdef vec matrix[MOST_DENSE * MOST_DENSE]
+    cdef vec term[MOST_DENSE]
+    cdef vec product[MOST_DENSE]
+    cdef int n, r, j
+    cdef double inverse
+    fill_dense(g, p, k, matrix)
+    for j in range(k):
+        terms[j] = term[j] = row[j]
+    for n in range(1, g.last_term + 1):
+        inverse = 1.0 / n
+        for j in range(k):
+            product[j] = term[0] * matrix[j]
+            for r in range(1, k):
+                product[j] += term[r] * matrix[r * k + j]
+        for j in range(k):
+            term[j] = product[j] * inverse
+            terms[n * k + j] = term[j]
+
+
 cdef inline void expand(
     const Generator* g, const Process* p, const vec* row, vec* terms
 ) noexcept nogil:
     """terms[n] = row B^n / n!"""
+    # With the size spelled out, the compiler unrolls the loops.
+    if p.n_states == 3:
+        expand_dense(g, p, row, terms, 3)
+    elif p.n_states == 4:
+        expand_dense(g, p, row, terms, 4)
+    elif p.n_states == 5:
+        expand_dense(g, p, row, terms, 5)
+    else:
+        expand_sparse(g, p, row, terms)
+
+
+cdef inline void expand_sparse(
+    const Generator* g, const Process* p, const vec* row, vec* terms
+) noexcept nogil:
     cdef int n, j, i, k = p.n_states
     cdef const int* first_in = p.first_in
     cdef const int* source_in = p.source_in
@@ -106,6 +153,62 @@ cdef inline void pull_back(
     vec* by_row,
 ) noexcept nogil:
     """Add the gradient of sum_n weights[n] (terms[n] . column), and set that for the row."""
+    if p.n_states == 3:
+        pull_back_dense(g, p, terms, weights, weight_stride, column, by_row, 3)
+    elif p.n_states == 4:
+        pull_back_dense(g, p, terms, weights, weight_stride, column, by_row, 4)
+    elif p.n_states == 5:
+        pull_back_dense(g, p, terms, weights, weight_stride, column, by_row, 5)
+    else:
+        pull_back_sparse(g, p, terms, weights, weight_stride, column, by_row)
+
+
+cdef inline void pull_back_dense(
+    Generator* g,
+    const Process* p,
+    const vec* terms,
+    const vec* weights,
+    int weight_stride,
+    const vec* column,
+    vec* by_row,
+    int k,
+) noexcept nogil:
+    cdef vec matrix[MOST_DENSE * MOST_DENSE]
+    cdef vec by_matrix[MOST_DENSE * MOST_DENSE]
+    cdef vec later[MOST_DENSE]
+    cdef vec earlier[MOST_DENSE]
+    cdef int n, r, j, e
+    cdef double inverse
+    fill_dense(g, p, k, matrix)
+    clear(by_matrix, k * k)
+    for r in range(k):
+        later[r] = weights[g.last_term * weight_stride] * column[r] * (1.0 / g.last_term)
+    for n in range(g.last_term - 1, -1, -1):
+        inverse = 1.0 / max(n, 1)
+        for r in range(k):
+            earlier[r] = weights[n * weight_stride] * column[r]
+            for j in range(k):
+                earlier[r] += matrix[r * k + j] * later[j]
+                by_matrix[r * k + j] += terms[n * k + r] * later[j]
+        for r in range(k):
+            later[r] = earlier[r] * inverse
+    copy(later, by_row, k)
+    copy(by_matrix, matrix, k * k)  # looked up below, which would keep the sums out of registers
+    for r in range(k):
+        g.by_stay[r] += matrix[r * k + r]
+    for e in range(p.n_edges):
+        g.by_rate[e] += matrix[p.source[e] * k + p.target[e]]
+
+
+cdef inline void pull_back_sparse(
+    Generator* g,
+    const Process* p,
+    const vec* terms,
+    const vec* weights,
+    int weight_stride,
+    const vec* column,
+    vec* by_row,
+) noexcept nogil:
     cdef int n, r, e, k = p.n_states
     cdef const int* first_out = p.first_out
     cdef const int* target = p.target
