@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import fastmsm as fm
+from fastmsm.io import load_table
+from fastmsm.model.covariates import learn_coding
 
 PEOPLE = pd.DataFrame(
     {
@@ -63,6 +65,20 @@ def test_a_categorical_keeps_its_own_order_and_loses_unused_levels():
 def test_transforms(formula):
     plain = fit("mass", PEOPLE.assign(mass=PEOPLE["body mass"] - 23.5))
     np.testing.assert_allclose(fit(formula).params, plain.params, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "formula", ["b + `a a`", "0 + `a a` + b", "b + `a a` - b", "b * `a a`", "1"]
+)
+def test_a_plain_sum_is_coded_as_formulaic_codes_it(formula):
+    table = load_table(pd.DataFrame({"a a": [1, 2, 4], "b": [0.5, 0, 3]}))
+    coding, z = learn_coding([formula], table)
+    np.testing.assert_array_equal(coding.encode(table), z)  # which always goes through formulaic
+
+
+def test_a_covariate_called_intercept_is_not_lost_in_silence():
+    with pytest.raises(fm.ModelError, match="called Intercept"):
+        fit("Intercept + region", PEOPLE.assign(Intercept=range(8)))
 
 
 def test_a_fits_coding_follows_its_params_to_other_data():

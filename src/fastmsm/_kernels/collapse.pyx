@@ -1,8 +1,26 @@
-"""Finds equal rows, so that each is worked out once."""
+"""Hashes of rows: to find equal ones, so that each is worked out once, and to tell data apart."""
 
 import numpy as np
 
 from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
+
+cdef uint64_t ODD = 0x9E3779B97F4A7C15ULL  # Fibonacci hashing: 2 ** 64 over the golden ratio
+
+
+def mix_in(uint64_t[::1] hashes, const double[:] column):
+    cdef Py_ssize_t row
+    cdef uint64_t mixed = 0
+    cdef double value
+    if column.shape[0] != hashes.shape[0]:
+        raise ValueError(f"expected {hashes.shape[0]} numbers, not {column.shape[0]}")
+    with nogil:
+        for row in range(hashes.shape[0]):
+            value = column[row] + 0.0  # -0.0 becomes 0.0
+            memcpy(&mixed, &value, 8)
+            mixed ^= hashes[row]
+            mixed = (mixed ^ (mixed >> 32)) * ODD
+            hashes[row] = (mixed ^ (mixed >> 32)) * ODD
 
 
 def distinct_rows(const uint64_t[:, ::1] columns):
@@ -17,9 +35,8 @@ def distinct_rows(const uint64_t[:, ::1] columns):
         for row in range(n_rows):
             mixed = 0
             for column in range(n_columns):
-                # Fibonacci hashing: the multiplier is 2 ** 64 over the golden ratio.
-                mixed = (mixed ^ (mixed >> 29) ^ columns[column, row]) * 0x9E3779B97F4A7C15ULL
-            slot = ((mixed ^ (mixed >> 32)) * 0x9E3779B97F4A7C15ULL) >> shift
+                mixed = (mixed ^ (mixed >> 29) ^ columns[column, row]) * ODD
+            slot = ((mixed ^ (mixed >> 32)) * ODD) >> shift
             while slots[slot] >= 0:
                 other, column = first[slots[slot]], 0
                 while column < n_columns and columns[column, row] == columns[column, other]:

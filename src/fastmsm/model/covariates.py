@@ -180,6 +180,11 @@ def _apply(
     from formulaic.parser.types import Factor
 
     text = formula.text
+    if learning and formula.is_sum_of_columns and not coding.levels.keys() & formula.variables:
+        # Nothing to work out, and formulaic would take as long as a small fit.
+        coding.names[text] = list(formula.variables)
+        coding.constants[text], coding.categories[text] = {}, {}
+        return {name: values[name] for name in formula.variables}
     categories = coding.categories.get(text, {})
     frame = {name: values[name] for name in formula.variables}
     if learning:

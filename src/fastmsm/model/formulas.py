@@ -41,6 +41,12 @@ class Formula:
     categorical: set[str] = field(default_factory=set)  # columns inside C()
     learns: bool = False  # a transform takes its constants from the data
 
+    @property
+    def is_sum_of_columns(self) -> bool:
+        """As in "age + bmi": the terms are the variables, in order."""
+        terms = [[factor.expr for factor in term.factors] for term in self.parsed if term.degree]
+        return terms == [[name] for name in self.variables]
+
 
 @lru_cache(maxsize=256)
 def parse_formula(text: str) -> Formula:
@@ -65,6 +71,8 @@ def parse_formula(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             _Checker(formula, factor.expr).check()
     formula.variables = list(dict.fromkeys(formula.variables))
+    if "Intercept" in formula.bare:  # it would be dropped with formulaic's column of that name
+        raise ModelError(f"In {text!r}, a covariate can't be called Intercept. Rename the column.")
     return formula
 
 

@@ -280,6 +280,9 @@ def _refuse_impossible(records: Examinations) -> None:
     support = records.codes.support(model)
     reached = support & model.reach[records.born_in]
     origin = model.states[records.born_in]
+    sampled = (fractions > 0) @ reached.T
+    if sampled.all() and records.age.all():
+        return
     rules = [
         (
             ~reached.any(axis=1)[records.code],
@@ -287,7 +290,7 @@ def _refuse_impossible(records: Examinations) -> None:
             "Add a transition, or name another start with born_in=.",
         ),
         (
-            ~((fractions > 0) @ reached.T)[records.pattern, records.code],
+            ~sampled[records.pattern, records.code],
             "it is truncated, or its sampling fraction is 0. Correct the data or the fractions.",
         ),
         (

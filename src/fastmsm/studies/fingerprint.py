@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastmsm._kernels.collapse import mix_in
 from fastmsm._kernels.interface import Floats
 
 Hashes = NDArray[np.uint64]
-
-_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
-_HALF = np.uint64(32)
 
 
 def label_hashes(labels: Iterable[str]) -> Hashes:
@@ -31,10 +29,7 @@ def label_hashes(labels: Iterable[str]) -> Hashes:
 def mixed(hashes: Hashes, *columns: NDArray[Any]) -> Hashes:
     """`hashes`, changed in place by each column of numbers."""
     for column in columns:
-        hashes ^= np.add(column, 0.0, dtype=float).view(np.uint64)  # -0.0 becomes 0.0
-        for _ in range(2):
-            hashes ^= hashes >> _HALF
-            hashes *= _ODD
+        mix_in(hashes, np.broadcast_to(np.asarray(column, float), hashes.shape))
     return hashes
 
 
