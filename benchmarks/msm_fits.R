@@ -27,20 +27,23 @@ for (scale in c(100, 500, 4000)) {
 }
 settings[["L-BFGS-B"]] <- list(method = "L-BFGS-B", control = list(maxit = 1000))
 
+quickest <- Inf
 run <- function(setting) {
   began <- Sys.time()
+  setTimeLimit(elapsed = 1.5 * quickest) # by then it has lost
+  on.exit(setTimeLimit())
   fit <- tryCatch(
     suppressMessages(suppressWarnings(do.call(msm, c(model, setting)))),
     error = function(e) NULL
   )
   seconds <- as.numeric(Sys.time() - began, units = "secs")
   reached <- !is.null(fit) && fit$foundse && fit$minus2loglik < target + 1e-3
+  if (reached) quickest <<- min(quickest, seconds)
   c(if (reached) seconds else Inf, if (is.null(fit)) NA else fit$minus2loglik)
 }
 
-invisible(run(settings[[1]])) # loads what it needs
+invisible(do.call(msm, c(model, fixedpars = TRUE))) # loads what it needs
 tried <- sapply(settings, run)
 best <- which.min(tried[1, ])
-again <- replicate(2, run(settings[[best]])[1])
+again <- replicate(4, run(settings[[best]])[1])
 cat(min(tried[1, best], again), format(tried[2, best], digits = 12), names(settings)[best], sep = "\n")
-message(paste(sprintf("  msm, %s: %.2f s", names(settings), tried[1, ]), collapse = "\n"))

@@ -75,8 +75,19 @@ def _both_engines(model, truth, data):
     return ours / SUBJECTS, peer / REFERENCE_SUBJECTS
 
 
-def _fixed_rule_loglik(age, state, z, truth, nodes, weights):
-    """Three states in NumPy, in blocks that fit the cache. Only the ill need the integral."""
+def _plain_rule_loglik(age, state, z, truth, nodes, weights):
+    """Three states in NumPy, as one would first write it: an array of subjects by nodes."""
+    shape = truth["1>2.shape"]
+    gathered = truth["1>2.rate"] * np.exp(truth["1>2:z0"] * z) * age**shape
+    later = truth["2>3.rate"] * np.exp(truth["2>3:z0"] * z) * age
+    exponents = -gathered[:, None] * nodes**shape - later[:, None] * (1 - nodes)
+    hidden = gathered * (np.exp(exponents) @ (shape * weights * nodes ** (shape - 1)))
+    chances = [np.exp(-gathered), hidden, -np.expm1(-gathered) - hidden]
+    return np.log(np.choose(state - 1, chances)).sum()
+
+
+def _tuned_rule_loglik(age, state, z, truth, nodes, weights):
+    """The same by matrix products, in blocks that fit the cache, and for the ill alone."""
     shape = truth["1>2.shape"]
     gathered = truth["1>2.rate"] * np.exp(truth["1>2:z0"] * z) * age**shape
     later = truth["2>3.rate"] * np.exp(truth["2>3:z0"] * z) * age
@@ -100,18 +111,21 @@ def against_plain_loops():
     )
     nodes, weights = np.polynomial.legendre.leggauss(60)
     rule = ((nodes + 1) / 2, weights / 2)
-    agree(model.loglik(study, truth), _fixed_rule_loglik(*columns, truth, *rule), 1e-7 * SUBJECTS)
+    for peer in (_plain_rule_loglik, _tuned_rule_loglik):
+        agree(model.loglik(study, truth), peer(*columns, truth, *rule), 1e-7 * SUBJECTS)
     bare_exps = compiled.build_for(compiled.INSTRUCTION_SET).bare_exps
-    ours, plain, bare = np.divide(
+    ours, plain, tuned, bare = np.divide(
         quickest(
             lambda: model.loglik(study, truth, threads=1),
-            lambda: _fixed_rule_loglik(*columns, truth, *rule),
+            lambda: _plain_rule_loglik(*columns, truth, *rule),
+            lambda: _tuned_rule_loglik(*columns, truth, *rule),
             lambda: bare_exps(columns[0]),
             rounds=15,
         ),
         SUBJECTS,
     )
     yield Row("weibull log-likelihood against NumPy with 60 fixed nodes", ours, plain, 3, 10)
+    yield Row("the same against that NumPy, tuned for the cache", ours, tuned, 3, 10)
     yield Row("weibull log-likelihood over a bare loop of 32 exps", ours, bare, 4, 2, at_most=True)
 
     model, truth, data = cohort(SUBJECTS, covariates=9)
@@ -155,7 +169,7 @@ def a_million_subjects():
     def fit(threads):
         fits[threads] = model.fit(fm.CrossSection(data), threads=threads)
 
-    one, two = quickest(lambda: fit(1), lambda: fit(2))
+    one, two = quickest(lambda: fit(1), lambda: fit(2), rounds=15)
     agree(fits[1].cov.to_numpy(), fits[2].cov.to_numpy(), 0)
     agree(fits[1].params, fits[2].params, 0)
     peer = quickest(lambda: model.loglik(few, truth, "reference"), rounds=2)
@@ -192,5 +206,6 @@ def against_msm():
         printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         seconds, reached, settings = printed.strip().splitlines()
         agree(best, float(reached), 1e-3)
-        ours = quickest(lambda name=name, data=data: whole_panel_fit(name, data), rounds=30)
-        yield Row(f"fit of {name} against msm ({settings})", ours, float(seconds), 50, 200)
+        # In runs of 30, or ours would be short enough to find quiet spells that msm's can't.
+        run = quickest(lambda n=name, d=data: [whole_panel_fit(n, d) for _ in range(30)])
+        yield Row(f"fit of {name} against msm ({settings})", run / 30, float(seconds), 50, 200)

@@ -1,8 +1,8 @@
 """Reads the manual's pages, and runs their examples as a reader would.
 
-A ```python block is run, and so are the `fastmsm` lines of a ```sh, ```bash or unmarked block. Mark a
-sketch that can't run as it stands ```py or ```shell. A ```text block straight after an example is what
-it prints, warnings included; a line of "..." there stands for any lines.
+A ```python block is run, and so are the `fastmsm` lines of a ```sh, ```bash or unmarked block.
+Mark a sketch that can't run as it stands ```py or ```shell. A ```text block straight after an
+example is what it prints, warnings included; a line of "..." there stands for any lines.
 """
 
 import io

@@ -115,14 +115,14 @@ def test_an_error_from_the_poll_ends_long_work(build):
         kernel.score(chains, np.tile(phi, (100_000, 1)), Order.GRADIENT)
 
 
-@pytest.mark.parametrize("build", BUILDS)
-def test_steps_that_skip_a_fast_decay_do_not_pass_by_chance(build):
+def test_steps_that_skip_a_fast_decay_do_not_pass_by_chance():
     rng = np.random.default_rng(25569)
     layout, phi = laid_out(*random_model(rng, "general", stiff=True))
     chains = random_chains(rng, layout, 5, 3)
     expected = ENGINES["reference"](layout).contributions(chains, phi, Order.VALUE).loglik
-    found = BUILDS[build](layout).contributions(chains, phi, Order.VALUE).loglik
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
+    for kernel in BUILDS.values():
+        found = kernel(layout).contributions(chains, phi, Order.VALUE).loglik
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("build", BUILDS)
