@@ -14,7 +14,7 @@ from fastmsm.errors import ModelError
 from fastmsm.labels import as_label, find_label
 from fastmsm.model.given import covariate_table
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.predictions import Basis
+from fastmsm.results.inquiry import Basis
 from fastmsm.results.saved import Saved
 from fastmsm.results.summary import Summary
 

@@ -23,9 +23,10 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.results.findings import Findings
 from fastmsm.results.goodness import GoodnessOfFit
+from fastmsm.results.inquiry import Basis
 from fastmsm.results.overview import Overview
 from fastmsm.results.plots import draw
-from fastmsm.results.predictions import Basis, Predictions
+from fastmsm.results.predictions import Predictions
 from fastmsm.results.report import write_report
 from fastmsm.results.saved import Saved, write_fit
 from fastmsm.results.software import software_versions

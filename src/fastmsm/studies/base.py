@@ -39,7 +39,8 @@ class DataFacts:
     @property
     def headline(self) -> str:
         source = f" of {self.source}" if self.source else ""
-        return f"{self.kind}: {self.n_people:.10g} people in {self.n_rows} rows{source}."
+        rows = "1 row" if self.n_rows == 1 else f"{self.n_rows} rows"
+        return f"{self.kind}: {self.n_people:.10g} people in {rows}{source}."
 
     @property
     def dropped_in_numbers(self) -> tuple[str, ...]:

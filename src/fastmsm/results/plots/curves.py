@@ -15,10 +15,11 @@ from fastmsm.model.structure import one_or_many
 from fastmsm.prediction.bands import Band
 from fastmsm.prediction.paths import path_name, paths_from
 from fastmsm.prediction.quantities import Amounts
+from fastmsm.results.inquiry import Basis, Options
 from fastmsm.results.plots import style
 from fastmsm.results.plots.observed import Shares, observed_shares, sampled_states, why_no_shares
 from fastmsm.results.plots.setting import Setting
-from fastmsm.results.predictions import Basis, Options, Predictions
+from fastmsm.results.predictions import Predictions
 from fastmsm.results.questions import chosen_states
 from fastmsm.studies.cross_section import Examinations
 from fastmsm.studies.paths import Path, PathCounts

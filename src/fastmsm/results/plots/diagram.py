@@ -13,9 +13,10 @@ from fastmsm.errors import ModelError, listing
 from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure, Transition
+from fastmsm.results.inquiry import Basis
 from fastmsm.results.plots import style
 from fastmsm.results.plots.placing import place_states
-from fastmsm.results.predictions import Basis, Predictions
+from fastmsm.results.predictions import Predictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

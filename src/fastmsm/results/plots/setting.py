@@ -12,7 +12,7 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing
 from fastmsm.prediction.bands import Band
 from fastmsm.prediction.quantities import Amounts, Quantity
-from fastmsm.results.predictions import Basis, Inquiry, Options
+from fastmsm.results.inquiry import Basis, Inquiry, Options
 from fastmsm.results.questions import Coded, living_states
 from fastmsm.studies.base import Records
 from fastmsm.studies.cross_section import Examinations
