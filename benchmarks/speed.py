@@ -19,6 +19,7 @@ import numpy as np
 import scipy
 import speed_growth
 import speed_peers
+from matplotlib.ticker import LogLocator
 
 from fastmsm._kernels.compiled import INSTRUCTION_SET
 
@@ -93,8 +94,11 @@ def plot_growth(sizes):
             linear = part[measure].iloc[-1] * part[varied] / part[varied].iloc[-1]
             ax.loglog(part[varied], linear, ":", color="0.5", label="in proportion")
             ax.set_ylabel(measure)
-            ax.set_xticks(part[varied], [f"{size:,}" for size in part[varied]], fontsize=8)
-            ax.set_xticks([], minor=True)
+            if varied != "subjects":
+                ax.set_xticks(part[varied], part[varied])
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.yaxis.set_major_formatter("{x:,g}")
+            ax.minorticks_off()
         axes[1, column].set_xlabel(varied)
     axes[0, 0].legend()
     plt.savefig(DOCS / "images" / "growth.png", dpi=110)

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from fastmsm._kernels import compiled
 from fastmsm._kernels.interface import Order
 from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.layouts import state_layout
+from fastmsm.likelihood.threads import in_order
 from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 
@@ -169,13 +171,18 @@ def a_million_subjects():
     def fit(threads):
         fits[threads] = model.fit(fm.CrossSection(data), threads=threads)
 
-    one, two = quickest(lambda: fit(1), lambda: fit(2), rounds=15)
+    def loop(threads):
+        bare_exps = compiled.build_for(compiled.INSTRUCTION_SET).bare_exps
+        in_order(bare_exps, [data["age"].to_numpy()] * 30, threads)
+
+    one, two, *loops = quickest(*(partial(f, n) for f in (fit, loop) for n in (1, 2)), rounds=12)
     agree(fits[1].cov.to_numpy(), fits[2].cov.to_numpy(), 0)
     agree(fits[1].params, fits[2].params, 0)
     peer = quickest(lambda: model.loglik(few, truth, "reference"), rounds=2)
     what = "fit of a million, 7 parameters, two threads, against one reference evaluation of 50,000"
     yield Row(what, two, peer, 1, 5)
-    yield Row("that fit on two threads against one, with identical bits", two, one, 1.7, 1.95)
+    what = "that fit on two threads against one, with identical bits"
+    yield Row(f"{what} (a bare loop gains {loops[0] / loops[1]:.2f}×)", two, one, 1.7, 1.95)
 
 
 def peer_data_folder():
