@@ -113,6 +113,7 @@ def test_levels_that_differ_only_in_case_are_told():
     [
         ({"transitions": []}, "at least one"),
         ({"transitions": ["1-2"]}, "'1-2' is not a move"),
+        ({"transitions": ["CD4 >500>AIDS"]}, 'name can.t hold ">"'),
         ({"transitions": ["1>1"]}, "'1>1'"),
         ({"transitions": ["1>2", "1.0>2"]}, "twice"),
         ({"transitions": {"1>2": "wiebull"}}, "Did you mean 'weibull'"),

@@ -38,6 +38,13 @@ def test_check_counts_moves_with_no_model(run):
     }
 
 
+def test_check_shows_how_dates_were_read(run):
+    Path("dated.csv").write_text("id,t,s\n1,01/02/2020,a\n1,03/04/2021,b\n")
+    line = "check dated.csv --subject id --time t --state s --unit years --dayfirst --json"
+    found = run(line).json["columns"][1]
+    assert (found["read as"], found["values"]) == ("dates", "2020-02-01 to 2021-04-03")
+
+
 def test_check_sets_the_data_against_a_model(run):
     Path("visits.csv").write_text(VISITS)
     outcome = run(f"{PANEL} --transitions a-b,b-c", 2)

@@ -136,7 +136,10 @@ def one_or_many(items: Any) -> list[Any]:
 def _ends_of(name: object) -> tuple[str, str]:
     ends = states_along(name)
     if len(ends) != 2 or not all(ends):
-        raise ModelError(f'{name!r} is not a move. Write two states around ">", as in "1>2".')
+        raise ModelError(
+            f'{name!r} is not a move. Write two states around ">", as in "1>2".'
+            + ' A name can\'t hold ">": write "over 500" for ">500".' * (len(ends) > 2)
+        )
     if ends[0] == ends[1]:
         raise ModelError(f"{name!r} leads nowhere. Staying in a state needs no entry; drop it.")
     return ends[0], ends[1]

@@ -16,7 +16,6 @@ from fastmsm.cli.flags import with_settings
 from fastmsm.cli.presenting import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
-from fastmsm.io import Table
 from fastmsm.labels import as_label, folded, in_natural_order, states_along
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import one_or_many
@@ -58,7 +57,7 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
         "n_rows": facts.n_rows,
         "n_people": facts.n_people,
         "notes": facts.notes,
-        "columns": _columns(study.table),
+        "columns": _columns(study),
         "counts": overview.counts,
         "parameters": Parameters(model, records.coding).names if has_model else None,
         "problems": [*facts.dropped, *(_unseen(records, overview) if has_model else ())],
@@ -101,10 +100,13 @@ def _any_move(study: Study) -> Model:
     return Model([f"{a}>{b}" for a in states for b in states if a != b], states=states)
 
 
-def _columns(table: Table) -> pd.DataFrame:
+def _columns(study: Study) -> pd.DataFrame:
     """What each column was read as, so that a misread one stands out."""
-    rows = []
-    for _, column in table.frame.items():
+    rows, table = [], study.table
+    times = table.resolve(study.time) if isinstance(study, Panel) else None
+    for name, column in table.frame.items():
+        if name == times and table.is_dates(name):  # they may be text or numbers in the file
+            column = pd.Series(pd.to_datetime(table.days(name), unit="D"))
         known = column.dropna()
         if len(known) and column.dtype.kind in "iuf":
             ends = (number_text(float(end), 8) for end in (known.min(), known.max()))
