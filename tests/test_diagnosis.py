@@ -202,3 +202,18 @@ def test_a_small_screening_study_is_not_left_on_the_mode_of_low_sensitivity(seed
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fm.IdentifiabilityWarning)
         assert model.fit(study).loglik > model.fit(study, start=truth).loglik - 1e-6
+
+
+def test_a_covariate_with_a_threshold_is_said_to_separate():
+    z = np.linspace(-2, 2, 40)
+    study = fm.CrossSection(pd.DataFrame({"age": 1.0, "z": z, "state": 1 + (z > 0.3)}))
+    with pytest.warns(fm.IdentifiabilityWarning, match="z separates those who make the move 1>2"):
+        assert fm.Model(["1>2"], "z").fit(study).unidentified == ["1>2.rate", "1>2:z"]
+
+
+def test_an_effect_that_runs_off_is_named_though_the_climb_is_cut_short():
+    z = np.linspace(-2, 2, 400)
+    study = fm.CrossSection(pd.DataFrame({"age": 1.0, "z": z, "state": 1 + (z > 0)}))
+    with pytest.warns(fm.IdentifiabilityWarning), pytest.warns(fm.ConvergenceWarning):
+        fit = fm.Model(["1>2"], "z").fit(study, start={"1>2:z": 60}, max_iter=1)
+    assert "1>2:z" in fit.unidentified

@@ -50,6 +50,8 @@ class Solution:
                 unidentified |= _undetermined(curvatures, axes, space, unit)
             if climb.held.any():
                 unidentified |= _ridges_cut_by_bounds(climb, space, unit)
+        elif climb.loglik > -np.inf:  # no Hessian, as where an effect has run into overflow
+            unidentified |= space.runaway(climb.x)
         if climb.held.any():
             unidentified |= _lost_with_shapes(climb, space)
         return cls(

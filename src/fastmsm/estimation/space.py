@@ -22,6 +22,8 @@ from fastmsm.model.parameters import Parameters, Params
 _SHAPE_LIMITS = {Shape.POWER: (0.01, 200.0), Shape.POSITIVE: (0.01, 1e5)}
 # Under this share of the largest, a direction changes no hazard: covariates are collinear.
 _ALIASED = 1e-13
+# In a log hazard, for each standard deviation of a covariate that the others leave unexplained.
+_RUNAWAY = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class Space:
     def reach(self) -> Floats:
         """The furthest that a step of length 1 can move each x."""
         return np.asarray(np.sqrt((self.basis**2).sum(axis=1)))
+
+    def runaway(self, x: Floats) -> Flags:
+        """The effects so large that the extremes of a covariate move at once or never."""
+        is_effect = np.array([bool(p.column) for p in self.parameters.by_slot])
+        return np.asarray(is_effect & self.free & (abs(x) > _RUNAWAY * self.reach))
 
     def holding(self, slot: int | Flags, value: float) -> Space:
         """The same space with one more x fixed, or all that a mask marks."""

@@ -144,7 +144,8 @@ class _Inquiry:
             step = 1.0 if indicator else self.space.reach[p.slot]
             where = f"where {p.column} is {'1' if indicator else 'not 0'}"
             further = value + np.copysign(_FAR * step, value)
-            if not self._allows([p.slot], further):
+            is_threshold = self.space.runaway(self.x)[p.slot] and self.open[rates[0].slot]
+            if (is_threshold and not indicator) or not self._allows([p.slot], further):
                 continue
             self._settle([p])
             if self._allows([p.slot], -np.copysign(step, value)):

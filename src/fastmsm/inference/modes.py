@@ -8,7 +8,9 @@ climbed from if it lies far higher than the curvature at the estimate foretells.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import permutations
 from typing import NamedTuple
 
@@ -46,9 +48,12 @@ def find_modes(solution: Solution, objective: Objective, space: Space, may_move:
     best = solution
     for _ in range(_MOST_ROUNDS):
         for x in _promising(best, objective, space):
-            climb = maximise(objective, space, x)
-            if not climb.failure:
-                found.append(Solution.of(climb, space, unit))
+            with suppress(_FlukeError):
+                climb = maximise(
+                    objective, space, x, watch=partial(_refuse_flukes, best, space, unit)
+                )
+                if not climb.failure:
+                    found.append(Solution.of(climb, space, unit))
         latest, best = best, _preferred(found, unit)
         if best is latest:
             break
@@ -63,6 +68,16 @@ def find_modes(solution: Solution, objective: Objective, space: Space, may_move:
         jump = Iteration("restart", chosen.loglik, chosen.x)
         chosen = replace(chosen, history=[*solution.history, jump])
     return Modes(chosen, _preferred(rivals, unit) if rivals else None)
+
+
+class _FlukeError(Exception):
+    """Ends a climb that is not worth finishing."""
+
+
+def _refuse_flukes(best: Solution, space: Space, unit: float, at: Iteration) -> None:
+    """An endless effect can fit the one most extreme person, and takes minutes to climb to."""
+    if at.loglik < best.loglik + unit and (space.runaway(at.x) & ~space.runaway(best.x)).any():
+        raise _FlukeError
 
 
 def differing(solution: Solution, other: Solution) -> Floats:
