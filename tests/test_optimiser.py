@@ -1,6 +1,7 @@
 """The maximum is found whatever the start, the units and the number of threads."""
 
 import _thread
+import signal
 import threading
 import warnings
 
@@ -188,7 +189,10 @@ def test_threads_change_no_bit(large, rows):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_a_fit(threads):
+def test_ctrl_c_stops_a_fit(threads, request):
+    # A job started in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     # Left alone, the first evaluation of this would take many minutes.
     moves = [f"{r}>{s}" for r in range(1, 41) for s in (r % 40 + 1, (r + 19) % 40 + 1)]
     model = fm.Model(dict.fromkeys(moves, "weibull"))
