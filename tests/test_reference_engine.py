@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
+from fastmsm._kernels import compiled
 from fastmsm._kernels.interface import Chains, Ending, Formula, Layout, Order, Propagator
 from fastmsm.reference import Kernel, onset
 
@@ -401,12 +402,14 @@ def test_the_e_step_has_the_gradient_of_the_likelihood(propagator):
         *(z @ (excess * hazards.by_predictor))[0, :2],
         *found.counts[-4:] / phi[-4:],
     ]
-    score = kernel.score(chains, phi[None], Order.GRADIENT)
+    # Differences of the forward equation take a minute here, so the other engine gives those.
+    peer = compiled.Kernel(layout) if propagator == KOLMOGOROV else kernel
+    score = peer.score(chains, phi[None], Order.GRADIENT)
     assert found.missed == score.missed[0] == 0
     assert_allclose(by_nodes, score.gradient[0], rtol=1e-8, atol=1e-8)
 
     shifts = 1e-5 * np.eye(len(phi))[-4:]
-    up, down = (kernel.score(chains, phi + way * shifts, Order.VALUE).loglik for way in (1, -1))
+    up, down = (peer.score(chains, phi + way * shifts, Order.VALUE).loglik for way in (1, -1))
     assert_allclose(score.gradient[0, -4:], (up - down) / 2e-5, rtol=1e-6)
 
 
