@@ -57,7 +57,7 @@ def chains_of(table, histories, entries=(), weight=None):
     """A history is its first row, then steps (start, end, outcome, given, ending, covariate)."""
     steps = [step for _, *steps in histories for step in steps]
     steps = [(*step, *(-1, Ending.VISIT, 0.0)[len(step) - 3 :]) for step in steps]
-    start, end, outcome, given, ending, z = np.array(steps, dtype=float).T
+    start, end, outcome, given, ending, z = np.array(steps, dtype=float).T.copy()  # contiguous
     return Chains(
         table=np.array(table, dtype=float),
         entries=ints(entries).reshape(-1, 3),
