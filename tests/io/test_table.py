@@ -127,6 +127,15 @@ def test_labels_merge_spellings_and_ids_do_not():
     assert list(map(str, column([7.0, NAN]).groups("x")[1])) == ["7"]
 
 
+@pytest.mark.parametrize("rows", [1, 3000])
+def test_ids_that_may_have_lost_a_last_zero_are_warned_of(saved, rows):
+    table = open_table(saved("id,age\n" + "1,50\n" * rows + "1.1,50\n1.10,60\n"))
+    with pytest.warns(DataWarning, match=rf"line {rows + 2}: '1.1' in column 'id' is an id"):
+        table.groups("id")
+    lettered = open_table(saved("id,age\n" + "a1,50\n" * rows + "a1.1,50\na1.10,60\n"))
+    assert lettered.groups("id")[1].tolist() == ["a1", "a1.1", "a1.10"]
+
+
 def test_flags_in_words():
     assert column(["Yes", "n", " TRUE", ""]).flags("x").tolist() == [True, False, True, False]
     with pytest.raises(DataError, match="row 1: '2' in column 'x' is neither"):

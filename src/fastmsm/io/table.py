@@ -137,6 +137,13 @@ class Table:
         ids = index.to_numpy()
         if ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids == ids.round()).all():
             ids = ids.astype(np.int64)  # so that messages say "subject 7", not "subject 7.0"
+        elif ids.dtype.kind == "f" and self.header is not None and (ids % 1 > 0).any():
+            doubt = (
+                "is an id that was read as a number, so ids like 1.1 and 1.10 count as one "
+                "subject. If they are two, put a letter before each id."
+            )
+            first = _first(codes, int(np.argmax(ids % 1 > 0)))
+            warn(self._about(column, first, doubt), DataWarning)
         return codes.astype(np.int32), ids
 
     def flags(self, name: object) -> NDArray[np.bool_]:
