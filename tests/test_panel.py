@@ -122,6 +122,15 @@ def test_a_long_history_does_not_underflow():
     assert loglik == pytest.approx(5000 * np.log(0.5))
 
 
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_a_record_too_unlikely_to_work_out_is_warned_of(engine):
+    model, study = fm.Model(["1>2", "2>3"]), fm.Panel(history([0, 1, 2], [1, 1, 2]))
+    expected = -100 + np.log(100 / 99 * (np.exp(-1) - np.exp(-100)))
+    assert model.loglik(study, {"1>2.rate": 100, "2>3.rate": 1}, engine) == pytest.approx(expected)
+    with pytest.warns(fm.ConvergenceWarning, match="too unlikely to work out"):
+        assert model.loglik(study, {"1>2.rate": 5000, "2>3.rate": 1}, engine) == -np.inf
+
+
 def test_dates_with_a_unit_and_an_origin():
     dates = ["2020-01-01", "2020-01-15", "2020-02-05"]
     data = history(dates, [1, 2, 2], born="2019-12-25")

@@ -129,6 +129,12 @@ class Model(Structure):
             message = "An integral missed its tolerance, so there is no value. Try milder rates."
             warn(message, ConvergenceWarning)
             return math.nan
+        if score.loglik[0] == -math.inf:
+            warn(
+                "Some of the data are impossible at these parameters, or too unlikely to work out, "
+                "so the log-likelihood is given as -inf. Check the rates and their unit of time.",
+                ConvergenceWarning,
+            )
         return float(score.loglik[0])
 
     transition_matrix = with_params(Predictions.transition_matrix)
