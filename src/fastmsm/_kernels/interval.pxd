@@ -123,7 +123,7 @@ cdef inline void cross_piece(
         done = convolution_forward(&v.convolution, p, &piece.span, need, slopes, piece.row, out)
     if not done and v.method != CONSTANT:
         v.used = KOLMOGOROV
-        done = kolmogorov_forward(&v.kolmogorov, p, &piece.span, need, piece.row, out)
+        done = kolmogorov_forward(&v.kolmogorov, p, &piece.span, need, slopes, piece.row, out)
     v.missed += not done
 
 

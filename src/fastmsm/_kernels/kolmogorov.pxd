@@ -51,6 +51,7 @@ cdef struct Kolmogorov:
     vec* adjoint
     vec* tape  # for each step: its place, its size and the row before it
     int n_steps
+    int solved  # the step on the tape that `main` and `nodes` still hold with slopes, or -1
     double widest  # step
     double step_effort
     Workspace* space
@@ -134,15 +135,15 @@ cdef inline bint set_clock(Kolmogorov* o, const Process* p, const Span* span) no
 
 
 cdef inline vec try_step(
-    Kolmogorov* o, const Process* p, vec place, vec size, const vec* row
+    Kolmogorov* o, const Process* p, vec place, vec size, bint slopes, const vec* row
 ) noexcept nogil:
     """Take a step by both rules, and return its error over what is allowed."""
     cdef vec value, error, worst = splat(0.0)
     cdef int j
-    set_flows(o, p, &o.main, STAGES, place, size, False)
-    step_forward(&o.main, p, &o.groups, STAGES, row)
     set_flows(o, p, &o.check, CHECK_STAGES, place, size, False)
     step_forward(&o.check, p, &o.groups, CHECK_STAGES, row)
+    set_flows(o, p, &o.main, STAGES, place, size, slopes)  # last, to leave its nodes in place
+    step_forward(&o.main, p, &o.groups, STAGES, row)
     for j in range(p.n_states):
         value = o.main.stages[(j + 1) * STAGES - 1]
         error = vabs(value - o.check.stages[(j + 1) * CHECK_STAGES - 1])
@@ -179,7 +180,7 @@ cdef inline void accept(Kolmogorov* o, const Process* p, vec taken, vec* row) no
         row[state] = if_positive(taken, before * o.main.stages[(j + 1) * STAGES - 1], row[state])
 
 
-cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil:
+cdef inline bint march(Kolmogorov* o, const Process* p, bint slopes, vec* row) noexcept nogil:
     """Carry `row` over the span in place. False if the tolerance is missed."""
     cdef vec place = splat(0.0), size = o.length, zero = splat(0.0), one = splat(1.0)
     cdef vec left, error, taken
@@ -191,7 +192,7 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
             return False
         left, size = o.length - place, vmin(size, splat(o.widest))
         size = if_less(left, 1.05 * size, left, vmin(size, 0.5 * left))
-        error = try_step(o, p, place, size, row)
+        error = try_step(o, p, place, size, slopes, row)
         error += cap_error(o, p)
         taken = if_less(error, one, size, zero)
         refused += 1
@@ -203,6 +204,8 @@ cdef inline bint march(Kolmogorov* o, const Process* p, vec* row) noexcept nogil
             accept(o, p, taken, row)
             place = if_less(taken, left, place + taken, o.length)
         size *= vmax(vmin(0.85 * vexp(vlog(error) * (-1.0 / 12)), splat(4.0)), splat(0.1))
+    if slopes:
+        o.solved = o.n_steps - 1  # no lane refused the last try, or there would be another
     return True
 
 
@@ -233,7 +236,13 @@ cdef inline bint lower_floors(
 
 
 cdef inline bint kolmogorov_forward(
-    Kolmogorov* o, const Process* p, const Span* span, const Need* need, const vec* row, vec* out
+    Kolmogorov* o,
+    const Process* p,
+    const Span* span,
+    const Need* need,
+    bint slopes,
+    const vec* row,
+    vec* out,
 ) noexcept nogil:
     """out = row P. False if the tolerance was missed."""
     cdef int j, k = p.n_states
@@ -241,7 +250,8 @@ cdef inline bint kolmogorov_forward(
         o.floor[j] = splat(3e-5)
     while True:
         copy(row, out, k)
-        if not (set_clock(o, p, span) and march(o, p, out)):
+        o.solved = -1
+        if not (set_clock(o, p, span) and march(o, p, slopes, out)):
             return False
         if not lower_floors(o, p, need, out):
             break
@@ -286,8 +296,10 @@ cdef inline void kolmogorov_backward(
         if must_stop(o.space, o.step_effort):
             return
         entry = o.tape + step * (p.n_states + 2)
-        set_flows(o, p, &o.main, STAGES, entry[0], entry[1], True)
-        step_forward(&o.main, p, &o.groups, STAGES, entry + 2)
+        if step != o.solved:
+            set_flows(o, p, &o.main, STAGES, entry[0], entry[1], True)
+            step_forward(&o.main, p, &o.groups, STAGES, entry + 2)
+            o.solved = step
         step_backward(&o.main, p, &o.groups, by_row, o.adjoint)
         for e in range(p.n_edges):
             if not p.hazards[p.hazard_of[e]].active:
