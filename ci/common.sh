@@ -86,4 +86,4 @@ use_build() {
 }
 
 # The tests that reach every compiled module.
-kernel_tests=(tests/kernels tests/test_decoding.py tests/test_expectation.py)
+kernel_tests=(tests/kernels tests/inference/test_decoding.py tests/likelihood/test_e_step.py)

@@ -12,7 +12,7 @@ import pytest
 from manual import PAGES, ROOT
 
 import fastmsm as fm
-from fastmsm.results.predictions import Predictions
+from fastmsm.prediction.tables import Predictions
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

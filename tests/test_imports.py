@@ -16,7 +16,7 @@ PACKAGE = Path(fastmsm.__file__).parent
 # A part may import from earlier rows only.
 FLOW = [
     {"_version", "errors", "labels", "graphs"},
-    {"progress", "shapes"},
+    {"progress", "type_checks"},
     {"_kernels", "io", "executors"},
     {"reference", "datasets"},
     {"model"},
@@ -27,8 +27,10 @@ FLOW = [
     {"inference"},
     {"prediction"},
     {"results"},
+    {"report"},
+    {"results.fit", "results.goodness", "results.compare"},  # they draw and report themselves
     {"api"},
-    {"planning"},
+    {"simulation.study"},
     {"__init__"},
     {"cli"},
     {"__main__"},
@@ -49,7 +51,8 @@ def name_of(path):
 
 
 def part_of(module):
-    return [*module.split("."), "__init__"][1]
+    names = [*module.split("."), "__init__"]
+    return inner if (inner := ".".join(names[1:3])) in RANK else names[1]
 
 
 @cache

@@ -12,12 +12,12 @@ from fastmsm.errors import (
 )
 from fastmsm.io import read_table
 from fastmsm.model.families import Piecewise
-from fastmsm.planning import simulation_study
 from fastmsm.results.compare import compare
 from fastmsm.results.fit import Fit
-from fastmsm.studies.cross_section import CrossSection
-from fastmsm.studies.panel import Panel
-from fastmsm.studies.paths import Paths
+from fastmsm.simulation.study.running import simulation_study
+from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.study import Panel
+from fastmsm.studies.paths.study import Paths
 
 __all__ = [
     "ConvergenceWarning",

@@ -10,23 +10,23 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Order
 from fastmsm.errors import ConvergenceWarning, ModelError, warn
-from fastmsm.estimation.fitting import Search
 from fastmsm.estimation.newton import MOST_ITERATIONS
+from fastmsm.estimation.search import Search
 from fastmsm.estimation.space import Space
 from fastmsm.inference.analysis import analyse
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.families import Family
-from fastmsm.model.given import coding_carried_by
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.model.user_values import coding_carried_by
+from fastmsm.prediction.tables import Predictions, with_params
 from fastmsm.progress import Progress
-from fastmsm.results.describing import describe
+from fastmsm.report.plots import draw_given
 from fastmsm.results.fit import Fit, Problem
-from fastmsm.results.plots import draw_given
-from fastmsm.results.predictions import Predictions, with_params
+from fastmsm.results.model_description import describe
 from fastmsm.results.saved import read_fit
 from fastmsm.simulation.cohorts import Cohort
 from fastmsm.studies.base import Study

@@ -19,10 +19,10 @@ from fastmsm.model.families import Family
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
-from fastmsm.studies.cross_section import CrossSection
-from fastmsm.studies.panel import Panel
+from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.partitioned import is_partitioned
-from fastmsm.studies.paths import Paths
+from fastmsm.studies.paths.study import Paths
 
 Data = Annotated[
     Path | None,

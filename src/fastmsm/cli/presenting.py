@@ -16,9 +16,9 @@ from fastmsm.inference.goodness.pearson import Request
 from fastmsm.inference.intervals import critical_value
 from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
-from fastmsm.results.findings import TABLES, Findings
+from fastmsm.report import write_report
+from fastmsm.report.standard_tables import TABLES, Findings
 from fastmsm.results.fit import Fit
-from fastmsm.results.report import write_report
 from fastmsm.results.uncertainty import check_method
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]

@@ -11,7 +11,7 @@ from typing import Any
 from fastmsm.cli.settings import SECTIONS, Settings
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import decode_text
-from fastmsm.shapes import has_shape
+from fastmsm.type_checks import has_shape
 
 _BY_PARAMETER = {("fit", "start"), ("fit", "bounds"), ("fit", "fixed"), ("", "params")}
 _TABLES = [section for section in SECTIONS if section]

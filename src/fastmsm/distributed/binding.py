@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_constants
 from fastmsm.distributed.objective import DistributedObjective
-from fastmsm.distributed.spread import Spread, current_scheduler, partitions_of
-from fastmsm.distributed.survey import Survey, split_subjects, total_facts
+from fastmsm.distributed.partition_summary import Survey, split_subjects, total_facts
+from fastmsm.distributed.partitions import Spread, current_scheduler, partitions_of
 from fastmsm.errors import DataError, DataWarning, warn
 from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind, objective_of
@@ -27,7 +27,7 @@ from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study
-from fastmsm.studies.panel import Panel
+from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.partitioned import Partitioned
 
 _latest: WeakKeyDictionary[Partitioned, tuple[Coding | None, DistributedObjective]]

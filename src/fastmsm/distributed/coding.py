@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.distributed.spread import Spread
+from fastmsm.distributed.partitions import Spread
 from fastmsm.errors import DataError, ModelError
 from fastmsm.io import Table
 from fastmsm.model.covariates import Coding, is_text, learn_coding, levels_in, variables_of

@@ -9,8 +9,8 @@ from operator import methodcaller
 from typing import Any
 
 from fastmsm._kernels.interface import Floats, Order, Score
-from fastmsm.distributed.spread import Spread
-from fastmsm.likelihood.expectation import on_parts
+from fastmsm.distributed.partitions import Spread
+from fastmsm.likelihood.e_step import on_parts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.moments import Moments
 from fastmsm.likelihood.objective import Objective, add_scores

@@ -26,7 +26,7 @@ from fastmsm.estimation.newton import (
 )
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import bfgs_update, moved, newton_step
-from fastmsm.likelihood.expectation import require_e_step
+from fastmsm.likelihood.e_step import require_e_step
 from fastmsm.likelihood.objective import Objective
 
 _FIRST_RADIUS, _WIDEST = 1.0, 4.0  # how far past the M-step to go, in the units of `Space`

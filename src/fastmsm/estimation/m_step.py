@@ -15,7 +15,7 @@ from fastmsm._kernels.interface import Flags, Floats, Layout
 from fastmsm.estimation.newton import person_weight
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import moved, newton_step
-from fastmsm.likelihood.expectation import Completed, EStep, Surrogate
+from fastmsm.likelihood.e_step import Completed, EStep, Surrogate
 from fastmsm.likelihood.layouts import state_layout
 from fastmsm.likelihood.objective import Objective
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.estimation.fitting import Search, estimate
+from fastmsm.estimation.restarts import find_modes
+from fastmsm.estimation.search import Search, estimate
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.inference.diagnosis import Finding, diagnose
-from fastmsm.inference.modes import find_modes
+from fastmsm.inference.fit_warnings import Finding, diagnose
 from fastmsm.inference.sandwich import check_errors, with_sandwich
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts

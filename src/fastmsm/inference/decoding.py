@@ -17,7 +17,7 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.packing import select, slices
 from fastmsm.likelihood.threads import kernel_for, twin
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.panel.visits import Visits
 
 _CELLS = 2**20  # of the step matrices that are held at once
 

@@ -19,7 +19,7 @@ from fastmsm.errors import ModelError
 from fastmsm.inference.goodness.forecasts import Cuts, normalised, shared_out
 from fastmsm.inference.goodness.steps import Steps, Stretches
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.panel.visits import Visits
 
 _MOST_VISIT_TIMES = 30  # with more, visits are uneven, and the default times are a grid
 _GRID = 21

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
-from fastmsm.estimation.fitting import estimate
 from fastmsm.estimation.newton import maximise, person_weight
+from fastmsm.estimation.search import estimate
 from fastmsm.estimation.solution import Solution, aliased_slots
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.objective import Objective

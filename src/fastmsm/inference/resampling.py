@@ -10,8 +10,8 @@ from fastmsm._kernels.interface import Floats, Positions
 from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import PathCounts
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.paths.study import PathCounts
 
 
 class Resampler:

@@ -7,8 +7,8 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.studies.base import Records, are_counts
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import PathCounts
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.paths.study import PathCounts
 
 
 def head_counts(records: Records, survey: bool) -> Floats:

@@ -13,7 +13,7 @@ from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Records, Study
-from fastmsm.studies.cross_section import Examinations
+from fastmsm.studies.cross_section.study import Examinations
 
 # Only a study's latest model is kept, since design arrays can be as large as the data.
 _latest: WeakKeyDictionary[Study, tuple[Coding | None, LocalObjective]] = WeakKeyDictionary()

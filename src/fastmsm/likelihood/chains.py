@@ -14,9 +14,9 @@ from fastmsm.likelihood.layouts import no_move_layout, path_layout, state_layout
 from fastmsm.likelihood.packing import select
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.base import Codes, Records
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import Path, PathCounts
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.panel.visits import Visits
+from fastmsm.studies.paths.study import Path, PathCounts
 
 _TREE_SIZE = 48  # every path pays for its whole tree, so big trees are split
 _NO_ENTRIES = np.empty((0, 3), dtype=np.int32)

@@ -18,7 +18,7 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.base import Codes
-from fastmsm.studies.cross_section import Examinations
+from fastmsm.studies.cross_section.study import Examinations
 
 _STEP = 1e-3  # in a log probability; the five-point rule's error is then about 1e-13
 _STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from fastmsm.errors import ModelError
 from fastmsm.model.limits import MOST_PATHS, MOST_STATES
 from fastmsm.model.structure import Structure
-from fastmsm.studies.paths import Path
+from fastmsm.studies.paths.study import Path
 
 
 def path_name(model: Structure, path: Path) -> str:

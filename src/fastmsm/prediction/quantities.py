@@ -16,9 +16,9 @@ from fastmsm._kernels.interface import Flags, Floats, Layout
 from fastmsm.likelihood.chains import path_groups
 from fastmsm.likelihood.layouts import Edge, layout_of, path_layout
 from fastmsm.model.parameters import Parameters
-from fastmsm.prediction import horizons
-from fastmsm.prediction.course import Course, People
-from fastmsm.studies.paths import Path
+from fastmsm.prediction import expected_time
+from fastmsm.prediction.propagation import Course, People
+from fastmsm.studies.paths.study import Path
 
 
 class Amounts(NamedTuple):
@@ -93,7 +93,7 @@ class Quantities:
     def occupancy(self) -> Quantity:
         """An item for each state."""
         course = self._course()
-        return lambda phi: Amounts.chances(horizons.occupancy(course, phi, self.people))
+        return lambda phi: Amounts.chances(expected_time.occupancy(course, phi, self.people))
 
     def matrices(self) -> Quantity:
         """An item for each pair of states, row after row."""
@@ -102,7 +102,7 @@ class Quantities:
         def matrices(phi: Floats) -> Amounts:
             if np.isfinite(people.end).all():
                 return Amounts.chances(course.matrices(phi, people))
-            rows = [horizons.occupancy(course, phi, people.all_in(r, k)) for r in range(k)]
+            rows = [expected_time.occupancy(course, phi, people.all_in(r, k)) for r in range(k)]
             return Amounts.chances(np.stack(rows, axis=1))
 
         return matrices
@@ -114,7 +114,7 @@ class Quantities:
         courses = [self._course(group) if (group & is_left).any() else whole for group in groups]
 
         def reached(phi: Floats) -> Amounts:
-            found = {c: horizons.occupancy(c, phi, self.people) for c in set(courses)}
+            found = {c: expected_time.occupancy(c, phi, self.people) for c in set(courses)}
             split = [found[c] @ np.array([g, ~g]).T for c, g in zip(courses, groups, strict=True)]
             return Amounts.beside([Amounts.chances(pair).items([0]) for pair in split])
 
@@ -130,7 +130,7 @@ class Quantities:
         course, endless = self._course(), np.isinf(self.people.end)[:, None]
 
         def time_in_states(phi: Floats) -> Amounts:
-            value, rest = Amounts.parts(horizons.time_in_states(course, phi, self.people))
+            value, rest = Amounts.parts(expected_time.time_in_states(course, phi, self.people))
             return Amounts(value, np.where(endless, np.inf, rest))
 
         return time_in_states
@@ -157,7 +157,7 @@ class Quantities:
 
         def first_move(course: Course, phi: Floats) -> Amounts:
             k = course.layout.n_states
-            final = horizons.occupancy(course, phi, self.people.all_in(0, k))
+            final = expected_time.occupancy(course, phi, self.people.all_in(0, k))
             return Amounts.chances(final).items(range(1, k))
 
         return lambda phi: Amounts.beside([first_move(course, phi) for course in courses])
@@ -181,7 +181,7 @@ class Quantities:
                 trees.append((self._on(layout), people, [nodes[own[i]] for i in group]))
         return lambda phi: Amounts.beside(
             [
-                Amounts.chances(horizons.occupancy(course, phi, people)).items(ends)
+                Amounts.chances(expected_time.occupancy(course, phi, people)).items(ends)
                 for course, people, ends in trees
             ]
         )
@@ -200,6 +200,6 @@ class Quantities:
 
 
 def _time_outside(course: Course, phi: Floats, people: People, ends: Flags) -> Amounts:
-    time = horizons.time_in_states(course, phi, people)
+    time = expected_time.time_in_states(course, phi, people)
     lost = np.where(np.isinf(people.end), np.inf, time[:, ends].sum(axis=1))
     return Amounts(time[:, ~ends].sum(axis=1, keepdims=True), lost[:, None])

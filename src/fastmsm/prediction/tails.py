@@ -17,7 +17,7 @@ from scipy import special
 
 from fastmsm._kernels.interface import Flags, Floats, Formula, Layout
 from fastmsm.graphs import reachable
-from fastmsm.prediction.course import People
+from fastmsm.prediction.propagation import People
 
 Order = tuple[float, float]  # (g, p), for exp(g t) t^p; tuples compare as these do for large t
 

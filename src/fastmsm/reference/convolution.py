@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Formula, Positions, Probabilities
-from fastmsm.reference import outlook
+from fastmsm.reference import later_states
 from fastmsm.reference.batches import Batch, Poll, reachable
 from fastmsm.reference.exponential import exponentials, fastest_exit
 from fastmsm.reference.onset import Onset
@@ -84,7 +84,7 @@ def _integrals(
             *(part.tolist() for part in (batch.start, length, fastest, peaked)),
         )
     )
-    modes = outlook.factor(later, batch.right, length)
+    modes = later_states.factor(later, batch.right, length)
 
     values, missed = np.zeros((len(batch), batch.right.shape[2])), 0
     for row, way, column in np.argwhere(ceiling).tolist():
@@ -94,11 +94,13 @@ def _integrals(
         if modes.rounding[row] < ROUNDING_ALLOWED:
             sizes = modes.sizes[row, column, target].tolist()
             value, met = onset.integrate(
-                way, outlook.by_modes(modes.exponents[row].tolist(), sizes)
+                way, later_states.by_modes(modes.exponents[row].tolist(), sizes)
             )
             met &= modes.rounding[row] * ceiling[row, way, column] < ROUNDING_ALLOWED * value
         if not met:
-            safe = outlook.by_series(later[row], target, batch.right[row, :, column], onset.length)
+            safe = later_states.by_series(
+                later[row], target, batch.right[row, :, column], onset.length
+            )
             value, met = onset.integrate(way, safe)
         values[row, column] += value
         missed += not met

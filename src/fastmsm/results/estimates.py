@@ -11,8 +11,8 @@ import pandas as pd
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.intervals import standard_errors, value_covariance
-from fastmsm.model.given import CODING_KEY
 from fastmsm.model.structure import Structure
+from fastmsm.model.user_values import CODING_KEY
 from fastmsm.studies.base import DataFacts
 
 

@@ -14,20 +14,20 @@ import pandas as pd
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.inference import decoding, unseen
+from fastmsm.inference import decoding, expected_counts
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.prevalence import prevalence
 from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.results.findings import Findings
+from fastmsm.prediction.request import Basis
+from fastmsm.prediction.tables import Predictions
+from fastmsm.report import write_report
+from fastmsm.report.plots import draw
+from fastmsm.report.standard_tables import Findings
+from fastmsm.results.data_summary import Overview
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.inquiry import Basis
-from fastmsm.results.overview import Overview
-from fastmsm.results.plots import draw
-from fastmsm.results.predictions import Predictions
-from fastmsm.results.report import write_report
 from fastmsm.results.saved import Saved, write_fit
 from fastmsm.results.software import software_versions
 from fastmsm.results.summary import Summary
@@ -185,12 +185,12 @@ class Fit(Uncertainty, Predictions):
         `include_lost` adds the people whom sampling or truncation kept out.
         """
         objective = self._needing_data("expected_moves()").objective
-        return unseen.expected_moves(objective, self.solution.x, include_lost)
+        return expected_counts.expected_moves(objective, self.solution.x, include_lost)
 
     def expected_time(self, include_lost: bool = False) -> pd.Series[float]:
         """The total time that they spent in each state. See `expected_moves`."""
         objective = self._needing_data("expected_time()").objective
-        return unseen.expected_time(objective, self.solution.x, include_lost)
+        return expected_counts.expected_time(objective, self.solution.x, include_lost)
 
     def smoothed_states(self) -> pd.DataFrame:
         """For each row of a Panel: the chance of each true state, given all its subject's rows."""

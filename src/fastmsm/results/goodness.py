@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from fastmsm.inference.goodness.pearson import Pearson
-from fastmsm.results.plots.residuals import draw_residuals
+from fastmsm.report.plots.residuals import draw_residuals
 from fastmsm.results.summary import Summary
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from fastmsm.inference.intervals import critical_value, log_intervals, wald_inte
 from fastmsm.inference.profile import Profiler
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.structure import one_or_many
+from fastmsm.results.bootstrap import Bootstrap
 from fastmsm.results.estimates import Estimates
-from fastmsm.results.resampled import Bootstrap
 
 _METHODS = ("log", "wald", "profile", "bootstrap")
 

@@ -11,9 +11,9 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError
 from fastmsm.labels import as_number
-from fastmsm.model.given import covariate_table, read_given
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
+from fastmsm.model.user_values import covariate_table, read_given
 from fastmsm.simulation.histories import Histories, draw_histories, misread
 from fastmsm.studies.base import by_state, state_mask
 

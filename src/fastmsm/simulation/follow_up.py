@@ -13,7 +13,7 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.simulation.histories import Histories, draw_histories
 from fastmsm.simulation.recording import chances_after, choose, coarsening, misreading, normalised
 from fastmsm.simulation.schedules import Planner, Schedule
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.panel.visits import Visits
 
 _MOST_TRIES = 10_000  # to draw someone who is not truncated
 

@@ -20,9 +20,9 @@ from fastmsm.simulation.follow_up import FollowUp
 from fastmsm.simulation.histories import Histories, draw_histories
 from fastmsm.simulation.recording import chances_after, coarsening, misreading, normalised
 from fastmsm.studies.base import Records, are_counts
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import Path, PathCounts
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.panel.visits import Visits
+from fastmsm.studies.paths.study import Path, PathCounts
 
 Redrawer = Callable[[np.random.Generator], Records]
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastmsm._kernels.interface import Ending, Flags, Floats, Positions
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.panel.visits import Visits
 
 _NEIGHBOURS = 5  # on each side, in length of follow-up: the donors for a visit without a tie
 

@@ -19,12 +19,12 @@ from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.labels import as_label, folded, in_natural_order, states_along
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import one_or_many
+from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import number_text
-from fastmsm.results.overview import Overview
 from fastmsm.studies.base import Records, Study
-from fastmsm.studies.cross_section import CrossSection
-from fastmsm.studies.panel import Panel
-from fastmsm.studies.paths import Paths
+from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.study import Panel
+from fastmsm.studies.paths.study import Paths
 
 EXAMPLES = [
     "visits.xlsx --subject id --time years --state stage",

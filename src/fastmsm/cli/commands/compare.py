@@ -9,8 +9,8 @@ import typer
 
 from fastmsm.api import load
 from fastmsm.cli import terminal
-from fastmsm.cli.given import Out
 from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.prediction_inputs import Out
 from fastmsm.cli.presenting import Json
 from fastmsm.errors import ModelError
 from fastmsm.io import write_tables

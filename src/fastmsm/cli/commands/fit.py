@@ -11,7 +11,7 @@ from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import with_settings
 from fastmsm.cli.presenting import Export, Json, Presentation, Report, Save
 from fastmsm.cli.settings import Settings
-from fastmsm.model.given import refuse_unknown_covariates
+from fastmsm.model.user_values import refuse_unknown_covariates
 
 EXAMPLES = [
     "screening.csv --age AGE --counts S1,S2,S3 --onset weibull "

@@ -11,14 +11,14 @@ import typer
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.prediction_inputs import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.presenting import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import Table, write_tables
 from fastmsm.io.writing import table_files
-from fastmsm.results.predictions import GivenPredictions
+from fastmsm.prediction.tables import GivenPredictions
 
 EXAMPLES = [
     "fit.json --times 40..80:10",

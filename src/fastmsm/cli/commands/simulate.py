@@ -11,8 +11,8 @@ from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.given import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.prediction_inputs import Out, People, SavedFit, given_model, people_of, saved_fit
 from fastmsm.cli.settings import PANEL, SECTIONS, Settings
 from fastmsm.errors import ModelError
 from fastmsm.io import Table, write_tables

@@ -15,7 +15,7 @@ from fastmsm.inference.goodness.forecasts import (
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.transformed import TransformedObjective
 from fastmsm.simulation.recording import misreading
-from fastmsm.studies.cross_section import Examinations
+from fastmsm.studies.cross_section.study import Examinations
 
 
 def forecast_examinations(records: Examinations, objective: LocalObjective, x: Floats) -> Forecasts:

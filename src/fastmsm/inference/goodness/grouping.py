@@ -16,9 +16,9 @@ from fastmsm.inference.goodness.paths import forecast_paths, intervals_of
 from fastmsm.inference.goodness.steps import Steps
 from fastmsm.inference.goodness.visits import forecast_visits
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import PathCounts
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.panel.visits import Visits
+from fastmsm.studies.paths.study import PathCounts
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,9 +17,9 @@ from fastmsm.model.covariates import levels_in
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import Records
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import PathCounts
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.panel.visits import Visits
+from fastmsm.studies.paths.study import PathCounts
 
 MOST_LEVELS = 10  # a column of numbers with more distinct values is cut into bands
 _MOST_BANDS = {1: 8, 2: 4}  # by the number of things to band; more cells dilute the test

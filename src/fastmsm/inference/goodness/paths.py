@@ -12,7 +12,7 @@ from fastmsm.likelihood.chains import path_groups
 from fastmsm.likelihood.layouts import path_layout
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.structure import Structure
-from fastmsm.studies.paths import Path, PathCounts
+from fastmsm.studies.paths.study import Path, PathCounts
 
 _MOST_LISTED = 256  # paths from one state
 _LONGEST = 24  # states in a listed path, where the graph has cycles

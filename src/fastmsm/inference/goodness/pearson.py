@@ -26,8 +26,8 @@ from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import DataFacts
-from fastmsm.studies.cross_section import Examinations
-from fastmsm.studies.paths import PathCounts
+from fastmsm.studies.cross_section.study import Examinations
+from fastmsm.studies.paths.study import PathCounts
 
 RULES = ("calibrated", "macro")
 _MOST_CELLS = 3000  # for eigenvalues: about two seconds

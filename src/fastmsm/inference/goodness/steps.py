@@ -19,7 +19,7 @@ from fastmsm.likelihood.layouts import Edge, layout_of, state_layout
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.simulation.recording import misreading
-from fastmsm.studies.visits import Visits
+from fastmsm.studies.panel.visits import Visits
 
 # Within a stretch, timed moves are taken to keep their shares of the hazard, and their timing to
 # say nothing of the parameters. Both errors fall with the square of the number in a step.

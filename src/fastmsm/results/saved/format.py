@@ -11,7 +11,7 @@ import numpy as np
 
 from fastmsm.estimation.solution import Solution
 from fastmsm.model.parameters import Parameters
-from fastmsm.results.overview import Overview
+from fastmsm.results.data_summary import Overview
 from fastmsm.studies.base import DataFacts
 
 NAME = "fastmsm fit"

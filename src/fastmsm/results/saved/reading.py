@@ -19,10 +19,10 @@ from fastmsm.model.covariates import Coding
 from fastmsm.model.families import Piecewise, family_named
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
-from fastmsm.results.overview import Overview
+from fastmsm.results.data_summary import Overview
 from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of, untagged
-from fastmsm.shapes import has_shape
 from fastmsm.studies.base import DataFacts
+from fastmsm.type_checks import has_shape
 
 _NUMBER = float | str | None  # "inf" and "-inf" are text, and NaN is null
 _LEVELS = dict[str, list[str | float | bool]]

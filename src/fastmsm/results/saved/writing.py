@@ -11,8 +11,8 @@ from fastmsm.io.source import FilePath
 from fastmsm.model.covariates import Coding
 from fastmsm.model.families import Piecewise
 from fastmsm.model.structure import Structure
+from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import plain
-from fastmsm.results.overview import Overview
 from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of, tagged
 from fastmsm.studies.base import DataFacts
 

@@ -1,0 +1,85 @@
+"""The E-step as users see it: the moves and the time in each state, given the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Chains, Floats
+from fastmsm.errors import ConvergenceWarning, warn
+from fastmsm.likelihood.chains import strands_of
+from fastmsm.likelihood.e_step import on_parts, require_e_step
+from fastmsm.likelihood.local import Block, LocalObjective
+from fastmsm.likelihood.objective import Objective
+from fastmsm.likelihood.threads import in_order, kernel_for
+from fastmsm.studies.cross_section.study import Examinations
+
+
+def expected_moves(objective: Objective, x: Floats, include_lost: bool) -> pd.Series[float]:
+    """By transition."""
+    way_out = "Simulate from fit.params to see what the model implies."
+    require_e_step(objective, "expected_moves()", way_out)
+    moves, _ = _totals(objective, x, include_lost)
+    names = pd.Index([move.name for move in objective.parameters.model.transitions], name="move")
+    return pd.Series(moves, names, name="expected_moves")
+
+
+def expected_time(objective: Objective, x: Floats, include_lost: bool) -> pd.Series[float]:
+    """By state."""
+    way_out = "For what the model alone implies, see time_in_states()."
+    require_e_step(objective, "expected_time()", way_out)
+    _, time = _totals(objective, x, include_lost)
+    names = pd.Index(objective.parameters.model.states, name="state")
+    return pd.Series(time, names, name="expected_time")
+
+
+def _totals(objective: Objective, x: Floats, include_lost: bool) -> tuple[Floats, Floats]:
+    parts = [
+        chunk for part in on_parts(objective, partial(_by_chunk, x, include_lost)) for chunk in part
+    ]
+    moves, time, missed = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
+    if missed:
+        message = (
+            "An integral missed its tolerance at these estimates, so there are no expected counts. "
+            "Bound the parameters that are extreme, and fit again."
+        )
+        warn(message, ConvergenceWarning)
+        return moves * np.nan, time * np.nan
+    return moves, time
+
+
+def _by_chunk(
+    x: Floats, include_lost: bool, objective: LocalObjective
+) -> list[tuple[Any, Any, int]]:
+    """Moves by transition, time by state, and how many integrals missed their tolerance."""
+    model, phi = objective.parameters.model, objective.parameters.to_phi(x)
+
+    def of_chunk(task: tuple[Block, Chains]) -> tuple[Any, Any, int]:
+        block, chunk = task
+        if not include_lost:
+            chunk = replace(chunk, given=np.full_like(chunk.given, -1))
+        with kernel_for(block.layout, objective.engine) as kernel:
+            found = kernel.expect(chunk, phi, False)
+        moves = np.bincount(block.layout.predictor, found.moves.sum(axis=0))
+        time = found.time.sum(axis=0)[: len(block.states)]
+        return moves, np.bincount(block.states, time, len(model.states)), found.missed
+
+    blocks = _with_all_lost(objective) if include_lost else objective.blocks
+    tasks = [(block, chunk) for block in blocks for chunk in block.chunks]
+    return in_order(of_chunk, tasks, objective.threads if objective.engine == "compiled" else 1)
+
+
+def _with_all_lost(objective: LocalObjective) -> list[Block]:
+    """The likelihood needs only the ratios of sampling fractions. A count needs their sizes."""
+    records = objective.records
+    if not isinstance(records, Examinations):
+        return objective.blocks
+    (strand,) = strands_of(records, objective.parameters)
+    table = strand.chains.table
+    given = (len(table) + records.pattern).astype(np.int32)
+    chains = replace(strand.chains, table=np.vstack([table, records.fractions]), given=given)
+    return [Block.of(replace(strand, chains=chains), objective.threads)]

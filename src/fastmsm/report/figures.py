@@ -1,0 +1,42 @@
+"""A fit's plots as SVG inside a page."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from typing import Any
+
+from fastmsm.report.markup import Html, joined, paragraph, tag
+from fastmsm.report.plots.style import off_screen
+from fastmsm.report.standard_tables import Findings
+
+_SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider ones scroll.
+
+
+def figure(findings: Findings, kind: str, caption: str, **options: Any) -> Html:
+    """The plot under its caption, or else why there is none."""
+    drawn = findings.attempt(kind, lambda: _svg(findings, kind, options))
+    if drawn is None:
+        return joined(paragraph(f"{caption} Not shown: {findings.lacking[kind]}", class_="note"))
+    svg, inches = drawn
+    size = f"max-width:{1.1 * inches:.2f}in;min-width:{_SMALLEST * inches:.2f}in"
+    picture = tag("div", svg, style=size, role="img", aria_label=caption)
+    return tag("figure", tag("figcaption", caption), tag("div", picture, class_="scroll"))
+
+
+def _svg(findings: Findings, kind: str, options: dict[str, Any]) -> tuple[Html, float]:
+    import matplotlib.style
+
+    # Text stays text, so the browser finds glyphs for any script. The salt makes ids repeatable.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": kind}
+    stream = io.StringIO()
+    with matplotlib.style.context(["default", settings]), off_screen(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        drawing = findings.fit.plot(kind, **options).figure
+        drawing.savefig(stream, format="svg", bbox_inches="tight")
+    whole = re.sub(r"(?s)<metadata>.*?</metadata>", "", stream.getvalue(), count=1)
+    opening = re.search(r'<svg [^>]*(viewBox="0 0 ([\d.]+) [\d.]+")[^>]*>', whole)
+    assert opening is not None
+    body = re.sub(r'<g id="[^"]*"', "<g", whole[opening.end() :])  # they repeat from plot to plot
+    return Html(f"<svg {opening[1]}>{body}"), float(opening[2]) / 72

@@ -1,0 +1,60 @@
+"""The paragraph that goes in a paper's methods section."""
+
+from __future__ import annotations
+
+from fastmsm.errors import listing
+from fastmsm.report.standard_tables import Findings
+from fastmsm.results.model_description import family_words
+
+STUDIES = {
+    "CrossSection": "each examined once",
+    "Paths": "counted by the path taken during an interval",
+    "Panel": "followed over repeated visits",
+}
+_INTERVALS = {
+    "log": "symmetric in the logarithms of rates, positive shapes and hazard ratios, and in the "
+    "logits of probabilities",
+    "wald": "symmetric in the estimates themselves (Wald)",
+    "profile": "from the profile likelihood",
+    "bootstrap": "from a bootstrap",
+}
+
+
+def methods_paragraph(findings: Findings) -> str:
+    model, saved = findings.model, findings.saved
+    by_family: dict[str, list[str]] = {}
+    for move in model.transitions:
+        by_family.setdefault(family_words(move.family)[0], []).append(move.name)
+    hazards = "; ".join(f"{name} for {listing(moves, 30)}" for name, moves in by_family.items())
+    steps = {row.method for row in findings.solution.history} - {"start", "restart"}
+    em_steps = {"em", "accelerated em"} & steps
+    method = (
+        "E-M" if em_steps and em_steps == steps else "Newton-Raphson" + " and E-M" * bool(em_steps)
+    )
+    versions = dict(saved.versions)
+    own = versions.pop("fastmsm", "")
+    sentences = [
+        f"A continuous-time Markov model with {len(model.states)} states was fitted by maximum "
+        f"likelihood to {saved.facts.n_people:,.10g} people, "
+        f"{STUDIES.get(saved.facts.kind, 'in one study')}.",
+        f"Hazards, all on one clock, were {hazards}.",
+        *(findings.overview.design if findings.overview else ()),
+    ]
+    if any(model.formulas):
+        target = "hazards" if model.effect == "hazard" else "rate parameters"
+        sentences.append(f"Covariates multiplied the {target} by exp(β·z).")
+    if model.misread:
+        sentences.append("States could be misread, with the probabilities given as estimates.")
+    sentences += [
+        f"The likelihood was maximised by {method} iteration"
+        + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
+        "Standard errors are robust (sandwich) ones."
+        if saved.facts.errors == "sandwich"
+        else "Standard errors are from the observed information.",
+        f"The {100 * findings.level:g}% intervals of parameters are "
+        f"{_INTERVALS.get(findings.method, findings.method)}; those of predictions are by the "
+        "delta method.",
+        f"The fit was made with fastmsm {own} "
+        f"({', '.join(f'{name} {version}' for name, version in versions.items())}).",
+    ]
+    return " ".join(sentences)

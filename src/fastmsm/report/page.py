@@ -1,0 +1,77 @@
+"""The page around the sections: its title, warnings and key figures."""
+
+from __future__ import annotations
+
+import warnings
+from importlib.resources import files
+
+from fastmsm._version import __version__
+from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
+from fastmsm.io import write_whole
+from fastmsm.io.source import FilePath
+from fastmsm.report.markup import Html, paragraph, tag
+from fastmsm.report.methods import STUDIES
+from fastmsm.report.sections import SECTIONS
+from fastmsm.report.standard_tables import Findings
+
+# The policy forbids scripts and fetches, whatever a label might hold.
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">"
+)
+
+
+def write_report(path: FilePath, findings: Findings, title: str | None = None) -> None:
+    """Write the page whole or not at all."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        parts = {heading: section(findings) for heading, section in SECTIONS.items()}
+    raised = {str(warning.message): warning.category for warning in caught}
+    doubts = (ConvergenceWarning, IdentifiabilityWarning)
+    cautions = _cautions(findings, [text for text, kind in raised.items() if kind in doubts])
+    facts = findings.saved.facts
+    title = title or (
+        f"Multi-state model of {facts.source}" if facts.source else "Multi-state model"
+    )
+    sections = (tag("section", tag("h2", name), *part) for name, part in parts.items() if part)
+    body = tag(
+        "main",
+        tag("h1", title),
+        paragraph(f"{facts.n_people:,.10g} people, {STUDIES.get(facts.kind, '')}", class_="lead"),
+        cautions,
+        _key_figures(findings),
+        *sections,
+        tag("footer", f"Written by fastmsm {__version__}."),
+    )
+    style = Html(files(__package__).joinpath("report.css").read_text("utf-8"))
+    head = tag("head", _HEAD, tag("title", title), tag("style", style))
+    write_whole(path, f"<!doctype html>\n{tag('html', head, tag('body', body), lang='en')}\n")
+    for message, category in raised.items():
+        warn(message, category)
+
+
+def _cautions(findings: Findings, raised: list[str]) -> Html | None:
+    solution, saved = findings.solution, findings.saved
+    listed = [*saved.warnings, *saved.facts.dropped_in_numbers, *raised]
+    bounded = solution.parameters.names_of(solution.on_bound & ~solution.unidentified)
+    if bounded and not any("bound" in warning for warning in saved.warnings):
+        listed.append(f"A bound stopped the estimate of {listing(bounded, 30)}.")
+    if not listed:
+        return None
+    heading = "Warning: the fit did not converge" if solution.failure else "Warnings"
+    items = (tag("li", text) for text in dict.fromkeys(listed))
+    kind = "warnings grave" if solution.failure else "warnings"
+    return tag("section", tag("h2", heading), tag("ul", *items), class_=kind, role="alert")
+
+
+def _key_figures(findings: Findings) -> Html:
+    fit = findings.fit
+    figures = {
+        "Converged": "No" if findings.solution.failure else "Yes",
+        "Parameters": findings.solution.n_free,
+        "Log-likelihood": f"{findings.solution.loglik:.3f}",
+        "AIC": f"{fit.aic:.2f}",
+        "BIC": f"{fit.bic:.2f}",
+    }
+    return tag("dl", *(tag("div", tag("dt", name), tag("dd", v)) for name, v in figures.items()))

@@ -1,0 +1,63 @@
+"""Plots, and the table of their kinds.
+
+A kind is a function `(fit, ax, **options) -> Axes`, where `ax` may be None. It draws with `style`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from fastmsm.errors import ModelError, suggestion
+from fastmsm.model.parameters import Params
+from fastmsm.model.structure import Structure
+from fastmsm.prediction.tables import GivenPredictions, Predictions
+from fastmsm.report.plots.curves import plot_hazards, plot_occupancy, plot_paths, plot_stacked
+from fastmsm.report.plots.diagram import plot_diagram
+from fastmsm.report.plots.forest import plot_forest
+from fastmsm.report.plots.prevalence import plot_prevalence
+from fastmsm.report.plots.profile import plot_profile
+from fastmsm.report.plots.residuals import plot_residuals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# These need only parameters, so a Model has them too.
+_OF_PARAMETERS: dict[str, Callable[..., Axes]] = {
+    "diagram": plot_diagram,
+    "occupancy": plot_occupancy,
+    "stacked": plot_stacked,
+    "paths": plot_paths,
+    "hazards": plot_hazards,
+}
+
+KINDS: dict[str, Callable[..., Axes]] = {
+    **_OF_PARAMETERS,
+    "profile": plot_profile,
+    "prevalence": plot_prevalence,
+    "residuals": plot_residuals,
+    "forest": plot_forest,
+}
+
+
+def draw(fit: Predictions, kind: str | None, ax: Axes | None, options: Mapping[str, Any]) -> Axes:
+    """One plot of a fit."""
+    if kind is None:
+        basis = fit._basis
+        kind = "paths" if basis.facts and basis.facts.kind == "Paths" else "occupancy"
+        if any(basis.model.formulas) and basis.records is None and not options:
+            kind = "forest"  # there is nobody to draw curves for
+    if kind not in KINDS:
+        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    return KINDS[kind](fit, ax, **options)
+
+
+def draw_given(
+    model: Structure, params: Params, kind: str, ax: Axes | None, options: Mapping[str, Any]
+) -> Axes:
+    """One plot of a model at given parameters, or its diagram without any."""
+    if isinstance(params, str):  # as in fit.plot("diagram")
+        params, kind = None, params
+    if kind in KINDS.keys() - _OF_PARAMETERS.keys():
+        raise ModelError(f"The plot {kind!r} needs a fit. Use model.fit(study).plot({kind!r}).")
+    return draw(GivenPredictions(model, params), kind, ax, options)

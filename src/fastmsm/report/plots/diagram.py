@@ -1,0 +1,208 @@
+"""The states as boxes and the moves as arrows, with their rates. Lengths are in inches."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.errors import ModelError, listing
+from fastmsm.model.covariates import Coding
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import Structure, Transition
+from fastmsm.prediction.request import Basis
+from fastmsm.prediction.tables import Predictions
+from fastmsm.report.plots import style
+from fastmsm.report.plots.placing import place_states
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STATE_POINTS, _RATE_POINTS = 11, 8.5
+_BENDS = [0, 0.18, -0.18, 0.32, -0.32, 0.5, -0.5]  # as shares of an arrow's length
+_LABEL_PLACES = [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18]
+_LANE = 0.07  # each of two opposite arrows is this far off the line between the boxes
+_WIDEST = 14
+
+
+def plot_diagram(fit: Predictions, ax: Axes | None = None, *, rates: bool = True) -> Axes:
+    """The model's graph. Absorbing states are shaded."""
+    from matplotlib import patches, path
+
+    basis, model = fit._basis, fit._basis.model
+    values = _values(basis) if rates else {}
+    names = [textwrap.fill(state, 16, break_long_words=False) for state in model.states]
+    labels = [_label(move, values) for move in model.transitions]
+    moves = [(move.source, move.target) for move in model.transitions]
+    box = np.maximum(np.max([_size(n, _STATE_POINTS) for n in names], axis=0) + 0.26, [0.7, 0.48])
+    sizes = [_size(label, _RATE_POINTS) + 0.07 for label in labels]
+    crowding = np.clip(len(moves) / len(names) - 1, 0, 2)
+    gap = np.max(sizes, axis=0) * (1 + 0.4 * crowding) + 0.62 + 0.2 * crowding
+    centres = place_states(len(names), moves) * (box + gap) * [1, -1]
+    routes = [_route(centres, box, r, s, (s, r) in moves) for r, s in moves]
+    spots = _label_spots(routes, sizes, [(s, r) in moves for r, s in moves], centres, box)
+
+    corners = [centres - box / 2, centres + box / 2, *routes]
+    corners += [spot + np.outer([-0.5, 0.5], size) for spot, size in zip(spots, sizes, strict=True)]
+    low, high = np.vstack(corners).min(axis=0) - 0.12, np.vstack(corners).max(axis=0) + 0.12
+    note = _note(basis, values)
+    wanted = (high - low) * min(1, _WIDEST / (high - low).max()) + [0.1, 0.6 if note else 0.1]
+    is_own, ax = ax is None, style.axes(ax, (max(wanted[0], 3.5), wanted[1]))
+    room = np.asarray(wanted if is_own else style.inches(ax))
+    scale = min(1, *(room / (high - low)))  # text must shrink with the picture
+    style.add_note(ax, note)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_axis_off()
+
+    rounded = "round,pad=0,rounding_size=0.09"
+    for state, name, centre in zip(model.states, names, centres, strict=True):
+        face = "#d4d4d4" if state in model.absorbing else "#f3f7fb"
+        corner, width = tuple(centre - box / 2), 1.2 * scale
+        ax.add_patch(
+            patches.FancyBboxPatch(
+                corner, box[0], box[1], rounded, fc=face, ec=style.INK, lw=width, zorder=3
+            )
+        )
+        _write(ax, centre, name, _STATE_POINTS * scale, None)
+    for route, label, spot in zip(routes, labels, spots, strict=True):
+        control = 2 * route[len(route) // 2] - (route[0] + route[-1]) / 2
+        curve = path.Path(
+            [route[0], control, route[-1]], [path.Path.MOVETO, *[path.Path.CURVE3] * 2]
+        )
+        ax.add_patch(
+            patches.FancyArrowPatch(
+                path=curve, arrowstyle="-|>", mutation_scale=13 * scale, color="#444444", lw=scale
+            )
+        )
+        if label:
+            _write(ax, spot, label, _RATE_POINTS * scale, "white")
+    return ax
+
+
+def _write(ax: Axes, at: Floats, text: str, points: float, ground: str | None) -> None:
+    box = {"facecolor": ground, "edgecolor": "none", "pad": 1.2} if ground else None
+    options = {"ha": "center", "va": "center", "color": style.INK, "zorder": 4}
+    ax.text(at[0], at[1], style.plain(text), options, fontsize=points, bbox=box)
+
+
+def _values(basis: Basis) -> Mapping[str, float]:
+    if basis.solution is not None:
+        return basis.solution.parameters.as_mapping(basis.solution.x)
+    if basis.params is None:
+        return {}
+    if not hasattr(basis.params, "items"):
+        raise ModelError("params must map each parameter's name to its value.")
+    model = basis.model  # no effect is shown, so the covariates need no coding
+    moves = {move.name: move.family for move in model.transitions}
+    misread = [model.move_name(*pair) for pair in model.misread]
+    bare = Structure(moves, misread=misread, states=model.states)
+    parameters = Parameters(bare, Coding(bare.formulas))
+    shown = {name: value for name, value in basis.params.items() if name in parameters.by_name}
+    for group in model.shared:
+        given = [shown[name] for name in group if name in shown]
+        shown |= {name: given[0] for name in group if given and name not in shown}
+    return parameters.as_mapping(parameters.read(shown))
+
+
+def _label(move: Transition, values: Mapping[str, float]) -> str:
+    family = move.family
+    if not values:
+        return "" if family.name == "exponential" else textwrap.fill(repr(family), 18)
+    rates = [f"{values[f'{move.name}.{rate}']:.3g}" for rate in family.windows]
+    if len(rates) > 1:
+        *ends, (last, _) = family.windows.values()
+        spans = [*(f"t ≤ {end:g}" for _, end in ends), f"t > {last:g}"]
+        lines = [f"{span}:  {rate}" for rate, span in zip(rates, spans, strict=True)]
+        return "\n".join(lines if len(lines) < 5 else [*lines[:2], "…", lines[-1]])
+    if family.shape:
+        return f"{family.name}\nrate {rates[0]}\nshape {values[f'{move.name}.shape']:.3g}"
+    return rates[0] if family.name == "exponential" else f"{rates[0]} t"
+
+
+def _note(basis: Basis, values: Mapping[str, float]) -> str:
+    model, sentences = basis.model, []
+    if values and any(model.formulas):
+        sentences.append("Rates are at covariates 0.")
+    if model.misread:
+        readings = (
+            f"{model.states[true]} as {model.states[recorded]}"
+            + (f" ({values[f'{model.move_name(true, recorded)}.misread']:.3g})" if values else "")
+            for true, recorded in model.misread
+        )
+        sentences.append(f"Misread: {listing(readings)}.")
+    if basis.solution is not None and values:
+        solution = basis.solution
+        sentences += ["The fit did not converge."] * bool(solution.failure)
+        if undetermined := solution.parameters.names_of(solution.unidentified):
+            sentences.append(f"Not determined: {listing(undetermined)}.")
+    return " ".join(sentences)
+
+
+def _size(text: str, points: float) -> Floats:
+    from matplotlib import font_manager, textpath
+
+    font, lines = font_manager.FontProperties(size=points), text.splitlines()
+    measure = textpath.text_to_path.get_text_width_height_descent
+    width = max((measure(line, font, ismath=False)[0] for line in lines), default=0)
+    return np.array([width / 72, 1.2 * points * len(lines) / 72])
+
+
+def _inside(points: Floats, centres: Floats, size: Floats) -> Flags:
+    """points x boxes."""
+    return np.asarray((abs(points[:, None] - centres) < size / 2).all(axis=2))
+
+
+def _left_of(direction: Floats) -> Floats:
+    return np.asarray(np.array([-direction[1], direction[0]]) / np.hypot(*direction))
+
+
+def _route(centres: Floats, box: Floats, source: int, target: int, two_way: bool) -> Floats:
+    """An odd number of points along the least bent arrow that misses the other boxes."""
+    ends = centres[[source, target]]
+    others = np.delete(centres, [source, target], axis=0)
+    left, length = _left_of(ends[1] - ends[0]), np.hypot(*(ends[1] - ends[0]))
+    # Opposite arrows must agree on the bend, so it is reckoned from the lower state.
+    towards = left if source < target else -left
+
+    def curve(bend: float, shares: Floats) -> Floats:
+        along = ends[0] + shares[:, None] * (ends[1] - ends[0])
+        return np.asarray(along + 2 * bend * length * (shares * (1 - shares))[:, None] * towards)
+
+    shares = np.linspace(0, 1, 401)
+    bend = min(
+        _BENDS, key=lambda b: _inside(curve(b, shares), others, box + 0.22).any(axis=0).sum()
+    )
+    lane = _LANE * left * two_way
+    free = shares[~_inside(curve(bend, shares) + lane, ends, box + 0.06).any(axis=1)]
+    return np.asarray(curve(bend, np.linspace(free[0], free[-1], 101)) + lane)
+
+
+def _label_spots(
+    routes: Sequence[Floats],
+    sizes: Sequence[Floats],
+    two_way: Sequence[bool],
+    centres: Floats,
+    box: Floats,
+) -> Floats:
+    """On each arrow, or beside one of a pair, where the label covers least of anything else."""
+    choices, costs = [], []
+    for i, (route, size) in enumerate(zip(routes, sizes, strict=True)):
+        spots = route[np.round(np.array(_LABEL_PLACES) * (len(route) - 1)).astype(int)]
+        if two_way[i]:
+            left = _left_of(route[-1] - route[0])
+            spots = spots + left * (abs(left) @ size / 2 + 0.02)
+        lines = [_inside(other, spots, size + 0.05).any(axis=0) for other in routes]
+        cost = 4.0 * np.delete(lines, i, axis=0).sum(axis=0) + 0.1 * np.arange(len(spots))
+        cost += 20 * _inside(spots, centres, box + size).any(axis=1)
+        heads = np.array([other[-1] for other in routes])
+        choices.append(spots)
+        costs.append(cost + 8 * _inside(spots, heads, size + 0.25).any(axis=1))
+    placed = np.array([spots[cost.argmin()] for spots, cost in zip(choices, costs, strict=True)])
+    for _ in range(3):
+        for i, (spots, cost) in enumerate(zip(choices, costs, strict=True)):
+            clashes = np.delete(_inside(spots, placed, np.array(sizes) + sizes[i]), i, axis=1)
+            placed[i] = spots[np.argmin(cost + 20 * clashes.sum(axis=1))]
+    return placed

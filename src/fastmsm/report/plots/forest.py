@@ -1,0 +1,84 @@
+"""Hazard ratios and their intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.errors import ModelError
+from fastmsm.model.structure import Structure
+from fastmsm.report.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WIDEST = 1e3  # an interval that goes further from the estimates than this runs off the plot
+
+
+class WithRatios(Protocol):
+    @property
+    def model(self) -> Structure: ...
+
+    def hazard_ratios(self, level: float, method: str) -> pd.DataFrame: ...
+
+
+def _in_figures(ratio: float, lower: float, upper: float) -> str:
+    """With as many digits as it takes to tell the limits apart."""
+    width = (upper - lower) / ratio if 0 < ratio < np.inf else 1
+    digits = max(3, int(3 - np.log10(width))) if 0 < width < 0.1 else 3
+    shown = (f"{number:#.{digits}g}".removesuffix(".") for number in (ratio, lower, upper))
+    return "{} ({} to {})".format(*shown)
+
+
+def plot_forest(
+    fit: WithRatios, ax: Axes | None = None, *, level: float = 0.95, method: str = "log"
+) -> Axes:
+    """A row for each covariate and transition, grouped by covariate."""
+    from matplotlib import ticker
+
+    table, model = fit.hazard_ratios(level, method), fit.model
+    if table.empty:
+        raise ModelError('The model has no covariates, so no hazard ratios. Try plot("hazards").')
+    names = sorted((move.name for move in model.transitions), key=len, reverse=True)
+    moves = [next(m for m in names if name.startswith(f"{m}:")) for name in table.index]
+    columns = [name[len(move) + 1 :] for name, move in zip(table.index, moves, strict=True)]
+    group = pd.factorize(np.array(columns))[0]
+    order = np.argsort(group, kind="stable")
+    places = np.arange(len(table)) + 0.6 * group[order]
+    ratio, lower, upper = table[["hazard_ratio", "lower", "upper"]].to_numpy()[order].T
+    known = np.isfinite(lower) & ~np.isnan(upper)
+    centres = np.clip([1, *ratio[known]], 1e-100, 1e100)
+    ends = np.clip(
+        [1, *lower[known], *upper[known]], min(centres) / _WIDEST, max(centres) * _WIDEST
+    )
+    margin = max((ends.max() / ends.min()) ** 0.05, 1 + 1e-9) if np.ptp(ends) else 2
+    left, right = ends.min() / margin, ends.max() * margin
+
+    ax = style.axes(ax, (7.2, 1.3 + 0.27 * (places[-1] + 1)))
+    ax.set_xscale("log")
+    ax.axvline(1, color=style.MUTED, linewidth=0.9)
+    colour = style.line(0)["color"]
+    shown = np.clip([lower[known], upper[known]], left, right)
+    ax.hlines(places[known], shown[0], shown[1], colour, linewidth=1.6)
+    ax.plot(ratio[known], places[known], "s", color=colour, markersize=5)
+    ax.set(xlim=(left, right), ylim=(places[-1] + 0.7, -0.7))
+    labels = [style.plain(f"{columns[i]}:  {moves[i].replace('>', ' > ')}") for i in order]
+    ax.set_yticks(places, labels)
+    ax.tick_params(axis="y", length=0)
+    if right / left < 3:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6 if right / left > 1.001 else 3))
+    elif right / left < 300:
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    for place, *numbers, is_known in zip(places, ratio, lower, upper, known, strict=True):
+        text = _in_figures(*numbers) if is_known else "no interval"
+        where = ax.get_yaxis_transform()
+        ax.text(1.02, place, text, transform=where, va="center", fontsize="small")
+    scales = model.effect == "scale" and not all(m.family.rate_is_factor for m in model.transitions)
+    label = "Ratio of rates" if scales else "Hazard ratio"
+    style.finish(ax, label, "", f"{100 * level:g}% intervals ({method}).", grid="x")
+    ax.spines["left"].set_visible(False)
+    return ax

@@ -1,0 +1,146 @@
+"""The standard set of tables of a fit, which the terminal, a workbook and a report all show."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.errors import ModelError
+from fastmsm.labels import as_label, find_label
+from fastmsm.model.user_values import covariate_table
+from fastmsm.prediction.request import Basis
+from fastmsm.results.goodness import GoodnessOfFit
+from fastmsm.results.saved import Saved
+from fastmsm.results.summary import Summary
+
+Result = TypeVar("Result")
+
+TABLES = ("fit", "estimates", "hazard ratios", "sojourn", "observed", "chi-squared", "covariance")
+# The states alone seldom leave a degree of freedom.
+_CELLS = {"CrossSection": "age", "Panel": "time"}
+
+
+class Fitted(Protocol):
+    """What is needed of `Fit`."""
+
+    @property
+    def _saved(self) -> Saved: ...
+    @property
+    def _basis(self) -> Basis: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    @property
+    def cov(self) -> pd.DataFrame: ...
+    def summary(self, level: float, method: str) -> Summary: ...
+    def hazard_ratios(self) -> pd.DataFrame: ...
+    def goodness_of_fit(self, *args: Any, **options: Any) -> GoodnessOfFit: ...
+    def sojourn(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+    def next_state(self, *args: Any, **options: Any) -> pd.DataFrame: ...
+    def plot(self, *args: Any, **options: Any) -> Any: ...
+
+
+@dataclass(eq=False)
+class Findings:
+    """Each is worked out once, when it is first asked for. `Fit.report` describes the options."""
+
+    fit: Fitted
+    level: float = 0.95
+    method: str = "log"
+    covariates: Mapping[str, Any] | None = None
+    test_options: Mapping[str, Any] | None = None
+    lacking: dict[str, str] = field(default_factory=dict)  # what can't be shown, and why
+
+    def __post_init__(self) -> None:
+        self.saved = self.fit._saved
+        self.solution, self.overview = self.saved.solution, self.saved.overview
+        self.model = self.solution.parameters.model
+        self.start = self.overview.start if self.overview else 0.0
+        self.person = self._person()
+
+    def _person(self) -> dict[str, Any] | None:
+        """Whose predictions are shown. None if some covariate has no value."""
+        coding = self.solution.parameters.coding
+        person, names = dict(self.overview.typical if self.overview else {}), coding.variables
+        for name, value in (self.covariates or {}).items():
+            if np.ndim(value):
+                raise ModelError(f"A report is for one person. Give {name!r} one value.")
+            found = find_label(name, names)
+            person[name if found is None else names[found]] = value
+        if self.covariates:
+            coding.encode(covariate_table(self.model, person))
+        return person if set(names) <= set(person) else None
+
+    @property
+    def whom(self) -> str:
+        """The covariate values that predictions are for, as in "sex = 1, bmi = 25"."""
+        return ", ".join(f"{name} = {as_label(v)}" for name, v in (self.person or {}).items())
+
+    def attempt(self, what: str, work: Callable[[], Result]) -> Result | None:
+        """One part that can't be had must not cost the user all the others."""
+        try:
+            return work()
+        except ModelError as error:
+            self.lacking[what] = str(error)
+            return None
+
+    @cached_property
+    def estimates(self) -> Summary:
+        return self.fit.summary(self.level, self.method)
+
+    @cached_property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """From `estimates`, so that slow intervals are not worked out twice."""
+        effects = self.estimates.loc[self.fit.hazard_ratios().index, ["estimate", "lower", "upper"]]
+        with np.errstate(over="ignore"):
+            return pd.DataFrame(np.exp(effects)).rename(columns={"estimate": "hazard_ratio"})
+
+    @cached_property
+    def sojourn(self) -> pd.DataFrame | None:
+        return self._predicted("sojourn", self.fit.sojourn, ["state"])
+
+    @cached_property
+    def next_state(self) -> pd.DataFrame | None:
+        return self._predicted("next state", self.fit.next_state, ["from", "to"])
+
+    def _predicted(
+        self, what: str, predict: Callable[..., pd.DataFrame], keys: list[str]
+    ) -> pd.DataFrame | None:
+        table = self.attempt(what, lambda: predict(self.start, self.person, level=self.level))
+        return None if table is None else table.set_index(keys)
+
+    @cached_property
+    def test(self) -> GoodnessOfFit | None:
+        options = {"replicates": 0, **(self.test_options or {})}
+        if options.get("rule") != "macro":
+            options.setdefault("by", _CELLS.get(self.saved.facts.kind, "state"))
+        if self.test_options:
+            return self.fit.goodness_of_fit(**options)
+        return self.attempt("test", lambda: self.fit.goodness_of_fit(**options))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By the names in TABLES. The first holds what the others can't be read without."""
+        test, sojourn, facts = self.test, self.sojourn, self.saved.facts
+        shown = dict(zip(facts.dropped, facts.dropped_in_numbers, strict=True))
+        lines = [shown.get(s, s) for s in (*self.estimates.heading, *self.estimates.remarks)]
+        if sojourn is not None:
+            lines.append(f"Sojourn times are from time {self.start:g}. {self.whom}".strip())
+        lines += [test.headline, *test.notes] if test else []
+        lines += [f"No {what}: {why}" for what, why in self.lacking.items()]
+        found = (
+            pd.DataFrame({"fit": lines}),
+            pd.DataFrame(self.estimates),
+            self.hazard_ratios,
+            sojourn,
+            self.overview.table if self.overview else None,
+            test.table if test else None,
+            self.fit.cov,
+        )
+        named = zip(TABLES, found, strict=True)
+        return {name: table for name, table in named if table is not None and len(table)}

@@ -1,0 +1,1 @@
+"""Simulation studies: a design is simulated and fitted many times, and the fits are scored."""

@@ -1,0 +1,228 @@
+"""Simulation studies: what a design would find, before anyone is recruited."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastmsm.api import Model
+from fastmsm.errors import DataError, ModelError, suggestion
+from fastmsm.estimation.search import Search
+from fastmsm.estimation.space import Space
+from fastmsm.executors import map_tasks, replicate_seeds
+from fastmsm.inference.analysis import analyse
+from fastmsm.inference.intervals import (
+    critical_value,
+    log_intervals,
+    standard_errors,
+    wald_intervals,
+)
+from fastmsm.inference.nesting import CONSTANT_AT
+from fastmsm.inference.profile import Profiler
+from fastmsm.likelihood.binding import objective_of
+from fastmsm.model.parameters import Parameters, Params
+from fastmsm.simulation.study.performance import Outcome, SimulationStudy
+from fastmsm.studies.base import Study
+from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.study import Panel
+
+Design = Callable[[np.random.Generator], Study]
+
+_FIT_OPTIONS = ("start", "bounds", "fixed", "errors", "weights")
+_METHODS = ("log", "wald", "profile")
+
+
+def simulation_study(
+    model: Model,
+    truth: Params,
+    design: Mapping[str, Any] | Design,
+    replicates: int = 1000,
+    seed: Any = 0,
+    executor: Any = None,
+    *,
+    fit_model: Model | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    method: str = "log",
+    null: Mapping[str, float] | None = None,
+) -> SimulationStudy:
+    """Simulate and fit a study many times: bias, errors, coverage and power, by parameter.
+
+    Parameters
+    ----------
+    model, truth
+        What the data are drawn from, and its parameters by name.
+    design
+        The arguments of `Model.simulate`, as in `{"n": 500, "visits": [0, 1, 2]}`, or a function
+        from a NumPy generator to a `CrossSection`, `Paths` or `Panel`.
+    executor
+        A `concurrent.futures.Executor` or a Dask client. Results don't depend on it.
+    fit_model, fit_options
+        Another model to fit, and `start`, `bounds`, `fixed`, `errors` or `weights` for `Model.fit`.
+    level, method
+        Of the intervals: "log", "wald" or "profile".
+    null
+        Power is the chance that an interval leaves out this value. By default it is 0 for an
+        effect, and for a shape the value that makes the hazard constant.
+    """
+    fitted, options = fit_model or model, dict(fit_options or {})
+    if not (isinstance(model, Model) and isinstance(fitted, Model) and hasattr(truth, "items")):
+        raise ModelError("simulation_study takes a Model and then its true parameters, by name.")
+    critical_value(level)
+    _check_choices([method], _METHODS, "interval method")
+    _check_choices(options, _FIT_OPTIONS, "fit option")
+    job = _Job(_as_function(model, truth, design), fitted, options, level, method)
+    seeds = replicate_seeds(seed, replicates)
+    # Faults in the arguments show at once, and not from inside a worker.
+    outcomes = [_replicate(job, seeds[0])]
+    outcomes += map_tasks(_replicate, job, seeds[1:], executor, "Simulation study")
+    kinds = Counter(tuple(outcome.names) for outcome in outcomes if outcome.names)
+    if not kinds:
+        raise DataError(f"No replicate could be fitted. The first: {outcomes[0].failure}")
+    names = max(kinds, key=len)
+    usual = next(seed for seed, o in zip(seeds, outcomes, strict=True) if tuple(o.names) == names)
+    parameters = objective_of(job.design(np.random.default_rng(usual)).check(fitted)).parameters
+    return SimulationStudy(
+        outcomes,
+        _true_values(model, truth, parameters),
+        _null_values(parameters, null),
+        f"{100 * level:g}% intervals ({method})",
+    )
+
+
+def _check_choices(given: Any, choices: Any, what: str) -> None:
+    for name in given:
+        if name not in choices:
+            raise ModelError(f"There is no {what} {name!r} here. {suggestion(name, choices)}")
+
+
+def _as_function(model: Model, truth: Params, design: Any) -> Design:
+    if callable(design):
+        return design  # type: ignore[no-any-return]
+    if not (isinstance(design, Mapping) and "n" in design):
+        raise ModelError(
+            'design must be the arguments of Model.simulate, as in {"n": 500, "ages": (20, 85)}, '
+            "or a function from a random generator to a study."
+        )
+    known = [a for a in inspect.signature(model.simulate).parameters if a not in ("params", "seed")]
+    _check_choices(design, known, "design argument")
+    if (
+        design.get("visits") is not None
+        and design.get("sampling") is not None
+        and _born_in(model, design)
+    ):
+        raise ModelError(
+            "A panel that is sampled by its first state must be conditional on that state, so it "
+            "can't have born_in or misread. Write the design as a function."
+        )
+    return partial(_simulated, model, truth, dict(design))
+
+
+def _born_in(model: Model, design: Mapping[str, Any]) -> str | None:
+    """A panel is conditional on its first states, unless they may be misread."""
+    given = design.get("born_in")
+    return str(given) if given is not None else model.states[0] if model.misread else None
+
+
+def _simulated(
+    model: Model, truth: Params, design: dict[str, Any], rng: np.random.Generator
+) -> Study:
+    if isinstance(design.get("covariates"), Mapping):  # a table may have some for fit_model alone
+        n, given = int(design["n"]), design["covariates"]
+        columns = {name: v(rng, n) if callable(v) else v for name, v in given.items()}
+        columns = {name: v.array if isinstance(v, pd.Series) else v for name, v in columns.items()}
+        design = design | {"covariates": pd.DataFrame(columns, index=range(n))}
+    data, truncated = model.simulate(truth, seed=rng, **design), design.get("truncated", ())
+    if design.get("visits") is None:
+        sampling, born_in = design.get("sampling"), design.get("born_in")
+        return CrossSection(data, sampling=sampling, truncated=truncated, born_in=born_in)
+    exact, born_in = design.get("exact", ()), _born_in(model, design)
+    return Panel(data, exact=exact, truncated=truncated, born_in=born_in)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    design: Design
+    model: Model
+    options: dict[str, Any]
+    level: float
+    method: str
+
+
+def _replicate(job: _Job, seed: np.random.SeedSequence) -> Outcome:
+    options = job.options
+    try:
+        study = job.design(np.random.default_rng(seed))
+        if not isinstance(study, Study):
+            raise ModelError(
+                f"design returned a {type(study).__name__}. It must return a CrossSection, Paths "
+                "or Panel, which says what the columns are."
+            )
+        objective = objective_of(study.check(job.model))
+    except DataError as error:
+        return Outcome([], np.empty((4, 0)), str(error))
+    parameters = objective.parameters
+    start = parameters.to_x(parameters.read_some(options.get("start"), "start"))
+    space = Space.of(parameters, objective.moments, options.get("bounds"), options.get("fixed"))
+    errors = options.get("errors", "model"), options.get("weights")
+    solution, facts, _ = analyse(objective, space, start, Search(), *errors)
+    if job.method == "profile" and not solution.failure:
+        profiler = Profiler.of(solution, objective, space, facts)
+        limits = profiler.limits(range(parameters.size), job.level)[0]
+    else:
+        limits = (wald_intervals if job.method == "wald" else log_intervals)(solution, job.level)
+    estimates = np.where(solution.unidentified, np.nan, parameters.to_values(solution.x))
+    values = np.vstack([estimates, standard_errors(solution), limits])
+    return Outcome(parameters.names, values[:, parameters.slots], solution.failure)
+
+
+def _true_values(model: Model, truth: Params, parameters: Parameters) -> pd.Series[float]:
+    """NaN for a parameter of the fitted model that has no counterpart in the true one."""
+    given = {str(name).replace(" ", ""): float(value) for name, value in truth.items()}
+    for group in model.shared:
+        names = [name.replace(" ", "") for name in group]
+        given |= {name: given[twin] for name in names for twin in names if twin in given}
+    families = {move.name: move.family for move in model.transitions}
+    values = {}
+    for p in parameters.by_name.values():
+        value = given.get(p.name.replace(" ", ""), np.nan)
+        move = parameters.model.transitions[p.transition]
+        true, fitted = families.get(move.name), move.family
+        has_none = np.isnan(value) and not (p.column and _has_effects(given, move.name, p.column))
+        if p.kind in ("effect", "misread") and has_none:
+            value = 0.0
+        elif p.kind in ("rate", "shape") and true != fitted:
+            value = np.nan
+            if true and true.name == "exponential" and fitted.name in ("piecewise", *CONSTANT_AT):
+                rate = given[f"{move.name}.rate".replace(" ", "")]
+                value = rate if p.kind == "rate" else CONSTANT_AT[fitted.name]
+        values[p.name] = value
+    return pd.Series(values)
+
+
+def _has_effects(given: dict[str, float], move: str, column: str) -> bool:
+    """Whether the truth has some other form of this covariate, so that its effect is not 0."""
+    prefix, words = f"{move}:".replace(" ", ""), set(re.findall(r"\w+", column)) - {"C", "I", "T"}
+    return any(
+        name.startswith(prefix)
+        and value != 0
+        and words <= set(re.findall(r"\w+", name[len(prefix) :]))
+        for name, value in given.items()
+    )
+
+
+def _null_values(parameters: Parameters, null: Params) -> pd.Series[float]:
+    values = parameters.read_some(null, "null")
+    for p in parameters.by_slot:
+        if np.isnan(values[p.slot]) and p.kind in ("effect", "shape"):
+            family = parameters.model.transitions[p.transition].family
+            values[p.slot] = 0.0 if p.column else CONSTANT_AT.get(family.name, np.nan)
+    return pd.Series(values[parameters.slots], parameters.names)

@@ -1,0 +1,1 @@
+"""People examined once: all that is special to that design."""

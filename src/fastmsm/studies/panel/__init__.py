@@ -1,0 +1,1 @@
+"""People seen repeatedly: all that is special to that design."""

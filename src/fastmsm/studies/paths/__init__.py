@@ -1,0 +1,1 @@
+"""Counts of paths: all that is special to that design."""
