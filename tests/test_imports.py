@@ -27,8 +27,10 @@ FLOW = [
     {"inference"},
     {"prediction"},
     {"results"},
+    {"report.plots"},
+    {"results.goodness", "results.compare"},
     {"report"},
-    {"results.fit", "results.goodness", "results.compare"},  # they draw and report themselves
+    {"results.fit"},
     {"api"},
     {"simulation.study"},
     {"__init__"},

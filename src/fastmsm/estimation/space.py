@@ -15,11 +15,8 @@ import numpy as np
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, LOG_TIME, TIME, Moments
-from fastmsm.model.families import Shape
 from fastmsm.model.parameters import Parameters, Params
 
-# Past these a shape means a step or a spike, and the data have no finite estimate of it.
-_SHAPE_LIMITS = {Shape.POWER: (0.01, 200.0), Shape.POSITIVE: (0.01, 1e5)}
 # Under this share of the largest, a direction changes no hazard: covariates are collinear.
 _ALIASED = 1e-13
 # In a log hazard, for each standard deviation of a covariate that the others leave unexplained.
@@ -94,10 +91,7 @@ class Space:
 
 def shape_limits(parameters: Parameters) -> Floats:
     """2 x slots: the widest values that are searched."""
-    limits = [
-        _SHAPE_LIMITS.get(p.shape, p.range) if p.shape else p.range for p in parameters.by_slot
-    ]
-    return np.array(limits).T
+    return np.array([p.limits or p.range for p in parameters.by_slot]).T
 
 
 def _read_bounds(parameters: Parameters, bounds: Any) -> Floats:
@@ -115,7 +109,7 @@ def _read_bounds(parameters: Parameters, bounds: Any) -> Floats:
             high = high if given_high is None else np.minimum(high, float(given_high))
         except (TypeError, ValueError):
             low = np.nan
-        if not low <= high or (parameter.kind == "shape" and high == parameter.range[0]):
+        if not low <= high or (high == 0 and not parameter.may_be_zero):
             raise ModelError(
                 f"bounds: {parameter.name} has {pair!r}. Give (lower, upper) in that order, "
                 f"overlapping its range {parameter.range}, with None for no bound."
@@ -139,8 +133,8 @@ def _metric(parameters: Parameters, moments: Moments) -> Floats:
             rates[p.transition].append(p.slot)
         elif p.column:
             terms[p.transition].append((p.slot, variable_of[p.column]))
-        elif p.shape in (Shape.POWER, Shape.SLOPE):
-            terms[p.transition].append((p.slot, LOG_TIME if p.shape is Shape.POWER else TIME))
+        elif p.slope_of:
+            terms[p.transition].append((p.slot, TIME if p.slope_of == "time" else LOG_TIME))
         else:
             metric[p.slot, p.slot] += 1
     for own_rates, own_terms in zip(rates, terms, strict=True):

@@ -10,7 +10,6 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, TIME, Moments
-from fastmsm.model.families import Shape
 
 _LEAVING = 0.5  # the cumulative hazard out of each state over a typical interval
 
@@ -19,13 +18,10 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     """x, with the `given` entries (NaN where there is none) kept as far as the bounds allow."""
     parameters, model = space.parameters, space.parameters.model
     known = space.enter(np.full(parameters.size, np.nan) if given is None else given)
-    values = [
-        1.0 if p.kind == "shape" and p.shape is not Shape.SLOPE else 0 for p in parameters.by_slot
-    ]
-    defaults = np.array(values, dtype=float)
+    defaults = np.nan_to_num([float(p.start) for p in parameters.by_slot])
     taken = np.nan_to_num(np.where(parameters.is_probability, parameters.to_values(known), 0))
-    for i, members in enumerate(parameters.sets):
-        is_misread = i < len(parameters.misread_states)
+    for among, members in zip(parameters.set_names, parameters.sets, strict=True):
+        is_misread = among.startswith("misread")
         share = min(0.05, 0.3 / members.sum()) if is_misread else 0.5 / members.sum()
         defaults[members > 0] = share * (1 - members @ taken)
     x = space.enter(np.where(np.isnan(known), parameters.to_x(defaults), known))

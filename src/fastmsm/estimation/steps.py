@@ -8,7 +8,6 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.estimation.space import Space
-from fastmsm.model.families import Shape
 
 
 class Step(NamedTuple):
@@ -111,7 +110,7 @@ def _free_step(
 
 def _room(space: Space, x: Floats, change: Floats) -> float:
     """The share of a change that stays in bounds, and cuts no power by more than two thirds."""
-    is_power = [p.shape is Shape.POWER for p in space.parameters.by_slot]
+    is_power = [p.slope_of == "log time" for p in space.parameters.by_slot]
     lower = np.where(is_power, np.maximum(space.lower, x / 3), space.lower)
     gap = np.where(change < 0, lower, space.upper) - x
     blocked = space.free & (abs(gap) < abs(change))

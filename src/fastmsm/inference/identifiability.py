@@ -17,8 +17,7 @@ from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood.moments import FIRST_COVARIATE
 from fastmsm.likelihood.objective import Objective
-from fastmsm.model.families import Shape
-from fastmsm.model.parameters import Parameter
+from fastmsm.model.declarations import Parameter
 
 _SAME = 0.02  # in log-likelihood: a fifth of a standard error
 _FAR = 4.0  # in a log hazard, from one that suits the data's scale of time
@@ -123,10 +122,10 @@ class _Inquiry:
             if p.kind != "shape" or not self.open[p.slot]:
                 continue
             value = self.parameters.to_values(self.x)[p.slot]
-            if p.shape is Shape.SLOPE:
+            if p.slope_of == "time":
                 steep, slack = abs(value) > _FAR * self.space.reach[p.slot], False
             else:
-                steep, slack = value > (20 if p.shape is Shape.POWER else 400), value < 0.02
+                steep, slack = value > (20 if p.slope_of else 400), value < 0.02
             if (steep or slack) and not self._lies_on_ridge(p.slot):
                 self._settle(own if steep else [q for q in own if q.kind != "effect"])
                 limit = "0" if slack else "infinity" if value > 0 else "minus infinity"

@@ -23,7 +23,7 @@ from fastmsm.model.limits import MOST_PARAMETERS
 class Coding:
     """All that was learned from data about how to code the covariates, as plain values."""
 
-    formulas: tuple[str | None, ...]  # by transition
+    formulas: tuple[str | None, ...]
     levels: dict[str, list[Any]] = field(default_factory=dict)  # by categorical variable
     # These three are by formula.
     names: dict[str, list[str]] = field(default_factory=dict)
@@ -43,8 +43,7 @@ class Coding:
     def __deepcopy__(self, memo: object) -> Coding:
         return self  # pandas copies `attrs` at every turn, and a learned coding never changes
 
-    def columns_of(self, transition: int) -> list[str]:
-        formula = self.formulas[transition]
+    def columns_of(self, formula: str | None) -> list[str]:
         return self.names[formula] if formula else []
 
     def encode(self, table: Table) -> Floats:

@@ -1,8 +1,7 @@
 """Parameter names, and the three scales that their values live on.
 
 - *values* are what users see.
-- *x* is what is searched: logs of rates, logits of probabilities. A Weibull shape stays as it is,
-  since the log hazard is linear in it, which makes the ridge with its rate a straight one.
+- *x* is what is searched: the values through their links, but see `Parameter.slope_of`.
 - *phi* is what kernels take (see `_kernels.interface`).
 
 Shared parameters have several names and one *slot*. All three scales are indexed by slot.
@@ -12,9 +11,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,34 +21,13 @@ from scipy import special
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.model.covariates import Coding
-from fastmsm.model.families import Shape
+from fastmsm.model.declarations import Link, Parameter
 from fastmsm.model.limits import MOST_PARAMETERS
 from fastmsm.model.structure import Structure
 
-Kind = Literal["rate", "shape", "effect", "misread", "initial"]
 Params = Any  # a mapping or a pandas Series, by name
 
 _LOG_OF_ZERO = -1e4  # finite, so that a rate fixed at 0 makes no NaN
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One name. `transition` is -1 for a probability; `column` is an effect's covariate."""
-
-    name: str
-    kind: Kind
-    transition: int = -1
-    shape: Shape | None = None
-    column: str = ""
-    slot: int = -1
-
-    @property
-    def range(self) -> tuple[float, float]:
-        if self.kind in ("misread", "initial"):
-            return 0.0, 1.0
-        if self.kind == "effect" or self.shape is Shape.SLOPE:
-            return -math.inf, math.inf
-        return 0.0, math.inf
 
 
 class Parameters:
@@ -73,40 +51,43 @@ class Parameters:
         self.by_slot = [self.by_name[self.names[i]] for i in np.unique(self.slots, True)[1]]
         self.size = len(self.by_slot)
         self.is_rate = np.array([p.kind == "rate" for p in self.by_slot])
-        self.is_logged = self.is_rate | [p.shape is Shape.POSITIVE for p in self.by_slot]
-        self.is_probability = np.array([p.range == (0, 1) for p in self.by_slot])
+        self.is_logged = np.array([p.link is Link.LOG and not p.slope_of for p in self.by_slot])
+        self.is_probability = np.array([p.link is Link.LOGIT for p in self.by_slot])
         self._needs_no_link = not (self.is_probability | (self.is_logged & ~self.is_rate)).any()
         # Probabilities come in sets that leave a rest. phi ends with those rests.
         self.misread_states = sorted({true for true, _ in model.misread})
-        sets = [
-            [self.misread_slot(*m) for m in model.misread if m[0] == r] for r in self.misread_states
-        ]
-        if initial:
-            sets.append([self.initial_slot(r) for r in initial[1:]])
-        counts = [np.bincount(np.array(slots, int), minlength=self.size) for slots in sets]
-        self.sets = np.array(counts, dtype=float).reshape(len(sets), self.size)
-        self.n_phi = self.size + len(sets)
+        self.set_names = list(dict.fromkeys(p.among for p in self.by_name.values() if p.among))
+        self.sets = np.zeros((len(self.set_names), self.size))
+        for p in self.by_name.values():
+            if p.among:
+                self.sets[self.set_names.index(p.among), p.slot] += 1
+        self.n_phi = self.size + len(self.sets)
 
     def _listed(self) -> list[Parameter]:
-        model, moves = self.model, list(enumerate(self.model.transitions))
-        listed = []
-        for i, move in moves:
-            listed += [Parameter(f"{move.name}.{rate}", "rate", i) for rate in move.family.windows]
-            if move.family.shape:
-                listed.append(Parameter(f"{move.name}.shape", "shape", i, move.family.shape))
-        for i, move in moves:
-            columns = self.coding.columns_of(i)
-            listed += [Parameter(f"{move.name}:{c}", "effect", i, column=c) for c in columns]
-        listed += [Parameter(f"{model.move_name(*m)}.misread", "misread") for m in model.misread]
-        return listed + [
-            Parameter(f"{model.states[r]}.initial", "initial") for r in self.initial[1:]
-        ]
+        model, listed = self.model, list(self.model.hazard_parameters)
+        for i, move in enumerate(model.transitions):
+            listed += self._effects(move.name, move.formula, i)
+        recorded = model.record_parameters(self.initial)
+        for declared, new in ((model.hazard_parameters, []), (recorded, recorded)):
+            listed += new
+            for p in declared:
+                listed += self._effects(p.name, model.formula_on(p), p.transition)
+        return listed
+
+    def _effects(self, target: str, formula: str | None, transition: int) -> list[Parameter]:
+        effect = Parameter("", "effect", start=0, transition=transition, acts_on=target)
+        columns = self.coding.columns_of(formula)
+        return [replace(effect, name=f"{target}:{c}", column=c) for c in columns]
+
+    def effects_on(self, target: str) -> list[Parameter]:
+        """The effects that act on a parameter, or that multiply a move's hazard."""
+        return [p for p in self.by_name.values() if p.acts_on == target]
 
     def _assign_slots(self) -> None:
         group_of = {name: [name] for name in self.by_name}
         for names in self.model.shared:
             members = [self.find(name, "shared") for name in names]
-            if len({(p.kind, p.shape) for p in members}) > 1:
+            if len({(p.kind, p.link, p.slope_of) for p in members}) > 1:
                 raise ModelError(
                     f"shared: {listing(names)} are not of one kind, so they can't have one value. "
                     "Share rates with rates, effects with effects, and shapes within a family."
@@ -138,16 +119,20 @@ class Parameters:
         """Every name of the slots where a mask is true."""
         return [name for name, slot in zip(self.names, self.slots, strict=True) if slots[slot]]
 
+    def rest_slot(self, among: str) -> int:
+        """The place in phi of what a set of probabilities leaves."""
+        return self.size + self.set_names.index(among)
+
     def misread_slot(self, true: int, recorded: int) -> int:
         """The place in phi of P(recorded | true), for a state that can be misread."""
         if true == recorded:
-            return self.size + self.misread_states.index(true)
+            return self.rest_slot(f"misread {true}")
         return self.by_name[f"{self.model.move_name(true, recorded)}.misread"].slot
 
     def initial_slot(self, state: int) -> int:
         """The place in phi of an estimated first-visit probability."""
         if state == self.initial[0]:
-            return self.size + len(self.misread_states)
+            return self.rest_slot("initial")
         return self.by_name[f"{self.model.states[state]}.initial"].slot
 
     def read_some(self, params: Params, where: str) -> Floats:
@@ -179,7 +164,7 @@ class Parameters:
     def to_x(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             x = np.where(self.is_logged, np.maximum(np.log(values), _LOG_OF_ZERO), values)
-        if not len(self.sets):
+        if not self.is_probability.any():
             return x
         logits = np.clip(special.logit(values), _LOG_OF_ZERO, -_LOG_OF_ZERO)
         return np.where(self.is_probability, logits, x)
@@ -223,7 +208,7 @@ def _checked_value(parameter: Parameter, given: Any, where: str) -> float:
         value = float(given)
     except (TypeError, ValueError):
         value = math.nan
-    needs_positive = parameter.kind == "shape" and low == 0
+    needs_positive = not parameter.may_be_zero
     if not (math.isfinite(value) and low <= value <= high) or (needs_positive and value == 0):
         allowed = "above 0" if needs_positive else f"from {low:g} to {high:g}"
         raise ModelError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.graphs import reachable
 from fastmsm.labels import as_label, find_label, in_natural_order, states_along
+from fastmsm.model.declarations import Link, Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_STATES
@@ -24,7 +25,7 @@ class Transition:
     source: int
     target: int
     family: Family
-    formula: str | None
+    formula: str | None = None  # it multiplies the hazard
 
 
 class Structure:
@@ -48,9 +49,8 @@ class Structure:
         pairs = self._distinct_pairs([name for name, _ in named], "transition")
         if sum(len(family_named(family).windows) for _, family in named) > MOST_PARAMETERS:
             raise ModelError(f"The model has over {MOST_PARAMETERS} rates, the limit. Drop some.")
-        formulas = self._formulas(pairs, covariates)
         self.transitions = tuple(
-            Transition(self.move_name(*pair), *pair, family_named(family), formulas.get(pair))
+            Transition(self.move_name(*pair), *pair, family_named(family))
             for pair, (_, family) in zip(pairs, named, strict=True)
         )
         self.misread = tuple(self._distinct_pairs(one_or_many(misread), "misread"))
@@ -58,11 +58,37 @@ class Structure:
         if effect not in ("hazard", "scale"):
             raise ModelError(f'effect must be "hazard" or "scale", not {effect!r}.')
         self.effect = effect
+        self.covariates = self._keyed_formulas(covariates)
+        self.transitions = tuple(
+            replace(move, formula=self.covariates.get(move.name)) for move in self.transitions
+        )
 
-    @property
-    def formulas(self) -> tuple[str | None, ...]:
-        """Each transition's covariate formula."""
-        return tuple(move.formula for move in self.transitions)
+    @cached_property
+    def hazard_parameters(self) -> list[Parameter]:
+        """What the families declare, under their full names."""
+        return [
+            replace(p, name=f"{move.name}.{p.name}", transition=i)
+            for i, move in enumerate(self.transitions)
+            for p in move.family.parameters
+        ]
+
+    def record_parameters(self, initial: Sequence[int] = ()) -> list[Parameter]:
+        """Those of what is recorded. `initial` is as in `Parameters`."""
+        chance = Parameter("", "misread", Link.LOGIT)
+        first = replace(chance, kind="initial", among="initial", group="initial")
+        return [
+            replace(chance, name=f"{self.move_name(r, s)}.misread", among=f"misread {r}")
+            for r, s in self.misread
+        ] + [replace(first, name=f"{self.states[r]}.initial") for r in initial[1:]]
+
+    def formula_on(self, parameter: Parameter) -> str | None:
+        """The formula that acts on a parameter."""
+        return self.covariates.get(parameter.name, self.covariates.get(parameter.group))
+
+    @cached_property
+    def formulas(self) -> tuple[str, ...]:
+        """Every covariate formula, once."""
+        return tuple(dict.fromkeys(filter(None, self.covariates.values())))
 
     @cached_property
     def reach(self) -> Flags:
@@ -101,21 +127,33 @@ class Structure:
             pairs[pair] = None
         return list(pairs)
 
-    def _formulas(
-        self, pairs: Sequence[tuple[int, int]], covariates: object
-    ) -> dict[tuple[int, int], str | None]:
+    def _keyed_formulas(self, covariates: object) -> dict[str, str | None]:
+        """By the name of a move, a parameter or a group of parameters, in the model's order."""
+        moves = [move.name for move in self.transitions]
         if not isinstance(covariates, Mapping):
-            return dict.fromkeys(pairs, _checked_formula(covariates))
+            return dict.fromkeys(moves, _checked_formula(covariates))
+        declared = [*self.hazard_parameters, *self.record_parameters([0, *range(len(self.states))])]
+        known = [*moves, *filter(None, (key for p in declared for key in (p.group, p.name)))]
         formulas = {}
-        for name, formula in covariates.items():
-            pair = self._pair(name, "covariates for")
-            if pair not in pairs:
-                known = [self.move_name(*pair) for pair in pairs]
-                raise ModelError(
-                    f"covariates: the model has no transition {name!r}. {suggestion(name, known)}"
-                )
-            formulas[pair] = _checked_formula(formula)
-        return formulas
+        for given, formula in covariates.items():
+            key = self._formula_key(given, known)
+            if key in formulas:
+                raise ModelError(f"covariates gives two formulas for {key}. Keep one.")
+            formulas[key] = _checked_formula(formula)
+        return {key: formulas[key] for key in known if key in formulas}
+
+    def _formula_key(self, given: object, known: list[str]) -> str:
+        for key in known:
+            if key.replace(" ", "") == ">".join(states_along(given)).replace(" ", ""):
+                return key
+        ends = [find_label(end, self.states) for end in states_along(given)]
+        move = ">".join("" if r is None else self.states[r] for r in ends)
+        if move not in known:
+            raise ModelError(
+                f"covariates: the model has no transition {given!r}, nor such a parameter. "
+                + suggestion(given, known)
+            )
+        return move
 
     def __repr__(self) -> str:
         moves = (

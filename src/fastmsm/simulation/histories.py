@@ -62,12 +62,12 @@ def _next_moves(
     model, by_name, columns = parameters.model, parameters.by_name, parameters.coding.columns
     values = parameters.to_values(x)
     when, target = np.full(len(state), np.inf), state.copy()
-    for i, move in enumerate(model.transitions):
+    for move in model.transitions:
         who, family = np.flatnonzero(state == move.source), move.family
         if not who.size:
             continue
         predictor = np.zeros(len(who))
-        for column in parameters.coding.columns_of(i):
+        for column in parameters.coding.columns_of(move.formula):
             predictor += x[by_name[f"{move.name}:{column}"].slot] * z[columns.index(column), who]
         on_rate = family.rate_is_factor or model.effect == "scale"
         shape = values[by_name[f"{move.name}.shape"].slot] if family.shape else 1.0

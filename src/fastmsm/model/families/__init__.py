@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from enum import Enum
 from itertools import pairwise
 from typing import ClassVar
 
@@ -17,14 +16,7 @@ from scipy import special
 
 from fastmsm._kernels.interface import Floats, Formula
 from fastmsm.errors import ModelError, suggestion
-
-
-class Shape(Enum):
-    """How a shape acts, which decides its range and the scale that it is searched on."""
-
-    POWER = "power"  # the log hazard is about shape * log(t); positive
-    SLOPE = "slope"  # the log hazard is shape * t; of either sign
-    POSITIVE = "positive"  # in some other way; searched on the log scale
+from fastmsm.model.declarations import Link, Parameter, rate
 
 
 class Family:
@@ -32,7 +24,7 @@ class Family:
 
     name: ClassVar[str] = "exponential"
     formula: ClassVar[Formula] = Formula.EXPONENTIAL
-    shape: ClassVar[Shape | None] = None
+    shape: ClassVar[Parameter | None] = None
     rate_is_factor: ClassVar[bool] = True  # the rate merely multiplies the hazard
     allows_negative_time: ClassVar[bool] = True
 
@@ -40,6 +32,10 @@ class Family:
     def windows(self) -> dict[str, tuple[float, float]]:
         """Each rate's name, and the interval (a, b] on which it acts."""
         return {"rate": (-math.inf, math.inf)}
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [*map(rate, self.windows), *filter(None, [self.shape])]
 
     def start_log_rate(self, log_hazard: float, time: float, shape: float) -> float:
         """A log rate under which the log hazard around `time` is roughly as given."""
@@ -103,7 +99,7 @@ class Linear(Family):
 class Gompertz(Family):
     name = "gompertz"
     formula = Formula.GOMPERTZ
-    shape = Shape.SLOPE
+    shape = Parameter("shape", "shape", start=0, slope_of="time")
 
     def start_log_rate(self, log_hazard: float, time: float, shape: float) -> float:
         return log_hazard - shape * time
@@ -118,7 +114,7 @@ class Gompertz(Family):
 class Weibull(Family):
     name = "weibull"
     formula = Formula.WEIBULL
-    shape = Shape.POWER
+    shape = Parameter("shape", "shape", Link.LOG, 1, (0.01, 200), slope_of="log time")
     allows_negative_time = False
 
     def start_log_rate(self, log_hazard: float, time: float, shape: float) -> float:
@@ -142,7 +138,7 @@ class LogLogistic(Weibull):
 class Gamma(Family):
     name = "gamma"
     formula = Formula.GAMMA
-    shape = Shape.POSITIVE
+    shape = Parameter("shape", "shape", Link.LOG, 1, (0.01, 1e5))
     rate_is_factor = False
     allows_negative_time = False
 
