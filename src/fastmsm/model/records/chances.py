@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats
+from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.model.parameters import Parameters
 
 
@@ -40,3 +40,15 @@ def first_states(parameters: Parameters, x: Floats) -> Floats:
     chances, slots = np.zeros(len(parameters.model.states)), first_slots(parameters)
     chances[list(slots)] = parameters.to_phi(x)[list(slots.values())]
     return chances
+
+
+def draw_readings(parameters: Parameters, x: Floats, state: Ints, rng: np.random.Generator) -> Ints:
+    """What is recorded of these true states."""
+    if not parameters.model.misread:
+        return state
+    chances, recorded, draw = misreading(parameters, x), state.copy(), rng.random(len(state))
+    for true, other in parameters.model.misread:
+        chance = chances[true, other] * (state == true)
+        recorded[(draw >= 0) & (draw < chance)] = other
+        draw -= chance
+    return recorded
