@@ -1,4 +1,4 @@
-"""A look for a second maximum, in the places where multi-state models have them.
+"""Where else the search starts: after a climb that ends in doubt, and to look for other modes.
 
 Two stays in a row can trade lengths if the move between them is not seen, and two states that are
 misread as each other can trade labels. Such an image of the estimate costs one evaluation, and is
@@ -8,84 +8,55 @@ climbed from if it lies far higher than the curvature at the estimate foretells.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import permutations
-from typing import NamedTuple
 
 import numpy as np
 
 from fastmsm._kernels.interface import Floats, Order
-from fastmsm.estimation.newton import Iteration, maximise, person_weight
+from fastmsm.estimation.newton import maximise, person_weight
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters
 
-TIE = 1e-4  # in log-likelihood
-_RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
+SAME, TIE = 1e-6, 1e-4  # in log-likelihood: less is the same maximum, or one just as high
 # Estimates of two stays are all but independent if the move between them is seen, and have a
 # correlation near -1 if only their sum is. Past the second of these, a climb is made in any case.
 _TRADING, _SURELY_TRADING = -0.3, -0.7
 _WILD = 3.0  # in a log hazard, from one that suits the data's scale of time
-_MOST_ROUNDS = 4
 
 
-class Modes(NamedTuple):
-    """The solution to report, and another maximum that the user should know of."""
-
-    chosen: Solution
-    rival: Solution | None = None
-
-
-def find_modes(solution: Solution, objective: Objective, space: Space, may_move: bool) -> Modes:
-    """With `may_move`, the highest maximum found is chosen; otherwise `solution` is."""
-    if solution.failure:
-        return Modes(solution)
-    unit, found = person_weight(objective), [solution]
-    best = solution
-    for _ in range(_MOST_ROUNDS):
-        for x in _promising(best, objective, space):
-            with suppress(_FlukeError):
-                climb = maximise(
-                    objective, space, x, watch=partial(_refuse_flukes, best, space, unit)
-                )
-                if not climb.failure:
-                    found.append(Solution.of(climb, space, unit))
-        latest, best = best, _preferred(found, unit)
-        if best is latest:
-            break
-    chosen = best if may_move else solution
-    rivals = [
-        other
-        for other in found
-        if other.loglik > chosen.loglik + TIE * unit
-        or (other.loglik > chosen.loglik - _RIVAL * unit and differing(chosen, other).any())
-    ]
-    if chosen is not solution:
-        jump = Iteration("restart", chosen.loglik, chosen.x)
-        chosen = replace(chosen, history=[*solution.history, jump])
-    return Modes(chosen, _preferred(rivals, unit) if rivals else None)
+def _usual_start(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """A poor start can strand the climb on a plateau, and a rate at 0 has no slope to raise it."""
+    default = start_point(space, objective.moments)
+    if not np.array_equal(best.history[0].x, default):
+        yield default
 
 
-class _FlukeError(Exception):
-    """Ends a climb that is not worth finishing."""
+def _milder_start(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """For fixed values so extreme that the likelihood underflows at the usual start."""
+    if best.loglik == -np.inf:
+        default = start_point(space, objective.moments)
+        unfixed = replace(space, fixed=np.full(len(default), np.nan))
+        gap = start_point(unfixed, objective.moments) - default
+        offset = default + space.basis @ (space.basis.T @ space.metric @ gap)  # the others make up
+        points = space.enter(offset - np.outer([0, 3, 10, 30, 100], space.parameters.is_rate))
+        yield points[objective.score(points, Order.VALUE).loglik.argmax()]
 
 
-def _refuse_flukes(best: Solution, space: Space, unit: float, at: Iteration) -> None:
-    """An endless effect can fit the one most extreme person, and takes minutes to climb to."""
-    if at.loglik < best.loglik + unit and (space.runaway(at.x) & ~space.runaway(best.x)).any():
-        raise _FlukeError
+def _off_the_plateau(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """A higher point back along the flat directions, where a step may have overshot one."""
+    if (flat := best.flat[:, space.aliased.shape[1] :]).size:
+        back = flat @ (flat.T @ space.metric @ (start_point(space, objective.moments) - best.x))
+        points = space.enter(best.x + np.linspace(0.1, 1, 10)[:, None] * back)
+        logliks = objective.score(points, Order.VALUE).loglik
+        if logliks.max() > best.loglik + SAME * person_weight(objective):
+            yield points[logliks.argmax()]
 
 
-def differing(solution: Solution, other: Solution) -> Floats:
-    """By slot, the gaps in standard errors, where they are over one and there is an error."""
-    errors = np.sqrt(abs(solution.covariance.diagonal()))
-    judged = (errors > 0) & ~solution.unidentified
-    gaps = np.divide(abs(other.x - solution.x), errors, np.zeros(len(errors)), where=judged)
-    return np.where(gaps > 1, gaps, 0)
+REMEDIES = _usual_start, _milder_start, _off_the_plateau
 
 
 def is_mislabelled(solution: Solution) -> bool:
@@ -95,13 +66,8 @@ def is_mislabelled(solution: Solution) -> bool:
     return bool((rests[: len(parameters.misread_states)] < 0.5).any())
 
 
-def _preferred(found: list[Solution], unit: float) -> Solution:
-    """The highest; among equals the first, unless its labels are the wrong way round."""
-    top = max(solution.loglik for solution in found)
-    return min((s for s in found if s.loglik >= top - TIE * unit), key=is_mislabelled)
-
-
-def _promising(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+def other_modes(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """Starts that may lead to another maximum."""
     if is_mislabelled(solution):
         yield _well_read(objective, space)
     images = list(_traded_labels(solution.parameters, solution.x))

@@ -72,6 +72,15 @@ class Solution:
         """How many parameters were estimated."""
         return int((~self.fixed).sum())
 
+    def information(self, space: Space, within: Space | None = None) -> Floats | None:
+        """What the covariance implies along the basis of `within`, if every estimate is regular."""
+        if self.failure or (self.unidentified | self.on_bound).any():
+            return None
+        to_steps = space.basis.T @ space.metric
+        information = np.linalg.pinv(to_steps @ self.covariance @ to_steps.T, hermitian=True)
+        inner = to_steps @ (within or space).basis
+        return np.asarray(inner.T @ information @ inner)
+
 
 def aliased_slots(space: Space) -> Flags:
     """The parameters that constant or collinear covariates leave open."""

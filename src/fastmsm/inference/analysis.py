@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from fastmsm._kernels.interface import Floats
-from fastmsm.estimation.restarts import find_modes
-from fastmsm.estimation.search import Search, estimate
+from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference.fit_warnings import Finding, diagnose
@@ -33,9 +30,8 @@ def analyse(
 ) -> Analysis:
     """Raises no warning itself. `start` is an x with NaN where the user gave no value."""
     sandwich, facts = check_errors(errors, weights, objective), objective.facts
-    solution = estimate(objective, space, start, search)
-    solution, rival = find_modes(solution, objective, space, bool(np.isnan(start).all()))
-    findings = diagnose(solution, objective, space, rival)
+    solution, *others = search.maxima(objective, space, start)
+    findings = diagnose(solution, objective, space, others)
     if sandwich:
         solution, facts = with_sandwich(solution, objective, weights)
     elif facts.weighting == "fractional" and weights is None:

@@ -11,11 +11,11 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, ModelError, warn
+from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.executors import map_tasks, replicate_seeds
 from fastmsm.inference.intervals import critical_value
-from fastmsm.inference.refits import curvature_guess, refit
 from fastmsm.inference.resampling import Resampler
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
@@ -97,7 +97,7 @@ def run_bootstrap(
         draw = Resampler(local, survey).draw
     else:
         draw = partial(_simulated, local, redrawer(local.records, local.parameters, solution.x))
-    job = (draw, space, solution.x, curvature_guess(solution, space))
+    job = (draw, space, solution.x, Search(information=solution.information(space)))
     x, loose, is_flat = map(
         np.array, zip(*map_tasks(_replicate, job, seeds, executor, "Bootstrap"), strict=True)
     )
@@ -118,9 +118,9 @@ def _simulated(objective: LocalObjective, redraw: Redrawer, rng: np.random.Gener
 
 
 def _replicate(
-    job: tuple[Draw, Space, Floats, Floats | None], seed: np.random.SeedSequence
+    job: tuple[Draw, Space, Floats, Search], seed: np.random.SeedSequence
 ) -> tuple[Floats, Flags, Flags]:
-    draw, space, x, information = job
-    found = refit(draw(np.random.default_rng(seed)), space, x, information)
+    draw, space, x, search = job
+    found = search.maximum(draw(np.random.default_rng(seed)), space, x)
     is_flat = np.asarray((abs(found.flat) > 1e-3 * space.reach[:, None]).any(axis=1))
     return (np.full(len(x), np.nan) if found.failure else found.x), found.unidentified, is_flat

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing
 from fastmsm.estimation.newton import person_weight
-from fastmsm.estimation.restarts import TIE, differing, is_mislabelled
+from fastmsm.estimation.restarts import TIE, is_mislabelled
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference.identifiability import explain
 from fastmsm.likelihood.objective import Objective
 
 Finding = tuple[str, type[Warning] | None]  # None: for the summary alone
+_RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
 
 
 def diagnose(
-    solution: Solution, objective: Objective, space: Space, rival: Solution | None = None
+    solution: Solution, objective: Objective, space: Space, others: list[Solution]
 ) -> list[Finding]:
     """What a solution calls for, with at most one warning of each kind."""
     found: list[Finding] = []
@@ -32,7 +34,7 @@ def diagnose(
         doubts += [f"The data can't determine {names}.", *explain(solution, objective, space)]
         if not (solution.failure or (solution.unidentified | solution.fixed).all()):
             doubts.append("The other parameters keep their standard errors.")
-    if rival is not None:
+    if rival := _rival(solution, others, person_weight(objective)):
         gap = (rival.loglik - solution.loglik) / person_weight(objective)
         if gap <= TIE and is_mislabelled(rival) and not is_mislabelled(solution):
             remark = "It has states misread more often than not, so it was set aside."
@@ -52,13 +54,31 @@ def diagnose(
     return found
 
 
+def _rival(solution: Solution, others: list[Solution], unit: float) -> Solution | None:
+    """The highest other maximum that the user should know of."""
+    rivals = [
+        other
+        for other in others
+        if other.loglik > solution.loglik + TIE * unit
+        or (other.loglik > solution.loglik - _RIVAL * unit and _differing(solution, other).any())
+    ]
+    top = max((rival.loglik for rival in rivals), default=0) - TIE * unit
+    return min((rival for rival in rivals if rival.loglik >= top), key=is_mislabelled, default=None)
+
+
+def _differing(solution: Solution, other: Solution) -> Flags:
+    """The slots that lie over a standard error apart."""
+    errors = np.sqrt(abs(solution.covariance.diagonal()))
+    return np.asarray((errors > 0) & ~solution.unidentified & (abs(other.x - solution.x) > errors))
+
+
 def _misreading_is_estimated(solution: Solution) -> bool:
     misread = np.array([p.kind == "misread" for p in solution.parameters.by_slot])
     return bool((misread & ~solution.fixed).any())
 
 
 def _second_maximum(solution: Solution, rival: Solution, gap: float) -> str:
-    parameters, apart = solution.parameters, differing(solution, rival) > 0
+    parameters, apart = solution.parameters, _differing(solution, rival)
     values = parameters.as_mapping(rival.x)
     names = parameters.names_of(apart if apart.any() else ~solution.fixed)
     height = "just as high"

@@ -15,12 +15,12 @@ import numpy as np
 from fastmsm._kernels.interface import Floats, Order
 from fastmsm.errors import ConvergenceWarning, ModelError, listing, warn
 from fastmsm.estimation.newton import maximise, person_weight
+from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution, aliased_slots
 from fastmsm.estimation.space import Space, shape_limits
 from fastmsm.estimation.starts import start_point
 from fastmsm.executors import map_tasks
 from fastmsm.inference.intervals import critical_value
-from fastmsm.inference.refits import curvature_guess, refit
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
@@ -58,7 +58,7 @@ class Profiler:
         inflation = np.ones(len(solution.x))
         if facts.errors == "sandwich":
             # Rao and Scott's correction, exact to first order for one parameter.
-            covariance = refit(objective, space, solution.x, None).covariance
+            covariance = Search().maximum(objective, space, solution.x).covariance
             robust, plain = solution.covariance.diagonal(), covariance.diagonal()
             regular = (plain > 0) & ~solution.unidentified
             inflation *= np.mean(robust[regular] / plain[regular]) if regular.any() else np.nan
@@ -158,7 +158,7 @@ class _Walk:
         self.top = self.highest = Point(solution.x, 0.0, 0.0)
         self.default = float(start_point(space, objective.moments)[slot])
         self.unit = float(space.reach[slot]) or 1.0
-        self.guess = curvature_guess(solution, space, space.holding(slot, solution.x[slot]))
+        self.search = Search(information=solution.information(space, space.holding(slot, 0.0)))
         variance = solution.covariance[slot, slot]
         regular = variance > 0 and not solution.unidentified[slot]
         self.error = variance**0.5 if regular else self.unit / 2
@@ -171,7 +171,7 @@ class _Walk:
         shifts = np.outer([1, 0], self.tangent * (value - near.x[self.slot]))
         starts = held.enter(near.x + shifts)
         start = starts[self.objective.score(starts, Order.VALUE).loglik.argmax()]
-        found = refit(self.objective, held, start, self.guess)
+        found = self.search.maximum(self.objective, held, start)
         if found.failure and found.loglik < self.solution.loglik:
             return Point(found.x, np.inf, np.nan)
         point = self._measured(found.x)
