@@ -20,6 +20,7 @@ from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.chances import first_slots, misreading, reading_slots
 
 SAME, TIE = 1e-6, 1e-4  # in log-likelihood: less is the same maximum, or one just as high
 # Estimates of two stays are all but independent if the move between them is seen, and have a
@@ -61,13 +62,13 @@ REMEDIES = _usual_start, _milder_start, _off_the_plateau
 
 def is_mislabelled(solution: Solution) -> bool:
     """Whether some state is misread more often than not."""
-    parameters = solution.parameters
-    rests = parameters.to_phi(solution.x)[parameters.size :]
-    return bool((rests[: len(parameters.misread_states)] < 0.5).any())
+    has_some = bool(solution.parameters.model.misread)
+    return has_some and bool((misreading(solution.parameters, solution.x).diagonal() < 0.5).any())
 
 
 def other_modes(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """Starts that may lead to another maximum."""
+    yield from _declared(solution, objective, space)
     if is_mislabelled(solution):
         yield _well_read(objective, space)
     images = list(_traded_labels(solution.parameters, solution.x))
@@ -89,13 +90,30 @@ def other_modes(solution: Solution, objective: Objective, space: Space) -> Itera
     yield from points[drops < foretold / 4 - TIE * person_weight(objective)]
 
 
+def _declared(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """From each family or record with a method `restarts(values)`, by its own short names.
+
+    That gives mappings of the values to change, with NaN for one to be worked out afresh.
+    """
+    parameters, model = solution.parameters, solution.parameters.model
+    declarers = [(f"{move.name}.", move.family) for move in model.transitions]
+    for prefix, declarer in [*declarers, ("", model)]:
+        if not hasattr(declarer, "restarts"):
+            continue
+        own = {n.removeprefix(prefix): p.slot for n, p in parameters.by_name.items()}
+        values = parameters.to_values(solution.x)
+        for changes in declarer.restarts({name: values[slot] for name, slot in own.items()}):
+            x, changed, slots = solution.x.copy(), values.copy(), [own[name] for name in changes]
+            changed[slots] = list(changes.values())
+            x[slots] = parameters.to_x(changed)[slots]
+            yield start_point(space, objective.moments, x)
+
+
 def _well_read(objective: Objective, space: Space) -> Floats:
     """The best point where misreading is rare. A free climb from the usual start may pass it by."""
-    x, held = start_point(space, objective.moments), space
-    for p in space.parameters.by_slot:
-        if p.kind == "misread":
-            held = held.holding(p.slot, x[p.slot])
-    return maximise(objective, held, x).x
+    x = start_point(space, objective.moments)
+    misread = np.array([p.kind == "misread" for p in space.parameters.by_slot])
+    return maximise(objective, space.holding(misread, x[misread]), x).x
 
 
 def _tamed(x: Floats, objective: Objective, space: Space) -> Floats:
@@ -168,7 +186,7 @@ def _traded_stays(
 
 def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
     """For two states that are misread as each other, and that the graph can't tell apart."""
-    model, phi = parameters.model, parameters.to_phi(x)
+    model, phi, first = parameters.model, parameters.to_phi(x), first_slots(parameters)
     moves = {(move.source, move.target): i for i, move in enumerate(model.transitions)}
     for r, s in model.misread:
         other = {state: state for state in range(len(model.states))} | {r: s, s: r}
@@ -179,11 +197,11 @@ def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
         image = parameters.to_values(x)
         for true, recorded in model.misread:
             if other[true] == recorded or (other[true], recorded) in model.misread:
-                source = parameters.misread_slot(other[true], recorded)
-                image[parameters.misread_slot(true, recorded)] = phi[source]
+                source = reading_slots(parameters, other[true])[recorded]
+                image[reading_slots(parameters, true)[recorded]] = phi[source]
         for state in parameters.initial[1:]:
             if other[state] in parameters.initial:
-                image[parameters.initial_slot(state)] = phi[parameters.initial_slot(other[state])]
+                image[first[state]] = phi[first[other[state]]]
         image = np.where(parameters.is_probability, parameters.to_x(image).clip(-8, 8), x)
         for (a, b), i in moves.items():
             twin = _slots(parameters, moves[other[a], other[b]])

@@ -77,7 +77,7 @@ class Space:
         is_effect = np.array([bool(p.column) for p in self.parameters.by_slot])
         return np.asarray(is_effect & self.free & (abs(x) > _RUNAWAY * self.reach))
 
-    def holding(self, slot: int | Flags, value: float) -> Space:
+    def holding(self, slot: int | Flags, value: float | Floats) -> Space:
         """The same space with one more x fixed, or all that a mask marks."""
         fixed = self.fixed.copy()
         fixed[slot] = value
