@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_constants
 from fastmsm.distributed.objective import DistributedObjective
-from fastmsm.distributed.partition_summary import Survey, split_subjects, total_facts
-from fastmsm.distributed.partitions import Spread, current_scheduler, partitions_of
+from fastmsm.distributed.partition_summary import PartitionSummary, split_subjects, total_facts
+from fastmsm.distributed.partitions import Partitions, current_scheduler, partitions_of
 from fastmsm.errors import DataError, DataWarning, warn
 from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind, objective_of
@@ -54,35 +54,35 @@ def bind_partitioned(
 
 
 @dataclass(frozen=True, eq=False)
-class _Surveyed:
+class _Checked:
     study: Study
-    survey: Survey
+    summary: PartitionSummary
     covariates: Table | None  # the rows whose covariates are used
 
 
 def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> DistributedObjective:
     if coding is None:
         refuse_learned_constants(model.formulas)
-    surveyed = _studies_of(study).keep(partial(_survey, model))
-    surveys: list[Survey] = surveyed.ask(attrgetter("survey"))
-    facts = total_facts(surveys, study.name)
-    coding = coding or _coding_of(model, surveyed)
+    checked = _studies_of(study).keep(partial(_check, model))
+    summaries: list[PartitionSummary] = checked.ask(attrgetter("summary"))
+    facts = total_facts(summaries, study.name)
+    coding = coding or _coding_of(model, checked)
     parameters = Parameters(
-        model, coding, initial_states(reduce(add, (s.initial for s in surveys)))
+        model, coding, initial_states(reduce(add, (s.initial for s in summaries)))
     )
-    parts = surveyed.where([s.n_units > 0 for s in surveys]).keep(partial(_pack, parameters))
+    parts = checked.where([s.n_units > 0 for s in summaries]).keep(partial(_pack, parameters))
     moments = reduce(add, parts.ask(attrgetter("moments")))
-    n_units = sum(survey.n_units for survey in surveys)
+    n_units = sum(summary.n_units for summary in summaries)
     return DistributedObjective(
         parts, parameters, facts, facts.n_people, n_units, moments, "compiled"
     )
 
 
-def _studies_of(study: Partitioned) -> Spread[Study]:
+def _studies_of(study: Partitioned) -> Partitions[Study]:
     """The study of each partition that has rows."""
     tables = partitions_of(study.data, study.name, current_scheduler())
     tables = tables.where([n_rows > 0 for n_rows in tables.ask(len)])
-    studies: Spread[Study] = tables.keep(partial(study.kind, **study.options))
+    studies: Partitions[Study] = tables.keep(partial(study.kind, **study.options))
     if issubclass(study.kind, Panel) and (split := studies.compare(_subjects, split_subjects)):
         column = study.options.get("subject", "subject")
         frame = "dask.dataframe.read_parquet(folder)" if study.name else "data"
@@ -93,29 +93,25 @@ def _studies_of(study: Partitioned) -> Spread[Study]:
     return studies
 
 
-def _coding_of(model: Structure, surveyed: Spread[_Surveyed]) -> Coding:
+def _coding_of(model: Structure, checked: Partitions[_Checked]) -> Coding:
     if not variables_of(model.formulas):
         return Coding(model.formulas)
-    useful = surveyed.ask(_has_covariates)
+    useful = checked.ask(lambda part: part.covariates is not None)
     if not any(useful):
         raise DataError("No row is left whose covariates add anything.")
-    return common_coding(model.formulas, surveyed.where(useful).keep(attrgetter("covariates")))
+    return common_coding(model.formulas, checked.where(useful).keep(attrgetter("covariates")))
 
 
 def _subjects(study: Any) -> tuple[str | None, NDArray[Any]]:
     return study.table.name, study.table.groups(study.subject)[1]
 
 
-def _survey(model: Structure, study: Study) -> _Surveyed:
+def _check(model: Structure, study: Study) -> _Checked:
     probe = Probe(model.formulas)
-    survey = Survey.of(study.check(model, probe))
-    return _Surveyed(study, survey, probe.rows)
+    summary = PartitionSummary.of(study.check(model, probe))
+    return _Checked(study, summary, probe.rows)
 
 
-def _has_covariates(part: _Surveyed) -> bool:
-    return part.covariates is not None
-
-
-def _pack(parameters: Parameters, part: _Surveyed) -> LocalObjective:
+def _pack(parameters: Parameters, part: _Checked) -> LocalObjective:
     records = part.study.check(parameters.model, parameters.coding)
     return objective_of(records, parameters=parameters)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.distributed.partitions import Spread
+from fastmsm.distributed.partitions import Partitions
 from fastmsm.errors import DataError, ModelError
 from fastmsm.io import Table
 from fastmsm.model.covariates import Coding, is_text, learn_coding, levels_in, variables_of
@@ -43,7 +43,7 @@ def refuse_learned_constants(formulas: Formulas) -> None:
             )
 
 
-def common_coding(formulas: Formulas, tables: Spread[Table]) -> Coding:
+def common_coding(formulas: Formulas, tables: Partitions[Table]) -> Coding:
     """The coding of the tables' rows, as if they were one table."""
     levels = _common_levels(formulas, tables)
     codings = tables.ask(partial(_learn, formulas, levels, {}))
@@ -57,8 +57,9 @@ def common_coding(formulas: Formulas, tables: Spread[Table]) -> Coding:
     return codings[0]
 
 
-def _common_levels(formulas: Formulas, tables: Spread[Table]) -> dict[str, list[Any]]:
-    names = list(dict.fromkeys(chain(*tables.ask(partial(_text_columns, formulas)))))
+def _common_levels(formulas: Formulas, tables: Partitions[Table]) -> dict[str, list[Any]]:
+    texts = tables.ask(lambda t: [n for n in variables_of(formulas) if is_text(t, n, formulas)])
+    names = list(dict.fromkeys(chain(*texts)))
     found = tables.ask(partial(_distinct_values, names)) if names else []
     levels = {}
     for name in names:
@@ -70,10 +71,6 @@ def _common_levels(formulas: Formulas, tables: Spread[Table]) -> dict[str, list[
             continue
         levels[name] = levels_in(values, name)
     return levels
-
-
-def _text_columns(formulas: Formulas, table: Table) -> list[str]:
-    return [name for name in variables_of(formulas) if is_text(table, name, formulas)]
 
 
 def _distinct_values(names: list[str], table: Table) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from operator import methodcaller
 from typing import Any
 
 from fastmsm._kernels.interface import Floats, Order, Score
-from fastmsm.distributed.partitions import Spread
+from fastmsm.distributed.partitions import Partitions
 from fastmsm.likelihood.e_step import on_parts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.moments import Moments
@@ -22,7 +22,7 @@ from fastmsm.studies.base import DataFacts
 class DistributedObjective(Objective):
     """Each partition's sum, added in the partitions' order whichever worker has them."""
 
-    parts: Spread[LocalObjective]
+    parts: Partitions[LocalObjective]
     parameters: Parameters
     facts: DataFacts
     n_people: float

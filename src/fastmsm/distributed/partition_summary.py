@@ -19,7 +19,7 @@ _MOST_DETAILED = 3  # partitions whose dropped rows are listed
 
 
 @dataclass(frozen=True)
-class Survey:
+class PartitionSummary:
     """One partition's rows, as a model sees them."""
 
     facts: DataFacts
@@ -28,14 +28,14 @@ class Survey:
     initial: Floats
 
     @classmethod
-    def of(cls, records: Records) -> Survey:
+    def of(cls, records: Records) -> PartitionSummary:
         used = int(np.count_nonzero(np.bincount(records.row)))
         return cls(records.facts, len(records.weight), used, initial_tally(records))
 
 
-def total_facts(surveys: Sequence[Survey], source: str | None) -> DataFacts:
+def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> DataFacts:
     """The facts of the whole cohort."""
-    useful = [survey.facts for survey in surveys if survey.n_units]
+    useful = [summary.facts for summary in summaries if summary.n_units]
     if not useful:
         raise DataError(f"{source or 'The DataFrame'} has no row left that adds anything.")
     first = useful[0]
@@ -46,11 +46,11 @@ def total_facts(surveys: Sequence[Survey], source: str | None) -> DataFacts:
                 f"The partitions are read in different ways. {' '.join(readings)} "
                 "Give each column one type in all of them."
             )
-    n_rows = sum(survey.facts.n_rows for survey in surveys)
-    lossy = [survey.facts.dropped for survey in surveys if survey.facts.dropped]
+    n_rows = sum(summary.facts.n_rows for summary in summaries)
+    lossy = [summary.facts.dropped for summary in summaries if summary.facts.dropped]
     dropped = [sentence for sentences in lossy[:_MOST_DETAILED] for sentence in sentences]
     if len(lossy) > 1:
-        unused = n_rows - sum(survey.n_used for survey in surveys)
+        unused = n_rows - sum(summary.n_used for summary in summaries)
         dropped.append(
             f"In all, {len(lossy)} partitions leave something out, "
             f"and {unused} of the {n_rows} rows are not used."

@@ -27,20 +27,20 @@ def current_scheduler() -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread(Generic[Value]):
+class Partitions(Generic[Value]):
     """The values, in the order of their partitions."""
 
     tasks: Sequence[Any]  # each a Delayed _Outcome
     scheduler: Any
 
-    def keep(self, step: Callable[[Value], Result]) -> Spread[Result]:
+    def keep(self, step: Callable[[Value], Result]) -> Partitions[Result]:
         """`step` of each value, left on the workers."""
-        return Spread(self._then(step), self.scheduler).persisted()
+        return Partitions(self._then(step), self.scheduler).persisted()
 
-    def persisted(self) -> Spread[Any]:
+    def persisted(self) -> Partitions[Any]:
         """The same values, made now and held. A fault in making one is raised here."""
         kept = replace(self, tasks=_dask("base").persist(*self.tasks, **self._options()))
-        _unwrap(kept._compute(kept._each(_without_value)))
+        _unwrap(kept._compute(kept._each(partial(replace, value=None, n_bytes=0))))
         return kept
 
     def ask(self, question: Callable[[Value], Result]) -> list[Result]:
@@ -49,13 +49,13 @@ class Spread(Generic[Value]):
 
     def compare(self, part: Callable[[Value], Any], whole: Callable[[list[Any]], Result]) -> Result:
         """`whole` of every value's `part`. The parts meet on a worker, not here."""
-        task = _dask("delayed").delayed(partial(_together, whole))(*self._then(part))
-        result: Result = self._compute([task])[0]
+        task = _dask("delayed").delayed(lambda *outcomes: whole(_unwrap(outcomes)))
+        result: Result = self._compute([task(*self._then(part))])[0]
         return result
 
-    def where(self, chosen: Sequence[bool]) -> Spread[Value]:
+    def where(self, chosen: Sequence[bool]) -> Partitions[Value]:
         tasks = [task for task, keep in zip(self.tasks, chosen, strict=True) if keep]
-        return Spread(tasks, self.scheduler)
+        return Partitions(tasks, self.scheduler)
 
     def _then(self, step: Callable[[Value], object]) -> list[Any]:
         return self._each(partial(_attempt, step))
@@ -78,7 +78,7 @@ class Spread(Generic[Value]):
         return {"scheduler": self.scheduler, "optimize_graph": False}
 
 
-def partitions_of(data: Any, name: str | None, scheduler: Any) -> Spread[Partition]:
+def partitions_of(data: Any, name: str | None, scheduler: Any) -> Partitions[Partition]:
     """The rows of a Dask DataFrame or a folder of Parquet files, read onto the workers."""
     if not isinstance(data, Path):
         return _read(data, "", scheduler)
@@ -94,10 +94,10 @@ def partitions_of(data: Any, name: str | None, scheduler: Any) -> Spread[Partiti
         ) from error
 
 
-def _read(frame: Any, prefix: str, scheduler: Any) -> Spread[Partition]:
+def _read(frame: Any, prefix: str, scheduler: Any) -> Partitions[Partition]:
     delayed = _dask("delayed").delayed(_as_partition)
     tasks = [delayed(part, f"{prefix}partition {i}") for i, part in enumerate(frame.to_delayed())]
-    return Spread(tasks, scheduler).persisted()
+    return Partitions(tasks, scheduler).persisted()
 
 
 def _dask(module: str) -> Any:
@@ -143,14 +143,6 @@ def _attempt(step: Callable[[Any], object], given: _Outcome) -> _Outcome:
             unplaced = isinstance(error, DataError) and given.place not in str(error)
             outcome.error = DataError(f"{given.place}: {error}") if unplaced else error
     return outcome
-
-
-def _without_value(outcome: _Outcome) -> _Outcome:
-    return _Outcome(None, outcome.place, 0, outcome.error, outcome.warnings)
-
-
-def _together(whole: Callable[[list[Any]], Result], *outcomes: _Outcome) -> Result:
-    return whole(_unwrap(outcomes))
 
 
 def _unwrap(outcomes: Sequence[_Outcome]) -> list[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,16 @@ from fastmsm.io.sheets import choose
 from fastmsm.io.source import Options, read_bytes
 
 
-def read_sas(path: Path, options: Options) -> pd.DataFrame:
-    return _read_stat("read_sas7bdat", "sas", path, options)
+def read_stat(reader: str, extra: str, path: Path, options: Options) -> pd.DataFrame:
+    """With pyreadstat's function of this name. A SAS file holds no labels."""
+    labels = {} if extra == "sas" else {"apply_value_formats": options.value_labels}
+    read = getattr(_library("pyreadstat", extra, path), reader)
+    frame: pd.DataFrame = read(str(path), encoding=options.encoding, **labels)[0]
+    return frame
+
+
+read_sas = partial(read_stat, "read_sas7bdat", "sas")
+read_spss = partial(read_stat, "read_sav", "spss")
 
 
 def read_transport(path: Path, options: Options) -> pd.DataFrame:
@@ -25,18 +34,12 @@ def read_transport(path: Path, options: Options) -> pd.DataFrame:
         raise DataError(f"{path.name} holds several data sets. Export one to a file of its own.")
     if len(data) % 80:  # the format has no count of rows, but pads its last block
         raise DataError(f"{path.name} is cut short. Copy or export it again.")
-    return _read_stat("read_xport", "sas", path, options)
-
-
-def read_spss(path: Path, options: Options) -> pd.DataFrame:
-    return _read_stat("read_sav", "spss", path, options, apply_value_formats=options.value_labels)
+    return read_stat("read_xport", "sas", path, options)
 
 
 def read_stata(path: Path, options: Options) -> pd.DataFrame:
     if options.encoding:  # before Stata 14 a file didn't say, and pandas takes it for Latin-1
-        return _read_stat(
-            "read_dta", "files", path, options, apply_value_formats=options.value_labels
-        )
+        return read_stat("read_dta", "files", path, options)
     return pd.read_stata(path, convert_categoricals=options.value_labels)
 
 
@@ -65,12 +68,6 @@ def read_r(path: Path, options: Options) -> pd.DataFrame:
     objects = content if isinstance(content, dict) else {path.stem: content}
     frames = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
     return frames[choose(list(frames), options.sheet, path.name, "data frame")]
-
-
-def _read_stat(reader: str, extra: str, path: Path, options: Options, **more: Any) -> pd.DataFrame:
-    read = getattr(_library("pyreadstat", extra, path), reader)
-    frame: pd.DataFrame = read(str(path), encoding=options.encoding, **more)[0]
-    return frame
 
 
 def _library(module: str, extra: str, path: Path) -> Any:

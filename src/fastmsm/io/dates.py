@@ -55,6 +55,10 @@ def is_date(value: object) -> bool:
     return _split(value, _SPELLINGS) is not None
 
 
+def as_date(days: float) -> np.datetime64:
+    return np.datetime64(int(days // 1), "D")
+
+
 def are_compact(numbers: NDArray[np.float64]) -> bool:
     """Whether all of `numbers` are dates like 20200305."""
     month, day = numbers // 100 % 100, numbers % 100

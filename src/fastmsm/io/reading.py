@@ -51,18 +51,7 @@ def read_table(
     value_labels
         Give the labels of a Stata or SPSS file in place of its codes.
     """
-    table = open_table(
-        path,
-        sheet=sheet,
-        encoding=encoding,
-        sep=sep,
-        decimal=decimal,
-        header=header,
-        missing=missing,
-        dayfirst=dayfirst,
-        totals=totals,
-        value_labels=value_labels,
-    )
+    table = open_table(**locals())
     frame = table.frame
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         if frame[name].dtype.kind == "O" and table.is_dates(name):

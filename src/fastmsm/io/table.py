@@ -180,8 +180,9 @@ class Table:
             known = np.flatnonzero(~np.isnan(numbers))
             if len(known) and self._is_serial(column, numbers[known]):
                 days = numbers - dates.SERIAL_1970
+                date = dates.as_date(days[known[0]])
                 doubt = (
-                    f"is read as a spreadsheet's number for {_date(days[known[0]])}. If that is "
+                    f"is read as a spreadsheet's number for {date}. If that is "
                     'wrong, save the column as dates, or give it a name without "date".'
                 )
                 warn(self._about(column, known[0], doubt), DataWarning)
@@ -192,7 +193,7 @@ class Table:
         except cells.BadCell as bad:
             raise DataError(self._about(column, _first(codes, bad.index), bad.problem)) from None
         if assumed is not None:
-            date = _date(days[assumed])
+            date = dates.as_date(days[assumed])
             doubt = f"has no century, and is read as {date}. If that is wrong, write years in full."
             warn(self._about(column, _first(codes, assumed), doubt), DataWarning)
         return cells.spread(days, codes, np.nan, np.float64)
@@ -224,10 +225,6 @@ class Table:
     def _about(self, column: pd.Series[Any], position: int, problem: str) -> str:
         value = str(column.iloc[position])
         return f"{self.place(position)}: {value!r} in column {column.name!r} {problem}"
-
-
-def _date(days: float) -> np.datetime64:
-    return np.datetime64(int(days // 1), "D")
 
 
 def _first(codes: NDArray[np.intp], code: int) -> int:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastmsm.errors import DataError
+from fastmsm.errors import DataError, held_warnings
 from fastmsm.io import cells, layout
 from fastmsm.io.columns import missing_marks
 from fastmsm.io.decoding import decode, warn_of_code_page
@@ -132,13 +132,12 @@ def _read_regular(text: str, top: str, name: str, sep: str, options: Options) ->
     if not sep.isascii() or any(line.count('"') % 2 for line in lines):
         return None
     page = _split(top, name, sep)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # if there is any doubt, `_read_any` voices it, once
-        try:
+    try:
+        with held_warnings() as doubts:  # `_read_any` voices them, once
             head = layout.find_head(page, options.header)
-        except (Warning, DataError):
-            return None
-    if head.index is None:
+    except DataError:
+        return None
+    if doubts or head.index is None:
         return None
     width, first = len(page.rows[head.index]), page.lines[head.start]
     sample = [row for row in page.rows[head.start : head.start + layout.SAMPLE] if row]
