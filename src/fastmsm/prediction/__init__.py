@@ -1,1 +1,1 @@
-"""What a model says will happen, and how sure a fit is of it. Arrays in, arrays out."""
+"""What a model says will happen, and how sure a fit is of it: from arguments to tables."""

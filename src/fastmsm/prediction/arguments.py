@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.collapse import distinct_rows
-from fastmsm._kernels.interface import Floats, Positions
+from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
 from fastmsm.labels import find_label
 from fastmsm.model.limits import MOST_PREDICTIONS
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction.propagation import People
-from fastmsm.studies.base import by_state
+from fastmsm.studies.base import by_state, state_mask
 
 NO_START = object()  # for what is asked of one moment
 
@@ -30,18 +30,19 @@ class Coded:
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Profiles:
     """Each person at each time. People who are alike are worked out once."""
 
     people: People  # distinct people x times, flattened
     kind: Positions  # by person: which of the distinct ones
     times: Floats  # people x times
     names: pd.Index[Any] | None  # None for one person who did not come in a table
+    table: Table  # the covariates as they were given
 
     @classmethod
     def of(
         cls, model: Structure, table: Table, z: Floats, start: Any, times: Any, initial: Floats
-    ) -> Question:
+    ) -> Profiles:
         """`times` is a list for all, or by person: a column, its name, or an array with rows."""
         ends = _numbers(times, table, "The time")
         starts = (
@@ -77,7 +78,7 @@ class Question:
             whole[3][rows], whole[1][rows, 0], whole[2][first].ravel(), whole[0][rows].T
         )
         names = table.frame.index if len(table) == n else pd.RangeIndex(n)
-        return cls(people, kind, whole[2], names if n > 1 else None)
+        return cls(people, kind, whole[2], names if n > 1 else None, table)
 
     def spread(self, values: Floats) -> Floats:
         """From rows of `people` x items, to people x items x times."""
@@ -85,7 +86,7 @@ class Question:
         return by_kind[self.kind].transpose(0, 2, 1)
 
     def tidy(
-        self, items: Mapping[str, list[str]], values: Mapping[str, Floats], timed: bool
+        self, items: Mapping[str, Sequence[Any]], values: Mapping[str, Floats], timed: bool
     ) -> pd.DataFrame:
         """A row for each person, item and time, in that order."""
         (n, n_times), n_items = self.times.shape, values["estimate"].shape[1]
@@ -93,7 +94,7 @@ class Question:
         if self.names is not None:
             columns["person"] = self.names.to_flat_index().repeat(n_items * n_times)
         item = np.tile(np.repeat(np.arange(n_items), n_times), n)
-        columns |= {name: pd.Index(labels).take(item) for name, labels in items.items()}
+        columns |= {name: pd.Index(list(labels)).take(item) for name, labels in items.items()}
         if timed:
             columns["time"] = np.repeat(self.times, n_items, axis=0).ravel()
         return pd.DataFrame(columns | {k: self.spread(v).ravel() for k, v in values.items()})
@@ -163,3 +164,14 @@ def initial_states(model: Structure, table: Table, given: Any) -> Floats:
     if not len(codes) or (codes < 0).any():
         raise DataError("from_state is missing for someone. Give each person a state.")
     return np.asarray(each[[model.state_index(label, "from_state") for label in labels]][codes])
+
+
+def one_each(t: Any) -> Any:
+    return pd.Series(t) if np.ndim(t) == 1 and len(t) else t
+
+
+def end_states(model: Structure, until: Any) -> Flags:
+    ends = state_mask(model, [*model.absorbing, *one_or_many(until)], "until")
+    if ends.all():
+        raise ModelError("until leaves no state to be in. List only those that end the time.")
+    return ends

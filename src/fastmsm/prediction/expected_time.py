@@ -1,270 +1,101 @@
-"""Occupancy and expected time up to any end, infinity among them.
-
-Towards infinity, people are carried over ever longer spans. `tails` says how each state empties in
-the end, which gives what is left to come; the march stops when that no longer changes the answer.
-"""
+"""Mean sojourn, expected time in each state, and life expectancy."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+import math
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
-from fastmsm._kernels.interface import Flags, Floats, Positions, Propagator
-from fastmsm.prediction.propagation import Course, People
-from fastmsm.prediction.tails import decay_powers
-
-_GROWTH = 4.0  # of the time since the start, with each span
-_MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at 1e55
-_TOLERANCE = 1e-9
-_FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
-_LONG = 256  # times the first span
-_MANY_MOVES = 100  # past this, those in less those out is too rough a count of who is there
-_CAPPED = 1e95  # the forward equation levels off hazards not far above this
-_SPANS_TRIED = 4.0 ** np.arange(-60, 61)
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.prediction import long_run
+from fastmsm.prediction.arguments import (
+    chosen_states,
+    end_states,
+)
+from fastmsm.prediction.predictor import Options, Prediction, Predictor
+from fastmsm.prediction.propagation import People, Process
+from fastmsm.prediction.quantities import Amounts, Quantity
 
 
-def occupancy(course: Course, phi: Floats, people: People) -> Floats:
-    """rows x states: where people are at the end."""
-    return _by_horizon(course, phi, people, Course.occupancy, _final_occupancy)
+def sojourn(
+    predictor: Predictor,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    states: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The mean length of one stay in each `state`, for someone who is in it at `start`.
+
+    Age keeps rising during the stay. By default, the `states` are all that can be left.
+    """
+    model = predictor.model
+    ask = Prediction(predictor, math.inf, start, covariates, None, options)
+    chosen = chosen_states(model, states, "states")
+    return ask.table(sojourn_of(ask, chosen), {"state": [model.states[r] for r in chosen]}, False)
 
 
-def time_in_states(course: Course, phi: Floats, people: People) -> Floats:
-    """rows x states: the expected time up to the end, inf where it is infinite."""
-    return _by_horizon(course, phi, people, _time_up_to, _total_time)
+def time_in_states(
+    predictor: Predictor,
+    t: Any = math.inf,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    from_state: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The expected time in each `state` between `start` and t, over all stays."""
+    ask = Prediction(predictor, t, start, covariates, from_state, options)
+    process, endless = ask.process(), np.isinf(ask.people.end)[:, None]
+
+    def times(phi: Floats) -> Amounts:
+        value, rest = Amounts.parts(long_run.time_in_states(process, phi, ask.people))
+        return Amounts(value, np.where(endless, np.inf, rest))
+
+    return ask.table(times, {"state": ask.model.states})
 
 
-Method = Callable[[Course, Floats, People], Floats]
+def life_expectancy(
+    predictor: Predictor,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    from_state: Any = None,
+    t: Any = math.inf,
+    until: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The expected time left, from `start` until an absorbing state, one in `until`, or t.
+
+    Without `from_state`, there is a row for each `state` that someone could be in at `start`.
+    """
+    model = predictor.model
+    ask = Prediction(predictor, t, start, covariates, from_state, options)
+    ends = end_states(model, until)
+    process, groups, items = ask.process(ends), [ask.people], {}
+    if from_state is None:
+        groups = [ask.people.all_in(r, len(ends)) for r in np.flatnonzero(~ends).tolist()]
+        items = {"state": np.array(model.states)[~ends].tolist()}
+    return ask.table(
+        lambda phi: Amounts.beside([_time_outside(process, phi, g, ends) for g in groups]), items
+    )
 
 
-def _by_horizon(course: Course, phi: Floats, people: People, near: Method, far: Method) -> Floats:
-    values, endless = np.empty(people.initial.shape), np.isinf(people.end)
-    for method, rows in ((near, ~endless), (far, endless)):
-        if rows.any():
-            values[rows] = method(course, phi, people if rows.all() else people.take(rows))
-    return values
+def sojourn_of(ask: Prediction, states: Sequence[int]) -> Quantity:
+    """For each state, the time until it is first left."""
+    stays = [ask.stay(state) for state in states]
+
+    def mean(stay: Process, phi: Floats) -> Amounts:
+        k = stay.layout.n_states
+        return _time_outside(stay, phi, ask.people.all_in(0, k), np.arange(k) > 0)
+
+    return lambda phi: Amounts.beside([mean(stay, phi) for stay in stays])
 
 
-def _first_span(course: Course, phi: Floats, people: People) -> float:
-    """About how long the quickest move of the quickest person takes."""
-    span = _span_of(course, phi, people, np.zeros(1, int))
-    if len(people) == 1:
-        return span
-    hazards = course.hazards(phi, replace(people, end=people.start + span))
-    return min(span, _span_of(course, phi, people, np.unique(hazards.argmax(axis=0))))
-
-
-def _span_of(course: Course, phi: Floats, people: People, rows: Positions) -> float:
-    some = people.take(rows.repeat(len(_SPANS_TRIED)))
-    hazards = course.hazards(phi, replace(some, end=some.start + np.tile(_SPANS_TRIED, len(rows))))
-    hazards = np.minimum(np.nan_to_num(hazards[:, course.layout.hazard]), 1e200).sum(axis=1)
-    gathered = (hazards.reshape(len(rows), -1).max(axis=0) * _SPANS_TRIED).cumsum()
-    return float(_SPANS_TRIED[np.minimum(gathered, 1).argmax()]) if gathered.any() else 1.0
-
-
-def _time_up_to(course: Course, phi: Floats, people: People) -> Floats:
-    """A long span is cut up, since a remnant too small for one integral to see may stay long."""
-    k = course.layout.n_states
-    if course.layout.propagator is Propagator.CONSTANT:
-        return course.time_and_moves(phi, people)[:, :k]
-    span, time = _LONG * _first_span(course, phi, people), np.zeros((len(people), k))
-    rows, absorbing = np.arange(len(people)), course.reach.sum(axis=1) == 1
-    while True:
-        part = replace(people, end=np.minimum(people.end, people.start + span))
-        time[rows] += _time_and_moves(course, phi, part)[:, :k]
-        going = part.end < people.end
-        if not going.any():
-            return time
-        rows, people, part = rows[going], people.take(going), part.take(going)
-        there = _carry(course, phi, part)
-        time[rows] += there * absorbing * (people.end - part.end)[:, None]
-        people, span = replace(people, initial=there * ~absorbing, start=part.end), span * 16
-
-
-def _time_and_moves(course: Course, phi: Floats, people: People) -> Floats:
-    """As `Course.time_and_moves`, for rows that may hold nobody."""
-    k, m = course.layout.n_states, len(course.layout.formula)
-    return _unless_missed(people, partial(course.time_and_moves, phi), k + m)
-
-
-def _after(course: Course, before: Floats, moves: Floats) -> Floats:
-    """Occupancy from the moves made. It is cheap, but its error is absolute."""
-    layout, states = course.layout, np.eye(course.layout.n_states)
-    change = moves[:, layout.hazard] @ (states[layout.target] - states[layout.source])
-    return np.asarray(np.maximum(before + change, 0))
-
-
-def _unless_missed(people: People, method: Callable[[People], Floats], width: int) -> Floats:
-    """Rows that hold nobody give 0, and those already missed stay so."""
-    mass = people.initial.sum(axis=1)
-    values: Floats = np.zeros((len(people), width)) * mass[:, None]
-    if (mass > 0).any():
-        values[mass > 0] = method(people.take(mass > 0))
-    return values
-
-
-def _carry(course: Course, phi: Floats, people: People) -> Floats:
-    """Occupancy at the end, as precise for a remnant of people as for everyone."""
-
-    def carry(part: People) -> Floats:
-        mass = part.initial.sum(axis=1, keepdims=True)
-        shares = course.occupancy(phi, replace(part, initial=part.initial / mass))
-        # Over countless round trips, rounding would otherwise add or lose people.
-        return np.asarray(mass * shares / shares.sum(axis=1, keepdims=True))
-
-    return _unless_missed(people, carry, course.layout.n_states)
-
-
-@dataclass
-class _March:
-    """The rows that are still under way, and the span that they are about to cross."""
-
-    rows: Positions
-    people: People
-    origin: Floats
-
-    @classmethod
-    def of(cls, course: Course, phi: Floats, people: People) -> _March:
-        """The first span passes the last cut."""
-        last_cut = course.layout.cuts.max(initial=-np.inf)
-        span = np.maximum(_first_span(course, phi, people), 1e-9 * abs(people.start))
-        end = np.maximum(people.start, last_cut) + span
-        return cls(np.arange(len(people)), replace(people, end=end), people.start)
-
-    @property
-    def elapsed(self) -> Floats:
-        return (self.people.end - self.origin)[:, None]
-
-    def go_on(self, occupancy: Floats, going: Flags) -> bool:
-        now = self.people
-        end = self.origin + _GROWTH * (now.end - self.origin)
-        self.people = People(occupancy, now.end, end, now.z).take(going)
-        self.rows, self.origin = self.rows[going], self.origin[going]
-        return bool(going.any())
-
-
-def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
-    """Whether the last span was in the tail, and not on a plateau that comes before it."""
-    return np.isfinite(powers) & (abs(after - before * _GROWTH**-powers) <= 1e-3 * after)
-
-
-def _total_time(course: Course, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(course.layout, phi, people)
-    finite = powers > _FINITE_ABOVE
-    is_constant = course.layout.propagator is Propagator.CONSTANT
-    time = (_constant_time if is_constant else _marched_time)(course, phi, people, powers)
-    return np.where(finite, time, np.inf)
-
-
-def _constant_time(course: Course, phi: Floats, people: People, powers: Floats) -> Floats:
-    """After the last cut, the expected times solve a linear system."""
-    layout, k = course.layout, course.layout.n_states
-    last_cut = layout.cuts.max(initial=-np.inf)
-    early = replace(people, end=np.maximum(people.start, last_cut))
-    time, there = np.zeros((len(people), k)), people.initial
-    if (early.end > early.start).any():
-        time, there = _time_up_to(course, phi, early), course.occupancy(phi, early)
-    rates = course.hazards(phi, replace(people, end=early.end + abs(early.end) + 1))
-    flows = np.zeros((len(people), k, k))
-    for source, target, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):
-        flows[:, source, target] += rates[:, hazard]
-    return time + _time_until_lost(flows, there.copy(), np.isinf(powers))
-
-
-def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
-    """Elimination that never subtracts, so that rates may be any distance apart."""
-    k = there.shape[1]
-    lost = (flows * ~passing[:, None]).sum(axis=2)
-    flows *= passing[:, None] & passing[:, :, None]
-    there *= passing
-    leaving, time = np.empty_like(there), np.zeros_like(there)
-    for j in range(k):
-        later = slice(j + 1, k)
-        total = lost[:, j] + flows[:, j, later].sum(axis=1)
-        leaving[:, j] = np.where(total > 0, total, np.inf)  # a state that nobody comes to
-        onward, into = flows[:, j, later] / leaving[:, j, None], flows[:, later, j]
-        flows[:, later, later] += into[:, :, None] * onward[:, None]
-        lost[:, later] += into * (lost[:, j] / leaving[:, j])[:, None]
-        there[:, later] += there[:, j, None] * onward
-    for j in reversed(range(k)):
-        time[:, j] = (there[:, j] + (time * flows[:, :, j]).sum(axis=1)) / leaving[:, j]
-    return time
-
-
-def _marched_time(course: Course, phi: Floats, people: People, powers: Floats) -> Floats:
-    finite = powers > _FINITE_ABOVE
-    # Whoever can't come to a state whose time is finite adds nothing more, and is dropped.
-    matters = (finite & _can_come(course, people)) @ course.reach.T
-    has_slow_tail, k = (matters & np.isfinite(powers)).any(), course.layout.n_states
-    march = _March.of(course, phi, replace(people, initial=people.initial * matters))
-    spent, total = np.zeros(powers.shape), np.full(powers.shape, np.nan)
-    for _ in range(_MOST_SPANS):
-        rows, now = march.rows, march.people
-        time, moves = np.hsplit(_time_and_moves(course, phi, now), [k])
-        needs_precision = has_slow_tail or (moves > _MANY_MOVES).any()
-        there = _carry(course, phi, now) if needs_precision else _after(course, now.initial, moves)
-        there *= matters[rows]
-        spent[rows] += time
-        power = np.where(finite[rows], powers[rows], np.inf)
-        estimate = spent[rows] + there * march.elapsed / (power - 1)
-        margin = _TOLERANCE * estimate
-        steady = abs(estimate - total[rows]) <= margin
-        spent_out = there * march.elapsed * (1 + 1 / (power - 1)) <= 1e-2 * margin
-        in_tail = _follows_power(now.initial, there, powers[rows])
-        # A state whose own time is infinite must have no more surprises for those after it.
-        harmless = in_tail | (there <= _TOLERANCE)
-        settled = np.where(finite[rows], spent_out | (steady & in_tail), harmless).all(axis=1)
-        total[rows] = estimate
-        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
-            return total
-    total[march.rows] = np.nan
-    return total
-
-
-def _can_come(course: Course, people: People) -> Flags:
-    return np.asarray((people.initial > 0) @ course.reach)
-
-
-def _ties_at_the_cap(course: Course, phi: Floats, people: People) -> Flags:
-    """The rows with people still to choose between hazards that are too large to tell apart."""
-    layout, each = course.layout, np.eye(course.layout.n_states)
-    capped = course.hazards(phi, people)[:, layout.hazard] > _CAPPED
-    tied = capped @ each[layout.source] > 1
-    if not tied.any():
-        return np.zeros(len(people), dtype=bool)
-    # Whoever is still to come when the hazards reach the cap; find that time by halving.
-    early, late = people.start, people.end
-    for _ in range(20):
-        middle = replace(people, end=(early + late) / 2)
-        is_past = (course.hazards(phi, middle)[:, layout.hazard] > _CAPPED).sum(axis=1) > 1
-        early, late = np.where(is_past, early, middle.end), np.where(is_past, middle.end, late)
-    to_come = (tied @ course.reach.T) * _carry(course, phi, replace(people, end=early))
-    return np.asarray(to_come.sum(axis=1) > _TOLERANCE)
-
-
-def _final_occupancy(course: Course, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(course.layout, phi, people)
-    march, final = _March.of(course, phi, people), np.full(powers.shape, np.nan)
-    absorbing = course.reach.sum(axis=1) == 1
-    absorbed = np.zeros(powers.shape)
-    for _ in range(_MOST_SPANS):
-        rows, now = march.rows, march.people
-        there, stays = _carry(course, phi, now), powers[rows] == 0
-        absorbed[rows] += there * absorbing
-        # Those still on their way end up as those of the last span did.
-        gains = np.maximum(there - now.initial, 0) * stays
-        shares = gains / np.maximum(gains.sum(axis=1, keepdims=True), 1e-300)
-        there *= ~absorbing
-        on_way = (there * ~stays).sum(axis=1, keepdims=True)
-        estimate = absorbed[rows] + there * stays + on_way * shares
-        steady = abs(estimate - final[rows]) <= _TOLERANCE * estimate + 1e-15
-        in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
-        settled = (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
-        estimate[_ties_at_the_cap(course, phi, now)] = np.nan
-        final[rows] = estimate
-        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
-            return final
-    final[march.rows] = np.nan
-    return final
+def _time_outside(process: Process, phi: Floats, people: People, ends: Flags) -> Amounts:
+    time = long_run.time_in_states(process, phi, people)
+    lost = np.where(np.isinf(people.end), np.inf, time[:, ends].sum(axis=1))
+    return Amounts(time[:, ~ends].sum(axis=1, keepdims=True), lost[:, None])

@@ -48,7 +48,7 @@ Call = Callable[[Kernel, People], tuple[Floats, int]]
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Process:
     """A graph, and the engine that works on it. Every end must be finite."""
 
     layout: Layout

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,27 +12,43 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference import decoding, expected_counts
+from fastmsm.inference.bootstrap import run_bootstrap
 from fastmsm.inference.goodness.pearson import Pearson, Request
+from fastmsm.inference.intervals import (
+    critical_value,
+    log_intervals,
+    standard_errors,
+    value_covariance,
+    wald_intervals,
+)
 from fastmsm.inference.prevalence import prevalence
+from fastmsm.inference.profile import Profiler
 from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.prediction.request import Basis
-from fastmsm.prediction.tables import Predictions
+from fastmsm.model.structure import Structure
+from fastmsm.model.user_values import CODING_KEY
+from fastmsm.prediction import paths, probabilities, screening
+from fastmsm.prediction.binding import of_fit
+from fastmsm.prediction.expected_time import life_expectancy, sojourn, time_in_states
+from fastmsm.prediction.hazards import hazards
+from fastmsm.prediction.predictor import Predictor
 from fastmsm.report import write_report
 from fastmsm.report.plots import draw
 from fastmsm.report.standard_tables import Findings
+from fastmsm.results import confidence
+from fastmsm.results.bootstrap import Bootstrap
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.saved import Saved, write_fit
 from fastmsm.results.software import software_versions
 from fastmsm.results.summary import Summary
-from fastmsm.results.uncertainty import Uncertainty
 from fastmsm.studies.base import DataFacts
 
 if TYPE_CHECKING:
@@ -46,7 +63,7 @@ class Problem:
     space: Space
 
 
-class Fit(Uncertainty, Predictions):
+class Fit:
     """A fitted model. `Model.fit` and `load` make one."""
 
     def __init__(
@@ -56,9 +73,161 @@ class Fit(Uncertainty, Predictions):
         warnings: Sequence[str] = (),
         problem: Problem | None = None,
     ) -> None:
-        super().__init__(solution, facts)
-        self.warnings = list(warnings)
+        self.solution, self.facts, self.warnings = solution, facts, list(warnings)
         self._problem = problem
+        self._bootstrap: Bootstrap | None = None
+
+    @property
+    def model(self) -> Structure:
+        """The model that was fitted."""
+        return self.solution.parameters.model
+
+    @cached_property
+    def _names(self) -> pd.Index[str]:
+        return pd.Index(self.solution.parameters.names, name="parameter")
+
+    def _by_name(self, by_slot: Floats) -> Floats:
+        return by_slot[..., self.solution.parameters.slots]
+
+    @property
+    def params(self) -> pd.Series[float]:
+        """The estimates by name. Rates are at covariates 0; effects are log hazard ratios."""
+        parameters = self.solution.parameters
+        values = self._by_name(parameters.to_values(self.solution.x))
+        params = pd.Series(values, self._names, name="estimate")
+        if parameters.coding.columns:
+            params.attrs[CODING_KEY] = parameters.coding
+        return params
+
+    @property
+    def se(self) -> pd.Series[float]:
+        """Standard errors: 0 for a fixed parameter, NaN for one on a bound or undetermined."""
+        return pd.Series(self._by_name(standard_errors(self.solution)), self._names, name="se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        matrix = self._by_name(self._by_name(value_covariance(self.solution)).T)
+        return pd.DataFrame(matrix, self._names, self._names)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, without multinomial coefficients."""
+        return self.solution.loglik
+
+    @property
+    def n_parameters(self) -> int:
+        """How many parameters were estimated. A shared one counts once."""
+        return self.solution.n_free
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """BIC, with the number of people as the sample size."""
+        return math.log(self.facts.n_people) * self.n_parameters - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        return not self.solution.failure
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The parameters that the data can't determine."""
+        return self.solution.parameters.names_of(self.solution.unidentified)
+
+    @property
+    def on_bound(self) -> list[str]:
+        """The parameters whose estimates a bound stopped."""
+        return self.solution.parameters.names_of(self.solution.on_bound)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration: its method, the log-likelihood and the parameters."""
+        rows, parameters = self.solution.history, self.solution.parameters
+        values = self._by_name(parameters.to_values(np.array([row.x for row in rows])))
+        history = pd.DataFrame(values, columns=parameters.names).rename_axis("iteration")
+        history.insert(0, "method", [row.method for row in rows])
+        history.insert(1, "loglik", [row.loglik for row in rows])
+        return history
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        method: str = "log",
+        *,
+        parameters: Any = None,
+        executor: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Confidence intervals, in the columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        method
+            "log" is symmetric in the logs of rates and positive shapes and in the logits of
+            probabilities, and "wald" in the estimates themselves. "profile" follows the likelihood,
+            to 0, infinity or a bound if need be. "bootstrap" takes percentiles of the latest
+            `bootstrap`, and runs one if there is none or if `n`, `kind` or `seed` is given.
+        parameters
+            The names that are wanted. By default, all.
+        executor
+            A `concurrent.futures.Executor` or a Dask client, for profiles and bootstraps.
+        """
+        confidence.check_method(method, options)
+        critical_value(level)
+        wanted = confidence.named(self.solution, parameters)
+        if method == "bootstrap":
+            latest = None if options else self._bootstrap
+            found = latest or self.bootstrap(executor=executor, **options)
+            return found.conf_int(level).loc[[p.name for p in wanted]]
+        if method == "profile":
+            limits = self._profiler().intervals([p.slot for p in wanted], level, executor)
+        else:
+            limits = (log_intervals if method == "log" else wald_intervals)(self.solution, level)
+        return confidence.limits_table(limits, wanted)
+
+    def bootstrap(
+        self, n: int = 1000, kind: str | None = None, seed: Any = 0, executor: Any = None
+    ) -> Bootstrap:
+        """Refit to n new data sets. Replicates that fail are counted, and warned of.
+
+        Parameters
+        ----------
+        kind
+            "parametric" simulates from the fit, under the study's design. "subject" resamples
+            people. By default the first, unless there are survey weights or sandwich errors.
+        executor
+            A `concurrent.futures.Executor` or a Dask client. Results don't depend on it.
+        """
+        objective, space = self._needing_rows("A bootstrap")
+        found = run_bootstrap(self.solution, objective, space, self.facts, n, kind, seed, executor)
+        self._bootstrap = Bootstrap(found)
+        return self._bootstrap
+
+    def profile(
+        self,
+        name: str,
+        values: Any = None,
+        *,
+        level: float = 0.95,
+        points: int = 25,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """The highest log-likelihood with one parameter held at each of some values.
+
+        The columns are `value`, `loglik`, `deviance` (to be set against χ² on one degree of
+        freedom) and every parameter. By default, the values reach a little past the interval.
+        """
+        return confidence.profile_table(
+            self.solution, self._profiler(), name, values, level, points, executor
+        )
+
+    def _profiler(self) -> Profiler:
+        problem = self._needing_data("A profile")
+        return Profiler.of(self.solution, problem.objective, problem.space, self.facts)
 
     @classmethod
     def _loaded(cls, saved: Saved) -> Fit:
@@ -128,9 +297,25 @@ class Fit(Uncertainty, Predictions):
         return problem.objective, problem.space
 
     @property
-    def _basis(self) -> Basis:
+    def _predictor(self) -> Predictor:
         records = getattr(self._problem.objective, "records", None) if self._problem else None
-        return Basis(self.model, self.solution, records=records, facts=self.facts)
+        return Predictor(self.model, self.solution, records=records, facts=self.facts)
+
+    _basis = _predictor
+
+    transition_matrix = of_fit(probabilities.transition_matrix)
+    transition_probabilities = of_fit(probabilities.transition_probabilities)
+    occupancy = of_fit(probabilities.occupancy)
+    survival = of_fit(probabilities.survival)
+    cumulative_incidence = of_fit(probabilities.cumulative_incidence)
+    next_state = of_fit(probabilities.next_state)
+    path_probabilities = of_fit(paths.path_probabilities)
+    path_probabilities_over_time = of_fit(paths.path_probabilities_over_time)
+    hazards = of_fit(hazards)
+    sojourn = of_fit(sojourn)
+    time_in_states = of_fit(time_in_states)
+    life_expectancy = of_fit(life_expectancy)
+    screening_summary = of_fit(screening.screening_summary)
 
     def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw one of the plots in docs/predictions.md, on `ax` or a new figure.

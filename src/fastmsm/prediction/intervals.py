@@ -1,0 +1,214 @@
+"""Intervals for any quantity: by the delta method, or from bootstrap replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fastmsm._kernels.interface import Flags, Floats, Formula
+from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
+from fastmsm.estimation.solution import Solution
+from fastmsm.inference.intervals import critical_value
+from fastmsm.prediction.quantities import Amounts, Quantity
+
+# In standard errors. Integrals are good to 1e-9, so both errors of a difference are near 1e-6.
+_STEP = 1e-3
+# A prediction is undetermined if its log or logit moves by this much while the log hazards move by
+# 1 along a flat direction. Rounding in the Hessian leaks about 1e-6.
+_MOVES = 1e-3
+
+
+class Estimates(NamedTuple):
+    """Each is rows x items."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def bare(cls, estimate: Floats) -> Estimates:
+        return cls(estimate, *np.full((3, *estimate.shape), np.nan))
+
+
+def evaluate(quantity: Quantity, phi: Floats) -> Amounts:
+    """The quantity at phi, with a warning for what could not be worked out."""
+    amounts = quantity(phi)
+    if missed := np.isnan(amounts.value).sum():
+        warn(
+            f"An integral missed its tolerance, so {missed} of the predictions are NaN. "
+            "Try an earlier end time or milder rates.",
+            ConvergenceWarning,
+        )
+    return amounts
+
+
+def _linked(amounts: Amounts) -> Floats:
+    """The logit of what has an upper limit, and the log of what has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(amounts.value) - np.log(np.where(np.isinf(amounts.rest), 1, amounts.rest))
+
+
+def _unlinked(linked: Floats, like: Amounts) -> Floats:
+    with np.errstate(over="ignore", invalid="ignore"):
+        limited = (like.value + like.rest) * special.expit(linked)
+        return np.where(np.isinf(like.rest), np.exp(linked), limited)
+
+
+def slopes(quantity: Quantity, solution: Solution, directions: Floats) -> Iterator[Floats]:
+    """The derivative of the log or logit along each row of `directions`."""
+    for direction in directions:
+        ahead, behind = (
+            quantity(solution.parameters.to_phi(solution.x + step * direction))
+            for step in (_STEP, -_STEP)
+        )
+        with np.errstate(invalid="ignore"):
+            slope = (_linked(ahead) - _linked(behind)) / (2 * _STEP)
+        # At the edge of underflow there is nothing left to vary.
+        vanishes = np.minimum.reduce([*ahead, *behind]) == 0
+        yield np.where(vanishes | (np.isinf(ahead.value) & np.isinf(behind.value)), 0, slope)
+
+
+def error_axes(solution: Solution) -> Floats:
+    """Rows whose outer products add up to the covariance: independent errors of unit variance."""
+    covariance = solution.covariance
+    varies = np.flatnonzero(covariance.diagonal() > 0)
+    errors = np.sqrt(covariance.diagonal()[varies])
+    sizes, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(errors, errors))
+    axes = np.zeros((len(varies), len(covariance)))
+    axes[:, varies] = (errors[:, None] * vectors * np.sqrt(np.maximum(sizes, 0))).T
+    return axes[sizes > 0]
+
+
+def _moves_along(quantity: Quantity, solution: Solution, directions: Floats, like: Floats) -> Flags:
+    moves = np.zeros(like.shape, dtype=bool)
+    for slope in slopes(quantity, solution, directions):
+        moves |= abs(slope) > _MOVES
+    return moves
+
+
+def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags:
+    """Which predictions the data leave open. It warns of those, and of any that rest on a bound."""
+    names_of, own_axes = solution.parameters.names_of, np.eye(len(solution.x))
+    at_limit = solution.on_bound & solution.unidentified
+    directions = np.vstack([solution.flat.T, own_axes[at_limit]])
+    is_open = _moves_along(quantity, solution, directions, like)
+    if is_open.any():
+        warn(
+            f"Some of the predictions depend on {listing(names_of(solution.unidentified))}, which "
+            "the data can't determine. Their intervals are NaN; don't rely on their estimates.",
+            IdentifiabilityWarning,
+        )
+    held = solution.on_bound & ~at_limit
+    if (_moves_along(quantity, solution, own_axes[held], like) & ~is_open).any():
+        warn(
+            f"The intervals take {listing(names_of(held))} as known, since a bound stopped the "
+            "estimate. They may be too narrow: loosen the bound, or use bootstrap replicates.",
+            IdentifiabilityWarning,
+        )
+    return is_open
+
+
+def _may_be_infinite(quantity: Quantity, solution: Solution, reach: float, like: Floats) -> Flags:
+    """Which means are infinite at the lower limit of some shape, where no slope could show it."""
+    parameters, covariance = solution.parameters, solution.covariance
+    moves, found = parameters.model.transitions, np.zeros(like.shape, dtype=bool)
+    for p in parameters.by_slot:
+        if p.kind != "shape" or not covariance[p.slot, p.slot] > 0:
+            continue
+        formula, shape = moves[p.transition].family.formula, solution.x[p.slot]
+        error = np.sqrt(covariance[p.slot, p.slot])
+        if formula == Formula.LOGLOGISTIC:  # its interval is symmetric in its log
+            fall = -shape * np.expm1(-reach * error / shape)
+        elif formula == Formula.GOMPERTZ and 0 <= shape < reach * error:
+            fall = reach * error
+        else:
+            continue
+        x = solution.x - covariance[p.slot] * fall / error**2
+        found |= np.isinf(quantity(parameters.to_phi(x)).value)
+    return found
+
+
+def delta_method(quantity: Quantity, solution: Solution, level: float, endless: bool) -> Estimates:
+    """Symmetric in the log or the logit. `endless` says that some end is infinite."""
+    reach = critical_value(level)
+    amounts = evaluate(quantity, solution.parameters.to_phi(solution.x))
+    value, rest = amounts
+    if np.isnan(solution.covariance).any():
+        warn("The fit has no covariance, so the intervals are NaN.", ConvergenceWarning)
+        return Estimates.bare(value)
+    variance = np.zeros(value.shape)
+    for slope in slopes(quantity, solution, error_axes(solution)):
+        variance += slope**2
+    if (np.isnan(variance) & ~np.isnan(value)).any():
+        warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
+    error = np.where(_undetermined(quantity, solution, value), np.nan, np.sqrt(variance))
+    with np.errstate(invalid="ignore"):
+        lower, upper = (_unlinked(_linked(amounts) + s * error, amounts) for s in (-reach, reach))
+    lower, upper = np.minimum(lower, value), np.maximum(upper, value)  # against rounding
+    with np.errstate(invalid="ignore"):
+        se = error * value * np.where(np.isinf(rest), 1, rest / (value + rest))
+    certain = error == 0
+    lower[certain], upper[certain], se[certain] = value[certain], value[certain], 0
+    lower[np.isinf(value)] = se[np.isinf(value)] = np.nan
+    if endless and np.isinf(rest).any():
+        upper[_may_be_infinite(quantity, solution, reach, value) & ~np.isnan(upper)] = np.inf
+    return Estimates(value, se, lower, upper)
+
+
+def _percentiles(draws: Iterator[Floats], n: int, level: float) -> tuple[Floats, Floats, Floats]:
+    """Both limits and the spread. Only the tails are kept, as predictions may be many."""
+    place = max((n + 1) * (1 - level) / 2 - 1, 0)  # as for the parameters' own percentiles
+    inner, kept = min(int(place) + 1, n - 1), [next(draws)]
+    first = kept[0]
+    total, squares, missed = np.zeros(first.shape), np.zeros(first.shape), np.isnan(first)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for draw in draws:
+            total, squares = total + (draw - first), squares + (draw - first) ** 2
+            missed |= np.isnan(draw)
+            kept.append(draw)
+            if len(kept) > 4 * (inner + 1):
+                ordered = np.sort(kept, axis=0)
+                kept = [*ordered[: inner + 1], *ordered[-inner - 1 :]]
+        ordered, share = np.sort(kept, axis=0), place % 1
+        lower, upper = (
+            (1 - share) * side[int(place)] + (share * side[inner] if share else 0)
+            for side in (ordered, ordered[::-1])
+        )
+        spread = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
+    return np.where(missed, np.nan, lower), np.where(missed, np.nan, upper), spread
+
+
+def percentile_method(
+    quantity: Quantity, solution: Solution, level: float, xs: Floats
+) -> Estimates:
+    """From the quantity at each row of `xs`."""
+    critical_value(level)
+    parameters = solution.parameters
+    value = evaluate(quantity, parameters.to_phi(solution.x)).value
+    lower, upper, se = _percentiles(
+        (quantity(parameters.to_phi(x)).value for x in xs), len(xs), level
+    )
+    if (np.isnan(lower) & ~np.isnan(value)).any():
+        warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
+    # Refits start from the estimate and stay there along a flat direction, so they look precise.
+    is_open = _undetermined(quantity, solution, value)
+    return Estimates(value, *(np.where(is_open, np.nan, part) for part in (se, lower, upper)))
+
+
+def correlation(quantity: Quantity, solution: Solution, xs: Floats | None) -> Floats:
+    """By row: that of a quantity's two items, on the scale of their intervals."""
+    with np.errstate(invalid="ignore"):
+        if xs is None:
+            errors = np.array(list(slopes(quantity, solution, error_axes(solution))))
+        else:
+            errors = np.array([_linked(quantity(solution.parameters.to_phi(x))) for x in xs])
+            errors -= errors.mean(axis=0)
+        if not len(errors):  # every parameter is fixed
+            return np.full(len(quantity(solution.parameters.to_phi(solution.x)).value), np.nan)
+        return np.asarray(
+            errors.prod(axis=2).sum(axis=0) / np.sqrt((errors**2).sum(axis=0).prod(axis=1))
+        )

@@ -1,0 +1,272 @@
+"""Occupancy and expected time up to any end, infinity among them.
+
+Towards infinity, people are carried over ever longer spans. `tails` says how each state empties in
+the end, which gives what is left to come; the march stops when that no longer changes the answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fastmsm._kernels.interface import Flags, Floats, Positions, Propagator
+from fastmsm.prediction.propagation import People, Process
+from fastmsm.prediction.tails import decay_powers
+
+_GROWTH = 4.0  # of the time since the start, with each span
+_MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at 1e55
+_TOLERANCE = 1e-9
+_FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
+_LONG = 256  # times the first span
+_MANY_MOVES = 100  # past this, those in less those out is too rough a count of who is there
+_CAPPED = 1e95  # the forward equation levels off hazards not far above this
+_SPANS_TRIED = 4.0 ** np.arange(-60, 61)
+
+
+def occupancy(process: Process, phi: Floats, people: People) -> Floats:
+    """rows x states: where people are at the end."""
+    return _by_horizon(process, phi, people, Process.occupancy, _final_occupancy)
+
+
+def time_in_states(process: Process, phi: Floats, people: People) -> Floats:
+    """rows x states: the expected time up to the end, inf where it is infinite."""
+    return _by_horizon(process, phi, people, _time_up_to, _total_time)
+
+
+Method = Callable[[Process, Floats, People], Floats]
+
+
+def _by_horizon(process: Process, phi: Floats, people: People, near: Method, far: Method) -> Floats:
+    values, endless = np.empty(people.initial.shape), np.isinf(people.end)
+    for method, rows in ((near, ~endless), (far, endless)):
+        if rows.any():
+            values[rows] = method(process, phi, people if rows.all() else people.take(rows))
+    return values
+
+
+def _first_span(process: Process, phi: Floats, people: People) -> float:
+    """About how long the quickest move of the quickest person takes."""
+    span = _span_of(process, phi, people, np.zeros(1, int))
+    if len(people) == 1:
+        return span
+    hazards = process.hazards(phi, replace(people, end=people.start + span))
+    return min(span, _span_of(process, phi, people, np.unique(hazards.argmax(axis=0))))
+
+
+def _span_of(process: Process, phi: Floats, people: People, rows: Positions) -> float:
+    some = people.take(rows.repeat(len(_SPANS_TRIED)))
+    hazards = process.hazards(phi, replace(some, end=some.start + np.tile(_SPANS_TRIED, len(rows))))
+    hazards = np.minimum(np.nan_to_num(hazards[:, process.layout.hazard]), 1e200).sum(axis=1)
+    gathered = (hazards.reshape(len(rows), -1).max(axis=0) * _SPANS_TRIED).cumsum()
+    return float(_SPANS_TRIED[np.minimum(gathered, 1).argmax()]) if gathered.any() else 1.0
+
+
+def _time_up_to(process: Process, phi: Floats, people: People) -> Floats:
+    """A long span is cut up, since a remnant too small for one integral to see may stay long."""
+    k = process.layout.n_states
+    if process.layout.propagator is Propagator.CONSTANT:
+        return process.time_and_moves(phi, people)[:, :k]
+    span, time = _LONG * _first_span(process, phi, people), np.zeros((len(people), k))
+    rows, absorbing = np.arange(len(people)), process.reach.sum(axis=1) == 1
+    while True:
+        part = replace(people, end=np.minimum(people.end, people.start + span))
+        time[rows] += _time_and_moves(process, phi, part)[:, :k]
+        going = part.end < people.end
+        if not going.any():
+            return time
+        rows, people, part = rows[going], people.take(going), part.take(going)
+        there = _carry(process, phi, part)
+        time[rows] += there * absorbing * (people.end - part.end)[:, None]
+        people, span = replace(people, initial=there * ~absorbing, start=part.end), span * 16
+
+
+def _time_and_moves(process: Process, phi: Floats, people: People) -> Floats:
+    """As `Process.time_and_moves`, for rows that may hold nobody."""
+    k, m = process.layout.n_states, len(process.layout.formula)
+    return _unless_missed(people, partial(process.time_and_moves, phi), k + m)
+
+
+def _after(process: Process, before: Floats, moves: Floats) -> Floats:
+    """Occupancy from the moves made. It is cheap, but its error is absolute."""
+    layout, states = process.layout, np.eye(process.layout.n_states)
+    change = moves[:, layout.hazard] @ (states[layout.target] - states[layout.source])
+    return np.asarray(np.maximum(before + change, 0))
+
+
+def _unless_missed(people: People, method: Callable[[People], Floats], width: int) -> Floats:
+    """Rows that hold nobody give 0, and those already missed stay so."""
+    mass = people.initial.sum(axis=1)
+    values: Floats = np.zeros((len(people), width)) * mass[:, None]
+    if (mass > 0).any():
+        values[mass > 0] = method(people.take(mass > 0))
+    return values
+
+
+def _carry(process: Process, phi: Floats, people: People) -> Floats:
+    """Occupancy at the end, as precise for a remnant of people as for everyone."""
+
+    def carry(part: People) -> Floats:
+        mass = part.initial.sum(axis=1, keepdims=True)
+        shares = process.occupancy(phi, replace(part, initial=part.initial / mass))
+        # Over countless round trips, rounding would otherwise add or lose people.
+        return np.asarray(mass * shares / shares.sum(axis=1, keepdims=True))
+
+    return _unless_missed(people, carry, process.layout.n_states)
+
+
+@dataclass
+class _March:
+    """The rows that are still under way, and the span that they are about to cross."""
+
+    rows: Positions
+    people: People
+    origin: Floats
+
+    @classmethod
+    def of(cls, process: Process, phi: Floats, people: People) -> _March:
+        """The first span passes the last cut."""
+        last_cut = process.layout.cuts.max(initial=-np.inf)
+        span = np.maximum(_first_span(process, phi, people), 1e-9 * abs(people.start))
+        end = np.maximum(people.start, last_cut) + span
+        return cls(np.arange(len(people)), replace(people, end=end), people.start)
+
+    @property
+    def elapsed(self) -> Floats:
+        return (self.people.end - self.origin)[:, None]
+
+    def go_on(self, occupancy: Floats, going: Flags) -> bool:
+        now = self.people
+        end = self.origin + _GROWTH * (now.end - self.origin)
+        self.people = People(occupancy, now.end, end, now.z).take(going)
+        self.rows, self.origin = self.rows[going], self.origin[going]
+        return bool(going.any())
+
+
+def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
+    """Whether the last span was in the tail, and not on a plateau that comes before it."""
+    return np.isfinite(powers) & (abs(after - before * _GROWTH**-powers) <= 1e-3 * after)
+
+
+def _total_time(process: Process, phi: Floats, people: People) -> Floats:
+    powers = decay_powers(process.layout, phi, people)
+    finite = powers > _FINITE_ABOVE
+    is_constant = process.layout.propagator is Propagator.CONSTANT
+    time = (_constant_time if is_constant else _marched_time)(process, phi, people, powers)
+    return np.where(finite, time, np.inf)
+
+
+def _constant_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
+    """After the last cut, the expected times solve a linear system."""
+    layout, k = process.layout, process.layout.n_states
+    last_cut = layout.cuts.max(initial=-np.inf)
+    early = replace(people, end=np.maximum(people.start, last_cut))
+    time, there = np.zeros((len(people), k)), people.initial
+    if (early.end > early.start).any():
+        time, there = _time_up_to(process, phi, early), process.occupancy(phi, early)
+    rates = process.hazards(phi, replace(people, end=early.end + abs(early.end) + 1))
+    flows = np.zeros((len(people), k, k))
+    for source, target, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):
+        flows[:, source, target] += rates[:, hazard]
+    return time + _time_until_lost(flows, there.copy(), np.isinf(powers))
+
+
+def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
+    """Elimination that never subtracts, so that rates may be any distance apart."""
+    k = there.shape[1]
+    lost = (flows * ~passing[:, None]).sum(axis=2)
+    flows *= passing[:, None] & passing[:, :, None]
+    there *= passing
+    leaving, time = np.empty_like(there), np.zeros_like(there)
+    for j in range(k):
+        later = slice(j + 1, k)
+        total = lost[:, j] + flows[:, j, later].sum(axis=1)
+        leaving[:, j] = np.where(total > 0, total, np.inf)  # a state that nobody comes to
+        onward, into = flows[:, j, later] / leaving[:, j, None], flows[:, later, j]
+        flows[:, later, later] += into[:, :, None] * onward[:, None]
+        lost[:, later] += into * (lost[:, j] / leaving[:, j])[:, None]
+        there[:, later] += there[:, j, None] * onward
+    for j in reversed(range(k)):
+        time[:, j] = (there[:, j] + (time * flows[:, :, j]).sum(axis=1)) / leaving[:, j]
+    return time
+
+
+def _marched_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
+    finite = powers > _FINITE_ABOVE
+    # Whoever can't come to a state whose time is finite adds nothing more, and is dropped.
+    matters = (finite & _can_come(process, people)) @ process.reach.T
+    has_slow_tail, k = (matters & np.isfinite(powers)).any(), process.layout.n_states
+    march = _March.of(process, phi, replace(people, initial=people.initial * matters))
+    spent, total = np.zeros(powers.shape), np.full(powers.shape, np.nan)
+    for _ in range(_MOST_SPANS):
+        rows, now = march.rows, march.people
+        time, moves = np.hsplit(_time_and_moves(process, phi, now), [k])
+        needs_precision = has_slow_tail or (moves > _MANY_MOVES).any()
+        there = (
+            _carry(process, phi, now) if needs_precision else _after(process, now.initial, moves)
+        )
+        there *= matters[rows]
+        spent[rows] += time
+        power = np.where(finite[rows], powers[rows], np.inf)
+        estimate = spent[rows] + there * march.elapsed / (power - 1)
+        margin = _TOLERANCE * estimate
+        steady = abs(estimate - total[rows]) <= margin
+        spent_out = there * march.elapsed * (1 + 1 / (power - 1)) <= 1e-2 * margin
+        in_tail = _follows_power(now.initial, there, powers[rows])
+        # A state whose own time is infinite must have no more surprises for those after it.
+        harmless = in_tail | (there <= _TOLERANCE)
+        settled = np.where(finite[rows], spent_out | (steady & in_tail), harmless).all(axis=1)
+        total[rows] = estimate
+        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
+            return total
+    total[march.rows] = np.nan
+    return total
+
+
+def _can_come(process: Process, people: People) -> Flags:
+    return np.asarray((people.initial > 0) @ process.reach)
+
+
+def _ties_at_the_cap(process: Process, phi: Floats, people: People) -> Flags:
+    """The rows with people still to choose between hazards that are too large to tell apart."""
+    layout, each = process.layout, np.eye(process.layout.n_states)
+    capped = process.hazards(phi, people)[:, layout.hazard] > _CAPPED
+    tied = capped @ each[layout.source] > 1
+    if not tied.any():
+        return np.zeros(len(people), dtype=bool)
+    # Whoever is still to come when the hazards reach the cap; find that time by halving.
+    early, late = people.start, people.end
+    for _ in range(20):
+        middle = replace(people, end=(early + late) / 2)
+        is_past = (process.hazards(phi, middle)[:, layout.hazard] > _CAPPED).sum(axis=1) > 1
+        early, late = np.where(is_past, early, middle.end), np.where(is_past, middle.end, late)
+    to_come = (tied @ process.reach.T) * _carry(process, phi, replace(people, end=early))
+    return np.asarray(to_come.sum(axis=1) > _TOLERANCE)
+
+
+def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
+    powers = decay_powers(process.layout, phi, people)
+    march, final = _March.of(process, phi, people), np.full(powers.shape, np.nan)
+    absorbing = process.reach.sum(axis=1) == 1
+    absorbed = np.zeros(powers.shape)
+    for _ in range(_MOST_SPANS):
+        rows, now = march.rows, march.people
+        there, stays = _carry(process, phi, now), powers[rows] == 0
+        absorbed[rows] += there * absorbing
+        # Those still on their way end up as those of the last span did.
+        gains = np.maximum(there - now.initial, 0) * stays
+        shares = gains / np.maximum(gains.sum(axis=1, keepdims=True), 1e-300)
+        there *= ~absorbing
+        on_way = (there * ~stays).sum(axis=1, keepdims=True)
+        estimate = absorbed[rows] + there * stays + on_way * shares
+        steady = abs(estimate - final[rows]) <= _TOLERANCE * estimate + 1e-15
+        in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
+        settled = (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
+        estimate[_ties_at_the_cap(process, phi, now)] = np.nan
+        final[rows] = estimate
+        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
+            return final
+    final[march.rows] = np.nan
+    return final

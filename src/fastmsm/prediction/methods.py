@@ -1,0 +1,29 @@
+"""Every prediction, as a method of a model."""
+
+from fastmsm.model.structure import Structure
+from fastmsm.prediction import paths, probabilities, screening
+from fastmsm.prediction.binding import with_params
+from fastmsm.prediction.expected_time import life_expectancy, sojourn, time_in_states
+from fastmsm.prediction.hazards import hazards
+
+
+class PredictingModel(Structure):
+    """A structure that predicts from the `params` that it is given."""
+
+    transition_matrix = with_params(probabilities.transition_matrix)
+    transition_probabilities = with_params(probabilities.transition_probabilities)
+    occupancy = with_params(probabilities.occupancy)
+    survival = with_params(probabilities.survival)
+    cumulative_incidence = with_params(probabilities.cumulative_incidence)
+    next_state = with_params(probabilities.next_state)
+    path_probabilities = with_params(paths.path_probabilities)
+    path_probabilities_over_time = with_params(paths.path_probabilities_over_time)
+    hazards = with_params(hazards)
+    sojourn = with_params(sojourn)
+    time_in_states = with_params(time_in_states)
+    life_expectancy = with_params(life_expectancy)
+    screening_summary = with_params(screening.screening_summary)
+
+
+# By name: each as a function of a `Predictor`.
+PREDICTIONS = {name: m.prediction for name, m in vars(PredictingModel).items() if name[0] != "_"}

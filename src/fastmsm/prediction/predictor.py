@@ -1,0 +1,151 @@
+"""The one mechanism of prediction: from parameters and a call's arguments to its table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Flags, Floats, Layout
+from fastmsm.errors import ConvergenceWarning, ModelError, listing, warn
+from fastmsm.estimation.solution import Solution
+from fastmsm.io import Table
+from fastmsm.likelihood.layouts import Edge, layout_of
+from fastmsm.likelihood.threads import check_engine, thread_count
+from fastmsm.model.parameters import Parameters, Params
+from fastmsm.model.structure import Structure
+from fastmsm.model.user_values import covariate_table, read_given
+from fastmsm.prediction import intervals
+from fastmsm.prediction.arguments import Coded, Profiles, initial_states
+from fastmsm.prediction.intervals import Estimates
+from fastmsm.prediction.propagation import Process
+from fastmsm.prediction.quantities import Quantity
+from fastmsm.studies.base import DataFacts, Records
+
+
+class PointOptions(TypedDict, total=False):
+    """What every prediction takes."""
+
+    engine: str
+    threads: int | None
+
+
+class Options(PointOptions, total=False):
+    """What every prediction with intervals takes."""
+
+    level: float | None
+    replicates: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """What predictions are made from: a solution, or else parameters that a user gave."""
+
+    model: Structure
+    solution: Solution | None = None
+    params: Params = None
+    records: Records | None = None  # the data, where a fit still has them
+    facts: DataFacts | None = None
+
+
+class Prediction:
+    """One call's arguments, checked, and the steps from a quantity to its table."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        times: Any,
+        start: Any,
+        covariates: Any,
+        from_state: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.solution, self.options = predictor.solution, options
+        self.model = model = predictor.model
+        is_coded = isinstance(covariates, Coded)
+        table = Table(pd.DataFrame(index=[0])) if is_coded else covariate_table(model, covariates)
+        if self.solution is None:
+            self.parameters, self.x, z = read_given(model, predictor.params, table)
+        else:
+            self.parameters, self.x = self.solution.parameters, self.solution.x
+            z = covariates.z if is_coded else self.parameters.coding.encode(table)
+            if self.solution.failure:
+                warn("The fit did not converge. Don't rely on its predictions.", ConvergenceWarning)
+        self.phi = self.parameters.to_phi(self.x)
+        initial = initial_states(model, table, from_state)
+        self.profiles = Profiles.of(model, table, z, start, times, initial)
+        self.people = self.profiles.people
+
+    def on(self, layout: Layout) -> Process:
+        engine, threads = self.options.get("engine", "compiled"), self.options.get("threads")
+        return Process(layout, check_engine(engine), thread_count(threads))
+
+    def process(self, stopped: Flags | None = None) -> Process:
+        """The model's graph, without the moves out of the `stopped` states."""
+        edges = [
+            Edge(i, move.source, move.target)
+            for i, move in enumerate(self.model.transitions)
+            if stopped is None or not stopped[move.source]
+        ]
+        return self.on(layout_of(self.parameters, len(self.model.states), edges))
+
+    def stay(self, state: int) -> Process:
+        """State 0 is the given one, and each move out of it leads to a state of its own."""
+        moves = [i for i, move in enumerate(self.model.transitions) if move.source == state]
+        edges = [Edge(i, 0, place) for place, i in enumerate(moves, 1)]
+        return self.on(layout_of(self.parameters, len(moves) + 1, edges))
+
+    def estimates(self, quantity: Quantity) -> Floats:
+        """people x items, at the one time."""
+        if self.profiles.times.shape[1] > 1:
+            raise ModelError(
+                "t must be one time, or one for each person. For several, use "
+                "transition_probabilities or path_probabilities_over_time."
+            )
+        return self.profiles.spread(intervals.evaluate(quantity, self.phi).value)[..., 0]
+
+    @property
+    def replicates(self) -> Floats | None:
+        given = self.options.get("replicates")
+        if given is not None and self.solution is None:
+            raise ModelError("replicates go with a fit. Predict from the fit that they came from.")
+        return None if given is None else _replicate_xs(self.parameters, given)
+
+    def intervals(self, quantity: Quantity) -> Estimates:
+        level, xs = self.options.get("level", 0.95), self.replicates
+        if self.solution is None or level is None:
+            return Estimates.bare(intervals.evaluate(quantity, self.phi).value)
+        if xs is not None:
+            return intervals.percentile_method(quantity, self.solution, level, xs)
+        endless = bool(np.isinf(self.profiles.times).any())
+        return intervals.delta_method(quantity, self.solution, level, endless)
+
+    def table(
+        self, quantity: Quantity, items: Mapping[str, Sequence[Any]], timed: bool = True
+    ) -> pd.DataFrame:
+        return self.profiles.tidy(items, self.intervals(quantity)._asdict(), timed)
+
+    def index(self, labels: Sequence[str], name: str) -> pd.Index[Any]:
+        """The labels, under each person's name if there are several."""
+        names = self.profiles.names
+        if names is None:
+            return pd.Index(labels, name=name)
+        return pd.MultiIndex.from_product([names.to_flat_index(), labels], names=["person", name])
+
+
+def _replicate_xs(parameters: Parameters, replicates: Any) -> Floats:
+    """From a table with a column for each parameter, or an array of x's."""
+    if isinstance(replicates, pd.DataFrame):
+        rows = replicates.filter(parameters.names).dropna().to_dict("records")
+        xs = np.array([parameters.read(row) for row in rows])
+    else:
+        xs = np.asarray(replicates, dtype=float)
+    if xs.ndim != 2 or len(xs) < 2 or xs.shape[1] != parameters.size or np.isnan(xs).any():
+        raise ModelError(
+            "replicates must be a table of two or more estimates, with a column for each of "
+            f"{listing(parameters.names)}."
+        )
+    return xs

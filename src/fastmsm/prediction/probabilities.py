@@ -1,0 +1,165 @@
+"""Transition probabilities, occupancy, survival, cumulative incidence and the next state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.errors import ModelError
+from fastmsm.prediction import long_run
+from fastmsm.prediction.arguments import (
+    chosen_states,
+    end_states,
+    living_states,
+    one_each,
+)
+from fastmsm.prediction.predictor import Options, PointOptions, Prediction, Predictor
+from fastmsm.prediction.propagation import Process
+from fastmsm.prediction.quantities import Amounts, Quantity
+
+
+def transition_matrix(
+    predictor: Predictor,
+    t: Any,
+    start: Any = 0,
+    covariates: Any = None,
+    **options: Unpack[PointOptions],
+) -> pd.DataFrame:
+    """The chance of each state at time t (columns), from each at `start` (rows).
+
+    Several people's matrices are stacked. `transition_probabilities` gives a tidy table.
+    """
+    ask = Prediction(predictor, one_each(t), start, covariates, None, options)
+    states = list(predictor.model.states)
+    values = ask.estimates(_matrices_of(ask)).reshape(-1, len(states))
+    return pd.DataFrame(values, ask.index(states, "from"), pd.Index(states, name="to"))
+
+
+def transition_probabilities(
+    predictor: Predictor,
+    times: Any,
+    start: Any = 0,
+    covariates: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The transition matrix as a table: a row for each `from`, `to` and `time`."""
+    ask = Prediction(predictor, times, start, covariates, None, options)
+    states = predictor.model.states
+    items = {"from": [r for r in states for _ in states], "to": list(states) * len(states)}
+    return ask.table(_matrices_of(ask), items)
+
+
+def occupancy(
+    predictor: Predictor,
+    times: Any,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    from_state: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The chance of being in each `state` at each `time`."""
+    ask = Prediction(predictor, times, start, covariates, from_state, options)
+    return ask.table(occupancy_of(ask), {"state": ask.model.states})
+
+
+def survival(
+    predictor: Predictor,
+    times: Any,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    from_state: Any = None,
+    until: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The chance of having entered no absorbing state by each `time`, nor any in `until`."""
+    ask = Prediction(predictor, times, start, covariates, from_state, options)
+    ended = _reached_of(ask, [end_states(ask.model, until)])
+    return ask.table(lambda phi: Amounts(*reversed(ended(phi))), {})
+
+
+def cumulative_incidence(
+    predictor: Predictor,
+    times: Any,
+    start: Any = 0,
+    covariates: Any = None,
+    *,
+    from_state: Any = None,
+    states: Any = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """The chance of having entered each `state` by each `time`, with the other risks acting.
+
+    By default the `states` are the absorbing ones, the causes. For any other, it is the chance
+    of ever having been in it.
+    """
+    model = predictor.model
+    if states is None and not model.absorbing:
+        raise ModelError("The model has no absorbing state. Name some others with states=.")
+    chosen = chosen_states(model, model.absorbing if states is None else states, "states")
+    ask = Prediction(predictor, times, start, covariates, from_state, options)
+    quantity = _reached_of(ask, list(np.eye(len(model.states), dtype=bool)[chosen]))
+    return ask.table(quantity, {"state": [model.states[r] for r in chosen]})
+
+
+def next_state(
+    predictor: Predictor, start: Any = 0, covariates: Any = None, **options: Unpack[Options]
+) -> pd.DataFrame:
+    """For someone in the state `from` at `start`, the chance that the next is `to`.
+
+    A state's chances add up to less than 1 if some people never leave it.
+    """
+    model = predictor.model
+    ask = Prediction(predictor, math.inf, start, covariates, None, options)
+    moves = sorted(model.transitions, key=lambda move: move.source)
+    items = {
+        "from": [model.states[move.source] for move in moves],
+        "to": [model.states[move.target] for move in moves],
+    }
+    stays = [ask.stay(state) for state in living_states(model)]
+
+    def first_move(stay: Process, phi: Floats) -> Amounts:
+        k = stay.layout.n_states
+        final = long_run.occupancy(stay, phi, ask.people.all_in(0, k))
+        return Amounts.chances(final).items(range(1, k))
+
+    return ask.table(lambda phi: Amounts.beside([first_move(s, phi) for s in stays]), items, False)
+
+
+def occupancy_of(ask: Prediction) -> Quantity:
+    """An item for each state."""
+    process = ask.process()
+    return lambda phi: Amounts.chances(long_run.occupancy(process, phi, ask.people))
+
+
+def _matrices_of(ask: Prediction) -> Quantity:
+    """An item for each pair of states, row after row."""
+    process, people, k = ask.process(), ask.people, len(ask.model.states)
+
+    def matrices(phi: Floats) -> Amounts:
+        if np.isfinite(people.end).all():
+            return Amounts.chances(process.matrices(phi, people))
+        rows = [long_run.occupancy(process, phi, people.all_in(r, k)) for r in range(k)]
+        return Amounts.chances(np.stack(rows, axis=1))
+
+    return matrices
+
+
+def _reached_of(ask: Prediction, groups: Sequence[Flags]) -> Quantity:
+    """For each group of states, the chance of having been in it by the end."""
+    whole = ask.process()
+    is_left = whole.reach.sum(axis=1) > 1
+    stopped = [ask.process(group) if (group & is_left).any() else whole for group in groups]
+
+    def reached(phi: Floats) -> Amounts:
+        found = {p: long_run.occupancy(p, phi, ask.people) for p in set(stopped)}
+        split = [found[p] @ np.array([g, ~g]).T for p, g in zip(stopped, groups, strict=True)]
+        return Amounts.beside([Amounts.chances(pair).items([0]) for pair in split])
+
+    return reached
