@@ -15,9 +15,10 @@ from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table
 from fastmsm.labels import find_label
 from fastmsm.model.limits import MOST_PREDICTIONS
+from fastmsm.model.records.codes import state_mask
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction.propagation import People
-from fastmsm.studies.base import by_state, state_mask
+from fastmsm.studies.base import by_state
 
 NO_START = object()  # for what is asked of one moment
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing
+from fastmsm.model.records.chances import reading_slots
 from fastmsm.model.structure import Structure
 from fastmsm.prediction import intervals
 from fastmsm.prediction.expected_time import sojourn_of
@@ -33,8 +34,8 @@ def screening_summary(
     model = predictor.model
     sought = _screened_state(model, state)
     ask = Prediction(predictor, math.inf, start, covariates, None, options)
-    sojourn, slot = sojourn_of(ask, [sought]), ask.parameters.misread_slot
-    readings = [slot(sought, sought), *(slot(*m) for m in model.misread if m[0] == sought)]
+    sojourn = sojourn_of(ask, [sought])
+    readings = list(reading_slots(ask.parameters, sought).values())
 
     def quantity(phi: Floats) -> Amounts:
         chances = np.tile(np.maximum(phi[readings], 0), (len(ask.people), 1))
