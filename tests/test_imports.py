@@ -23,6 +23,7 @@ FLOW = [
     {"studies"},
     {"likelihood"},
     {"simulation", "distributed"},
+    {"studies.cross_section", "studies.paths", "studies.panel"},
     {"estimation"},
     {"inference"},
     {"prediction"},

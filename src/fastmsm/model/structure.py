@@ -11,10 +11,11 @@ from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.graphs import reachable
 from fastmsm.labels import as_label, find_label, in_natural_order, states_along
-from fastmsm.model.declarations import Link, Parameter
+from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_STATES
+from fastmsm.model.records.declared import record_parameters
 
 
 @dataclass(frozen=True)
@@ -74,12 +75,7 @@ class Structure:
 
     def record_parameters(self, initial: Sequence[int] = ()) -> list[Parameter]:
         """Those of what is recorded. `initial` is as in `Parameters`."""
-        chance = Parameter("", "misread", Link.LOGIT)
-        first = replace(chance, kind="initial", among="initial", group="initial")
-        return [
-            replace(chance, name=f"{self.move_name(r, s)}.misread", among=f"misread {r}")
-            for r, s in self.misread
-        ] + [replace(first, name=f"{self.states[r]}.initial") for r in initial[1:]]
+        return record_parameters(self.states, self.misread, initial)
 
     def formula_on(self, parameter: Parameter) -> str | None:
         """The formula that acts on a parameter."""
