@@ -112,11 +112,12 @@ def test_a_rate_that_is_small_in_some_replicates_keeps_its_upper_limit():
 
 def test_failed_replicates_are_counted_and_warned_of(monkeypatch):
     model, study, _ = cases.colorectal()
+    fit = model.fit(study)
     refit, failures = bootstrap.Search.maximum, iter(["", "stuck"] * 5)
     monkeypatch.setattr(
         bootstrap.Search, "maximum", lambda *a: replace(refit(*a), failure=next(failures))
     )
     with pytest.warns(fm.ConvergenceWarning, match="5 of 10"):
-        found = model.fit(study).bootstrap(10)
+        found = fit.bootstrap(10)
     assert found.n_failed == found.params.iloc[:, 0].isna().sum() == 5
     assert found.conf_int().notna().all(axis=None)

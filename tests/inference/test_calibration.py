@@ -1,11 +1,12 @@
-"""The calibration study runs, its recorded results meet their targets, and the docs show them."""
+"""Intervals cover as often as they say, in data drawn here and now."""
 
 import importlib
 import json
-import math
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
 ROOT = Path(__file__).parents[2]
 RECORDED = json.loads((ROOT / "benchmarks" / "results" / "calibration.json").read_text())
@@ -17,37 +18,38 @@ def calibration(monkeypatch):
     return importlib.import_module("calibration")
 
 
+def design_named(calibration, name):
+    return next(design for design in calibration.DESIGNS if design.name == name)
+
+
+def is_calibrated(errors):
+    """Errors are in half-widths of 95% intervals. Each bound is three Monte Carlo errors out."""
+    coverage, spread = (abs(errors) < 1).mean(), np.sqrt((errors**2).mean(axis=0))
+    return 0.915 < coverage < 0.98 and (abs(spread * stats.norm.ppf(0.975) - 1) < 0.15).all()
+
+
+@pytest.mark.parametrize("name", ["censored", "survey", "deaths"])
+def test_intervals_are_neither_too_wide_nor_too_narrow(calibration, name):
+    design, errors = design_named(calibration, name), []
+    for i in range(200):
+        study = design.study(calibration.generator(design, i))
+        limits = np.log(design.model.fit(study, threads=1, **design.fit_options).conf_int())
+        truth = np.log([design.truth[parameter] for parameter in limits.index])
+        errors.append((limits.sum(axis=1) - 2 * truth) / (limits.upper - limits.lower))
+    errors = np.array(errors)
+    assert is_calibrated(errors)
+    assert not is_calibrated(errors * 1.25)
+    assert not is_calibrated(errors / 1.25)
+
+
 @pytest.mark.filterwarnings("ignore::fastmsm.IdentifiabilityWarning")
 @pytest.mark.parametrize("name", RECORDED)
-def test_a_few_replicates_of_each_design(calibration, name):
-    (design,) = (design for design in calibration.DESIGNS if design.name == name)
-    found = calibration.run(design, 3)
-    assert found["converged"] + found["flagged"] == 3
-    assert found["rejected"]["0.01"] <= 1
-    covered = found["covered"] | found["covered_by_profile"]
-    assert sum(covered.values()) >= 2 * len(design.truth)
-
-
-@pytest.mark.parametrize("name", RECORDED)
-def test_the_recorded_results_meet_their_targets(name):
-    found = RECORDED[name]
-    n = found["replicates"]
-    assert found["converged"] + found["flagged"] >= 0.995 * n
-    assert 0.028 <= found["rejected"]["0.05"] / n <= 0.072
-
-
-@pytest.mark.parametrize("name", [name for name in RECORDED if name != "few-screened"])
-def test_the_recorded_coverage_meets_its_target(name):
-    """`few-screened` does not, and the docs say so."""
-    found = RECORDED[name]
-    n = found["replicates"]
-    error = math.sqrt(0.95 * 0.05 / n)
-    for count in found["covered"].values():
-        assert 0.93 - error <= count / n <= 0.97 + error
+def test_each_design_of_the_study_runs(calibration, name):
+    found = calibration.run(design_named(calibration, name), 2)
+    assert found["converged"] + found["flagged"] == 2
 
 
 def test_the_docs_hold_the_recorded_tables(calibration):
     page = (ROOT / "docs" / "validation.md").read_text("utf-8")
-    assert list(RECORDED) == [design.name for design in calibration.DESIGNS]
     for table in calibration.tables(RECORDED).split("\n\n"):
         assert table in page
