@@ -11,7 +11,6 @@ import pytest
 import fastmsm as fm
 from fastmsm._kernels.interface import Order
 from fastmsm.likelihood.binding import objective_of
-from fastmsm.simulation.replicates import redraw, redrawer
 from fastmsm.studies.panel.history_checks import check_histories
 
 N = 1500
@@ -87,7 +86,7 @@ def prepared(model, truth, study):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_score_of_redrawn_data_has_mean_zero(name):
     objective, parameters, x = prepared(*DESIGNS[name]())
-    draw, rng = redrawer(objective.records, parameters, x), np.random.default_rng(0)
+    draw, rng = objective.records.redrawer(parameters, x), np.random.default_rng(0)
     gradient = variance = 0
     for _ in range(25):
         records = draw(rng)
@@ -111,7 +110,7 @@ def test_those_who_died_get_the_follow_up_they_would_have_had(exact, visits):
         return [len(records.time), np.diff(records.time)[~records.is_first[1:]].sum()]
 
     objective, parameters, x = prepared(PLAIN, RATES, study(0))
-    again = [redraw(objective.records, parameters, x, np.random.default_rng(i)) for i in range(3)]
+    again = [objective.records.redrawer(parameters, x)(np.random.default_rng(i)) for i in range(3)]
     fresh = [study(i).check(PLAIN) for i in range(3)]
     means = (np.mean([sizes(records) for records in some], axis=0) for some in (again, fresh))
     np.testing.assert_allclose(*means, rtol=0.02)
@@ -119,9 +118,9 @@ def test_those_who_died_get_the_follow_up_they_would_have_had(exact, visits):
 
 def test_what_the_design_never_shows_is_not_shown():
     objective, parameters, x = prepared(*DESIGNS["never staged"]())
-    assert set(redraw(objective.records, parameters, x, np.random.default_rng(0)).code) == {0, 3}
+    assert set(objective.records.redrawer(parameters, x)(np.random.default_rng(0)).code) == {0, 3}
     objective, parameters, x = prepared(*panel(edit=until_found, born_in=1))
-    again = redraw(objective.records, parameters, x, np.random.default_rng(0))
+    again = objective.records.redrawer(parameters, x)(np.random.default_rng(0))
     assert (again.code[~np.roll(again.is_first, -1)] == 0).all()
     assert len(again.code) == pytest.approx(len(objective.records.code), rel=0.06)
 
@@ -130,4 +129,4 @@ def test_what_cannot_be_redrawn_is_refused():
     weighted = fm.CrossSection(pd.DataFrame({"age": [1], "state": 1, "w": 0.5}), weight="w")
     objective, parameters, x = prepared(PLAIN, RATES, weighted)
     with pytest.raises(fm.ModelError, match="not whole numbers"):
-        redrawer(objective.records, parameters, x)
+        objective.records.redrawer(parameters, x)

@@ -11,12 +11,10 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Chains, Floats
 from fastmsm.errors import ConvergenceWarning, warn
-from fastmsm.likelihood.chains import strands_of
 from fastmsm.likelihood.e_step import on_parts, require_e_step
 from fastmsm.likelihood.local import Block, LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.threads import in_order, kernel_for
-from fastmsm.studies.cross_section.study import Examinations
 
 
 def expected_moves(objective: Objective, x: Floats, include_lost: bool) -> pd.Series[float]:
@@ -68,18 +66,9 @@ def _by_chunk(
         time = found.time.sum(axis=0)[: len(block.states)]
         return moves, np.bincount(block.states, time, len(model.states)), found.missed
 
-    blocks = _with_all_lost(objective) if include_lost else objective.blocks
+    blocks = objective.blocks
+    if include_lost:
+        strands = objective.records.strands_with_lost(objective.parameters)
+        blocks = [Block.of(strand, objective.threads) for strand in strands]
     tasks = [(block, chunk) for block in blocks for chunk in block.chunks]
     return in_order(of_chunk, tasks, objective.threads if objective.engine == "compiled" else 1)
-
-
-def _with_all_lost(objective: LocalObjective) -> list[Block]:
-    """The likelihood needs only the ratios of sampling fractions. A count needs their sizes."""
-    records = objective.records
-    if not isinstance(records, Examinations):
-        return objective.blocks
-    (strand,) = strands_of(records, objective.parameters)
-    table = strand.chains.table
-    given = (len(table) + records.pattern).astype(np.int32)
-    chains = replace(strand.chains, table=np.vstack([table, records.fractions]), given=given)
-    return [Block.of(replace(strand, chains=chains), objective.threads)]

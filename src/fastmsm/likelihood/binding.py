@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 from functools import singledispatch
-from weakref import WeakKeyDictionary
 
 from fastmsm.errors import DataError, DataWarning, warn
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.likelihood.transformed import TransformedObjective
 from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Records, Study
-from fastmsm.studies.cross_section.study import Examinations
-
-# Only a study's latest model is kept, since design arrays can be as large as the data.
-_latest: WeakKeyDictionary[Study, tuple[Coding | None, LocalObjective]] = WeakKeyDictionary()
 
 
 def objective_of(
@@ -26,9 +20,8 @@ def objective_of(
     parameters: Parameters | None = None,
 ) -> LocalObjective:
     """The objective of checked records."""
-    if isinstance(records, Examinations) and records.transform is not None:
-        return TransformedObjective(records, engine, threads, parameters)
-    return LocalObjective(records, engine, threads, parameters)
+    kind: type[LocalObjective] = records.objective_type or LocalObjective
+    return kind(records, engine, threads, parameters)
 
 
 @singledispatch
@@ -46,14 +39,14 @@ def bind(
 def _(
     study: Study, model: Structure, engine: str, threads: int, coding: Coding | None = None
 ) -> Objective:
-    asked, known = _latest.pop(study, (None, None))
+    asked, known = study.latest[:] or (None, None)
     if (
         known is None
         or known.records.model is not model
         or coding not in (asked, known.records.coding)
     ):
         asked, known = coding, objective_of(study.check(model, coding), engine, threads)
-    _latest[study] = asked, known
+    study.latest[:] = asked, known
     if known.records.dropped:
         warn(" ".join(known.records.dropped), DataWarning)
     return known.using(engine, threads)

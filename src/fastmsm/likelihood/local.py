@@ -21,13 +21,14 @@ from fastmsm._kernels.interface import (
     Propagator,
     Score,
 )
-from fastmsm.likelihood.chains import Strand, initial_states, initial_tally, strands_of
+from fastmsm.likelihood.chains import initial_states
 from fastmsm.likelihood.moments import Moments
 from fastmsm.likelihood.objective import Objective, add_scores
 from fastmsm.likelihood.packing import pack
 from fastmsm.likelihood.threads import in_order, kernel_for
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.base import Records
+from fastmsm.studies.design import Strand
 
 Result = TypeVar("Result")
 
@@ -66,6 +67,8 @@ class Block:
 class LocalObjective(Objective):
     """Design arrays, built once, and the kernel calls that sum over them."""
 
+    sums_chains = True  # so that the E-step can fill in their histories
+
     def __init__(
         self,
         records: Records,
@@ -75,14 +78,14 @@ class LocalObjective(Objective):
     ) -> None:
         self.records, self.engine, self.threads = records, engine, threads
         self.parameters = parameters or Parameters(
-            records.model, records.coding, initial_states(initial_tally(records))
+            records.model, records.coding, initial_states(records.initial_tally())
         )
         self.weight, self.facts = records.weight, records.facts
         self.n_people, self.n_units = self.facts.n_people, len(self.weight)
         self.blocks = [Block.of(strand, threads) for strand in self._strands()]
 
     def _strands(self) -> list[Strand]:
-        return strands_of(self.records, self.parameters)
+        return self.records.strands(self.parameters)
 
     def using(self, engine: str, threads: int) -> Self:
         """The same data on another engine or number of threads."""

@@ -1,25 +1,30 @@
-"""What the three kinds of study share."""
+"""What every kind of study has, and what each must answer for itself."""
 
 from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
-from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table, load_table
-from fastmsm.labels import as_label, find_label
+from fastmsm.labels import folded
 from fastmsm.model.covariates import Coding, learn_coding, variables_of
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.codes import Censored, Codes, state_mask  # noqa: F401
 from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of
+from fastmsm.studies.forecasts import Cuts, Forecasts
 from fastmsm.studies.partitioned import Partition, Partitioned, is_partitioned
 
-Censored = Mapping[Any, Iterable[object]]
+Redrawer = Callable[[np.random.Generator], "Records"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class DataFacts:
     fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
     weighting: str = "counts"  # of people; "fractional" if they can't be; "survey" if said to be
     errors: str = "model"  # or "sandwich"
+
+    @property
+    def design(self) -> Design:
+        return DESIGNS.get(self.kind, Design())
 
     @property
     def headline(self) -> str:
@@ -57,6 +66,8 @@ class Records:
     """
 
     kind: ClassVar[str]
+    design: ClassVar[Design]
+    objective_type: ClassVar[Any] = None  # where the likelihood is not a sum over `strands`
     model: Structure
     coding: Coding
     table: Table
@@ -65,6 +76,9 @@ class Records:
     weight: Floats  # by unit
     dropped: tuple[str, ...]  # sentences on what was left out
     notes: tuple[str, ...]  # sentences on how the data were read
+
+    def __init_subclass__(cls) -> None:
+        DESIGNS[cls.kind] = cls.design
 
     @property
     def facts(self) -> DataFacts:
@@ -79,9 +93,105 @@ class Records:
         """By unit: of what was seen and how, whatever the model and its covariates."""
         raise NotImplementedError
 
+    @property
+    def unit(self) -> Ints:
+        """Each record's."""
+        return np.arange(len(self.row), dtype=np.int32)
+
+    def strands(self, parameters: Parameters) -> list[Strand]:
+        """The chains whose log-likelihoods add up to the study's."""
+        raise NotImplementedError
+
+    def strands_with_lost(self, parameters: Parameters) -> list[Strand]:
+        """The same, such that the E-step counts everyone who was kept out of the data."""
+        return self.strands(parameters)
+
+    def initial_tally(self) -> Floats:
+        """By state, where the first states' mix is estimated: if it is possible, its readings."""
+        return np.zeros((2, len(self.model.states)))
+
+    def forecasts(self, parameters: Parameters, engine: str, x: Floats, cuts: Cuts) -> Forecasts:
+        """What χ² compares."""
+        raise NotImplementedError
+
+    def clocks(self) -> tuple[Floats, Floats, Flags]:
+        """By record: its time, the length of its interval, and whether it is forecast."""
+        raise NotImplementedError
+
+    def is_outcome(self, column: Any) -> bool:
+        """Whether a column holds what is forecast, under a name of its own."""
+        return False
+
+    def prevalence(self, parameters: Parameters, engine: str, x: Floats, times: Any) -> Any:
+        """See `Fit.prevalence`."""
+        raise ModelError(
+            f"prevalence is for a Panel, and this is a fit to a {self.kind}. "
+            'Use goodness_of_fit(by="age"), or plot().'
+        )
+
+    def redrawer(self, parameters: Parameters, x: Floats) -> Redrawer:
+        """Draws new data that keep all that the likelihood conditions on.
+
+        A new record's `row` is the one whose design it follows.
+        """
+        if not are_counts(self.weight):
+            raise ModelError(
+                "New data can't be simulated for weights that are not whole numbers, since they "
+                'are not counts of people. Use errors="sandwich", or a bootstrap with '
+                'kind="subject".'
+            )
+        return self._redrawer(parameters, x)
+
+    def _redrawer(self, parameters: Parameters, x: Floats) -> Redrawer:
+        raise NotImplementedError
+
+    def head_counts(self, survey: bool) -> Floats:
+        """By unit: how many people were seen. With `survey`, `weight=` holds survey weights."""
+        return np.ones(len(self.weight)) if survey else np.rint(self.weight)
+
+    def strata(self) -> Positions:
+        """By unit: the groups whose sizes the design fixed."""
+        return np.zeros(len(self.weight), np.intp)
+
+    def resampled(self, weight: Floats, heads: Floats, rng: np.random.Generator) -> Self | None:
+        """The records of a resample, where more than their weights must change."""
+        return None
+
+    def counts(self) -> tuple[pd.DataFrame, int]:
+        """What was seen, as in `Overview.counts`, and the state where most people begin."""
+        raise NotImplementedError
+
+    def assumptions(self) -> Iterator[str]:
+        """Sentences on what the likelihood allows for."""
+        yield from ()
+
+    @property
+    def times(self) -> Floats:
+        """All at which something was seen."""
+        return self.clocks()[0]
+
+    @property
+    def span(self) -> tuple[float, float, int | None]:
+        """For curves: the first and last time, and the state that everyone began in."""
+        raise NotImplementedError
+
+    def population(self) -> tuple[Floats, Floats, str]:
+        """For averages over people: their z, their weights, and words on how those were taken."""
+        return self.z, self.weight, ""
+
+    def observed_shares(self, parameters: Parameters, x: Floats, reach: float) -> Shares | None:
+        """To draw beside the occupancy, with limits that are `reach` standard errors away."""
+        return None
+
+    def path_shares(self, path: tuple[int, ...], start: float, last: float) -> tuple[Floats, ...]:
+        """Ends of intervals from `start`, and the share who took a path, of those who could."""
+        return np.empty(0), np.empty(0)
+
 
 class Study(ABC):
     """Rows of data, and what their columns mean."""
+
+    time: str | None = None  # the column of times, where it may hold dates
 
     def __new__(cls, data: object = None, *args: Any, **options: Any) -> Self:
         if is_partitioned(data):  # `__init__` then runs on each partition, where that lies
@@ -90,6 +200,7 @@ class Study(ABC):
 
     def __init__(self, data: object) -> None:
         self.table = load_table(data)
+        self.latest: list[Any] = []  # for `bind`: one model only, as its arrays may be large
         if not len(self.table):
             raise DataError(f"{self.table.name or 'The DataFrame'} has no rows.")
 
@@ -97,50 +208,25 @@ class Study(ABC):
     def check(self, model: Structure, coding: Coding | None = None) -> Records:
         """The rows as this model sees them. Without `coding`, it is learned from them."""
 
+    @abstractmethod
+    def states_mentioned(self) -> list[Any]:
+        """The states that the rows or the options name."""
+
+    def states_implied(self) -> list[str]:
+        """The states of a progressive model in order, if the data show them."""
+        return []
+
+    @classmethod
+    def subject_column(cls, options: Mapping[str, Any]) -> str | None:
+        """Under these arguments, the column that says which rows belong together."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"latest": []}
+
     def __repr__(self) -> str:
         source = f" of {self.table.name}" if self.table.name else ""
         return f"<{type(self).__name__}: {len(self.table)} rows{source}>"
-
-
-@dataclass(frozen=True, eq=False)
-class Codes:
-    """What can be recorded: each state, then each code that means "one of these"."""
-
-    labels: list[str]
-    members: Flags  # codes x states
-
-    @classmethod
-    def of(cls, model: Structure, censored: Censored | None) -> Codes:
-        labels, members = list(model.states), list(np.eye(len(model.states), dtype=bool))
-        for code, states in (censored or {}).items():
-            if as_label(code) in labels:
-                raise ModelError(f"censored: {code!r} is a state already. Use a code of its own.")
-            labels.append(as_label(code))
-            members.append(state_mask(model, states, f"censored[{code!r}]"))
-            if not members[-1].any():
-                raise ModelError(f"censored[{code!r}] lists no states. List those it may mean.")
-        return cls(labels, np.array(members))
-
-    def read(self, table: Table, column: str, seen: tuple[Ints, list[str]]) -> Ints:
-        """Each row's code, -1 if missing, from `table.labels(column)`."""
-        codes, labels = seen
-        found = [find_label(label, self.labels) for label in labels]
-        if None in found:
-            unknown = found.index(None)
-            raise DataError(
-                f"{table.place(*np.flatnonzero(codes == unknown)[:3])}: {labels[unknown]!r} in "
-                f"column {column!r} is not a state of the model. "
-                f"{suggestion(labels[unknown], self.labels)} If it means one of several states, "
-                "say which with censored=."
-            )
-        return np.array([*found, -1], dtype=np.int32)[codes]
-
-    def support(self, model: Structure) -> Flags:
-        """codes x states: the true states that can be recorded as each code."""
-        support = self.members.copy()
-        for true, recorded in model.misread:
-            support[:, true] |= self.members[:, recorded]
-        return support
 
 
 def are_counts(weight: Floats) -> bool:
@@ -149,11 +235,23 @@ def are_counts(weight: Floats) -> bool:
     return np.array_equal(weight, rounded) or np.allclose(weight, rounded, rtol=1e-12, atol=0)
 
 
-def state_mask(model: Structure, states: object, where: str) -> Flags:
-    """True at the states that the user listed in `where`."""
-    mask = np.zeros(len(model.states), dtype=bool)
-    mask[[model.state_index(state, where) for state in one_or_many(states)]] = True
-    return mask
+def totals(index: Ints, weight: Floats, size: int) -> Any:
+    """The weight at each index, as whole numbers if they are."""
+    sums = np.bincount(index, weight, size)
+    return sums.astype(np.int64) if (sums == sums.round()).all() else sums
+
+
+def meanings(codes: Codes, model: Structure) -> Iterator[str]:
+    """A sentence on each code that is not a state."""
+    for code in range(len(model.states), len(codes.labels)):
+        meant = listing(np.array(model.states)[codes.members[code]])
+        yield f"The code {codes.labels[code]} meant one of the states {meant}."
+
+
+def states_named(seen: Iterable[object], censored: Censored) -> list[Any]:
+    """The labels `seen`, with each code's states in its place."""
+    codes, meant = set(map(folded, censored)), (s for each in censored.values() for s in each)
+    return [state for state in (*seen, *meant) if folded(state) not in codes]
 
 
 def by_state(model: Structure, given: Any, where: str, default: object = None) -> list[Any]:

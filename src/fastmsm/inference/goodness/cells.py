@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Flags, Floats, Positions
-from fastmsm.inference.goodness.forecasts import Forecasts
-from fastmsm.inference.goodness.keys import Key
+from fastmsm.inference.goodness.keys import Key, clock_cuts
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.studies.forecasts import Forecasts
 
 AMPLE = 5.0  # the expected count that bands aim for: Cochran's rule
 
@@ -74,6 +76,19 @@ class Cells:
         index = pd.MultiIndex.from_arrays(labels, names=names)
         columns = {"observed": self.observed, "expected": self.expected, "residual": self.residuals}
         return pd.DataFrame(columns, index if self.keys else index.get_level_values(0))
+
+
+class Grouping(NamedTuple):
+    """What the user asked for, for the data and every replicate alike. See `gather`."""
+
+    keys: list[Key]
+    person: float
+    least: float | None
+
+    def cells(self, objective: LocalObjective, x: Floats) -> Cells:
+        records, cuts = objective.records, clock_cuts(self.keys)
+        forecasts = records.forecasts(objective.parameters, objective.engine, x, cuts)
+        return gather(forecasts, objective.weight, *self)
 
 
 def gather(

@@ -10,16 +10,13 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.errors import DataError, ModelError, suggestion
-from fastmsm.inference.goodness.forecasts import Cuts, Forecasts, Levels
 from fastmsm.io import Table
 from fastmsm.labels import as_label, as_number
 from fastmsm.model.covariates import levels_in
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import Records
-from fastmsm.studies.cross_section.study import Examinations
-from fastmsm.studies.panel.visits import Visits
-from fastmsm.studies.paths.study import PathCounts
+from fastmsm.studies.forecasts import Cuts, Forecasts, Levels
 
 MOST_LEVELS = 10  # a column of numbers with more distinct values is cut into bands
 _MOST_BANDS = {1: 8, 2: 4}  # by the number of things to band; more cells dilute the test
@@ -69,8 +66,10 @@ class Key:
         return cls(name, "column", levels.codes, levels.labels)
 
 
-def read_keys(by: Any, records: Records, clocks: dict[str, tuple[Floats, Floats]]) -> list[Key]:
-    """`clocks` has typical values of "time" and "interval", with their weights."""
+def read_keys(by: Any, records: Records) -> list[Key]:
+    time, length, forecast = records.clocks()
+    weight = records.weight[records.unit[forecast]]
+    clocks = {"time": (time[forecast], weight), "interval": (length[forecast], weight)}
     asked: dict[Any, Any] = {}
     for item in [by] if isinstance(by, Mapping) else one_or_many(by):
         if not isinstance(item, Mapping | str | int):
@@ -103,7 +102,8 @@ def read_keys(by: Any, records: Records, clocks: dict[str, tuple[Floats, Floats]
 
 def clock_cuts(keys: list[Key]) -> Cuts:
     cuts = {key.source: key.cuts for key in keys if key.cuts is not None}
-    return Cuts(cuts.get("time", np.empty(0)), cuts.get("interval", np.empty(0)))
+    by_columns = all(key.source == "column" for key in keys)
+    return Cuts(cuts.get("time", np.empty(0)), cuts.get("interval", np.empty(0)), by_columns)
 
 
 def categorical_covariates(records: Records) -> list[str]:
@@ -126,32 +126,11 @@ def _source(name: Any, records: Records) -> Literal["time", "interval", "column"
             return "time"
         raise DataError(f'by: {name!r} holds dates. Use "time", or a column of years.')
     values = _as_numbers(table, name)
-    if values is not None and np.array_equal(values[records.row], _clock(records)):
+    if values is not None and np.array_equal(values[records.row], records.clocks()[0]):
         return "time"
     if values is not None and len(np.unique(values[:1000])) > MOST_STATES:
         return "column"  # without reading a million numbers as labels
-    return None if _is_outcome(name, records) else "column"
-
-
-def _clock(records: Records) -> Floats:
-    if isinstance(records, Examinations):
-        return records.age
-    assert isinstance(records, PathCounts | Visits)
-    return records.start if isinstance(records, PathCounts) else records.time
-
-
-def _is_outcome(name: Any, records: Records) -> bool:
-    """Whether a column is the one that holds the states or paths, under a name of its own."""
-    if isinstance(records, Visits):  # its value at the earlier row is a fair thing to group by
-        return False
-    codes, labels = records.table.labels(name)
-    if isinstance(records, PathCounts):
-        states = {as_label(s) for label in labels for s in label.replace("->", ">").split(">")}
-        return any(">" in label for label in labels) and states <= set(records.model.states)
-    assert isinstance(records, Examinations)
-    place = {label: i for i, label in enumerate(records.codes.labels)}
-    meant = np.array([*(place.get(label, -1) for label in labels), -1])
-    return np.array_equal(meant[codes[records.row]], records.code)
+    return None if records.is_outcome(name) else "column"
 
 
 def _as_numbers(table: Table, name: Any) -> Floats | None:
@@ -169,7 +148,7 @@ def _numbers(records: Records, name: Any, has_cuts: bool) -> tuple[Floats, Float
     if values is None or (name in records.coding.levels and not has_cuts):
         return None
     values = values[records.row]
-    weight = records.weight[records.subject] if isinstance(records, Visits) else records.weight
+    weight = records.weight[records.unit]
     known = ~np.isnan(values)
     few = len(np.unique(values[known])) <= MOST_LEVELS
     return None if few and not has_cuts else (values[known], weight[known])

@@ -17,17 +17,13 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import open_directions
 from fastmsm.executors import replicate_seeds
-from fastmsm.inference.goodness.cells import AMPLE, Cells
-from fastmsm.inference.goodness.grouping import Grouping
-from fastmsm.inference.goodness.keys import categorical_covariates
+from fastmsm.inference.goodness.cells import AMPLE, Cells, Grouping
+from fastmsm.inference.goodness.keys import categorical_covariates, read_keys
 from fastmsm.inference.goodness.limit import upper_tail, weights_from_model, weights_from_units
 from fastmsm.inference.goodness.resampling import resample
-from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import DataFacts
-from fastmsm.studies.cross_section.study import Examinations
-from fastmsm.studies.paths.study import PathCounts
 
 RULES = ("calibrated", "macro")
 _MOST_CELLS = 3000  # for eigenvalues: about two seconds
@@ -84,29 +80,29 @@ class Pearson:
         self.squared = weight
         try:
             if self.is_survey:
-                self.squared = weight**2 / head_counts(self.records, survey=True)
+                self.squared = weight**2 / self.records.head_counts(survey=True)
         except ModelError:  # a table of counts that are not whole, which are counts all the same
             self.is_survey = False
         by = request.by
         by_state = one_or_many(by) == ["state"]
-        if request.rule == "macro" and by_state and isinstance(self.records, Examinations):
+        if request.rule == "macro" and by_state and self.records.design.macro_modes:
             by = categorical_covariates(self.records)  # the macro's modes
         person = float(self.squared.sum() / weight.sum())
-        self.grouping = Grouping.of(by, objective, person, request.min_expected)
+        self.grouping = Grouping(read_keys(by, self.records), person, request.min_expected)
         self.cells: Cells = self.grouping.cells(objective, solution.x)
 
     def table(self) -> pd.DataFrame:
         table, outcomes = self.cells.table(), self.cells.forecasts.outcomes
         if not self.cells.keys and set(table.index) < set(outcomes):  # truncated states
             return table.reindex(pd.Index(outcomes, name=table.index.name), fill_value=0.0)
-        if isinstance(self.records, PathCounts):  # a path names its own start
+        if self.cells.forecasts.has_totals:
             return table.droplevel("from")
         return table
 
     def verdict(self) -> Verdict:
         cells, n_free = self.cells, self.solution.n_free
         n_cells, is_macro = len(cells.expected), self.request.rule == "macro"
-        n_totals = cells.n_totals if isinstance(self.records, PathCounts) else 0
+        n_totals = cells.n_totals if cells.forecasts.has_totals else 0
         left = n_cells - n_totals - n_free
         df = n_cells - n_free if is_macro else left
         if left <= 0:
@@ -127,9 +123,7 @@ class Pearson:
 
     def _untestable(self, why: str, df: int = 0) -> Verdict:
         covariates = [f'by="{name}"' for name in self.records.coding.variables[:1]]
-        finer = ['by="age"', *covariates]
-        if not isinstance(self.records, Examinations):
-            finer = ['by="time"', 'by="interval"', *covariates]
+        finer = [*(f'by="{name}"' for name in self.records.design.finer), *covariates]
         way_out = f"Finer cells would test it, if the data vary so: try {' or '.join(finer)}."
         if self.grouping.keys:
             way_out = "More cells would test it: add to by=, or give cuts of your own."
@@ -143,7 +137,7 @@ class Pearson:
         if weights is not None and not weights.size:
             return self._untestable("the parameters can match these cells whatever the data")
         df: float = left
-        if weights is not None and not isinstance(self.records, PathCounts):
+        if weights is not None and not cells.forecasts.has_totals:
             df = round(float(weights.sum() ** 2 / (weights @ weights)), 2)
         doubt = self._doubt(weights)
         work = len(self.records.row) * max(self.solution.n_free, 1)

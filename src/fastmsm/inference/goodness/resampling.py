@@ -11,11 +11,10 @@ from fastmsm.estimation.newton import maximise
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.executors import replicate_seeds
-from fastmsm.inference.goodness.grouping import Grouping
+from fastmsm.inference.goodness.cells import Grouping
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.progress import Progress
-from fastmsm.simulation.replicates import redrawer
 
 
 class Resampled(NamedTuple):
@@ -39,7 +38,7 @@ def resample(
     Stopping so keeps the test exact (Besag and Clifford 1991), and saves most of the work unless
     the p-value is small.
     """
-    draw = redrawer(objective.records, objective.parameters, solution.x)
+    draw = objective.records.redrawer(objective.parameters, solution.x)
     reached = used = failed = 0
     with Progress("Calibrating the p-value") as progress:
         for own_seed in replicate_seeds(seed, most):

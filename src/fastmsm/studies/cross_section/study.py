@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,52 +10,21 @@ import numpy as np
 from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing, suggestion
-from fastmsm.labels import as_label, find_label
+from fastmsm.labels import as_label, as_number, find_label, in_natural_order
 from fastmsm.model.covariates import Coding, missing_covariates
+from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.base import (
-    Censored,
-    Codes,
-    Records,
     Study,
     amounts,
     by_state,
     code_covariates,
     left_out,
     refuse,
-    state_mask,
+    states_named,
 )
-from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
-
-Transform = Callable[[Floats], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Examinations(Records):
-    """A record for each person, or for each count above 0."""
-
-    kind = "CrossSection"
-    age: Floats
-    code: Ints
-    codes: Codes  # with a transform, `members` is over what is counted
-    born_in: int
-    fractions: Floats  # patterns x states: each state's chance of being sampled
-    pattern: Ints  # by record
-    transform: Transform | None
-    heads: Floats | None = None  # by record, from counts=: its people, before any weights
-
-    @property
-    def is_selected(self) -> bool:
-        """Whether the chance of being in the data depends on the state."""
-        return bool((self.fractions != self.fractions[:, :1]).any())
-
-    def unit_hashes(self) -> Hashes:
-        hashes = mixed(label_hashes(self.codes.labels)[self.code], self.age)
-        if not self.is_selected:
-            return hashes
-        unsampled = 1 - self.fractions / self.fractions.max(axis=1, keepdims=True)
-        by_label = np.sort(unsampled * label_hashes(self.model.states), axis=1)
-        return mixed(hashes, by_label.sum(axis=1).astype(np.float32)[self.pattern])
+from fastmsm.studies.cross_section.examinations import Examinations, Transform
+from fastmsm.studies.cross_section.transformed import TransformedExaminations
 
 
 class CrossSection(Study):
@@ -177,7 +145,7 @@ class CrossSection(Study):
             heads = counts[row, column]
         coding, z = code_covariates(model, coding, table, row)
         fractions, pattern = self._patterns(model, row, notes)
-        records = Examinations(
+        records = (TransformedExaminations if self.transform else Examinations)(
             model=model,
             coding=coding,
             table=table,
@@ -197,6 +165,22 @@ class CrossSection(Study):
         )
         _refuse_impossible(records)
         return records
+
+    def states_mentioned(self) -> list[Any]:
+        seen = self._states[1] if self._states else []
+        return states_named([*one_or_many(self.born_in), *self.truncated, *seen], self.censored)
+
+    def states_implied(self) -> list[str]:
+        codes, lost = list(map(as_label, self.censored)), list(map(as_label, self.truncated))
+        seen = self._states[1] if self._states else list(map(as_label, self.counts))
+        seen = [label for label in seen if find_label(label, codes) is None]
+        if self.state is None and not isinstance(self.counts, dict):
+            k = max(len(seen), len(one_or_many(self.sampling)), *(as_number(s) or 0 for s in lost))
+            return [str(i + 1) for i in range(int(k))]
+        states = in_natural_order(seen + [s for s in lost if find_label(s, seen) is None])
+        first = as_number(states[0]) if states else None
+        counts_up = first in (0, 1) and states == [str(first + i) for i in range(len(states))]
+        return states if counts_up or self.state is None else []
 
     def _pair_columns(self, model: Structure, codes: Codes) -> tuple[Codes, dict[int, Any]]:
         """The column that counts each code."""

@@ -10,21 +10,20 @@ import numpy as np
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.model.covariates import Coding, missing_covariates
+from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.base import (
-    Censored,
-    Codes,
     Study,
     by_state,
     code_covariates,
     left_out,
     refuse,
     refuse_negative_times,
-    state_mask,
+    states_named,
 )
 from fastmsm.studies.panel.clock import gaps_complaint, read_times
+from fastmsm.studies.panel.design import PanelDesign
 from fastmsm.studies.panel.history_checks import check_histories
-from fastmsm.studies.panel.visits import Visits
 
 
 class Panel(Study):
@@ -133,7 +132,7 @@ class Panel(Study):
         refuse(self.table, differs, problem)
         return weights
 
-    def check(self, model: Structure, coding: Coding | None = None) -> Visits:
+    def check(self, model: Structure, coding: Coding | None = None) -> PanelDesign:
         table, codes = self.table, Codes.of(model, self.censored)
         code = codes.read(table, self.state, self._states)
         row, lacking, dropped = self._usable_rows(model, code)
@@ -144,7 +143,7 @@ class Panel(Study):
         z = np.zeros((len(needed), len(row)))
         z[:, needs_z] = needed
         all_exact = self.exact is True
-        visits = Visits(
+        visits = PanelDesign(
             model=model,
             coding=coding,
             table=table,
@@ -174,6 +173,14 @@ class Panel(Study):
                 raise DataError(f"{complaint} Taken as they are: {error}") from None
             raise
         return visits
+
+    def states_mentioned(self) -> list[Any]:
+        seen = [*one_or_many(self.born_in), *self.truncated, *self._states[1]]
+        return states_named(seen, self.censored)
+
+    @classmethod
+    def subject_column(cls, options: Mapping[str, Any]) -> str:
+        return str(options.get("subject", "subject"))
 
     def _needs_covariates(self, row: Positions) -> Flags:
         """A row's covariates act until the next row, and from birth until the first."""

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
-from fastmsm.studies.base import Codes, Records
-from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
+from fastmsm.model.records.codes import Codes
+from fastmsm.studies.base import Records
+from fastmsm.studies.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,13 @@ class Visits(Records):
     """
 
     kind = "Panel"
+    design = Design(
+        "followed over repeated visits",
+        "Pairs of successive records, by the state at the first and at the second.",
+        beside_data=("prevalence", "Fitted and observed shares of the states."),
+        cells="time",
+        follows_people=True,
+    )
     subject: Ints  # 0, 1, ...: the unit
     ids: NDArray[Any]  # by subject
     time: Floats
@@ -85,9 +93,3 @@ class Visits(Records):
         before = np.roll(self.code, 1)
         before[self.is_first] = self.code[self.is_first] if self.born_in is None else self.born_in
         return np.where(timed & (before != self.code), Ending.MOVE, Ending.VISIT).astype(np.int32)
-
-    def unit_hashes(self) -> Hashes:
-        how = self.ending + 4 * self.is_conditioned_on + 8 * self.is_selected
-        by_record = mixed(label_hashes(self.codes.labels)[self.code], self.time, how)
-        sums = np.add.reduceat(by_record, np.flatnonzero(self.is_first))
-        return mixed(sums, np.zeros(1))

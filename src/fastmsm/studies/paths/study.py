@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Ints
+from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.labels import find_label, states_along
 from fastmsm.model.covariates import Coding, missing_covariates
 from fastmsm.model.limits import MOST_PATHS, MOST_STATES
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import (
-    Records,
     Study,
     amounts,
     code_covariates,
@@ -22,24 +20,8 @@ from fastmsm.studies.base import (
     refuse,
     refuse_negative_times,
 )
-from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
-
-Path = tuple[int, ...]  # the states visited, in order
-
-
-@dataclass(frozen=True, eq=False)
-class PathCounts(Records):
-    """A record for each count above 0."""
-
-    kind = "Paths"
-    paths: list[Path]
-    path: Ints  # by record, into `paths`
-    start: Floats
-    end: Floats
-
-    def unit_hashes(self) -> Hashes:
-        names = (">".join(self.model.states[r] for r in path) for path in self.paths)
-        return mixed(label_hashes(names)[self.path], self.start, self.end)
+from fastmsm.studies.paths.counts import Path, PathCounts  # noqa: F401
+from fastmsm.studies.paths.design import PathDesign
 
 
 class Paths(Study):
@@ -86,7 +68,7 @@ class Paths(Study):
         refuse(self.table, ~np.isfinite(times), f"the {what} ({given!r}) is missing. Fill it in.")
         return times
 
-    def check(self, model: Structure, coding: Coding | None = None) -> PathCounts:
+    def check(self, model: Structure, coding: Coding | None = None) -> PathDesign:
         if model.misread:
             raise ModelError("Paths are taken as true, so the model can't have misread. Drop it.")
         table = self.table
@@ -100,7 +82,7 @@ class Paths(Study):
         routes = [listed[code] for code in counted]
         paths = {route: i for i, route in enumerate(sorted(set(routes)))}
         numbers = np.array([paths[route] for route in routes], np.int32)
-        return PathCounts(
+        return PathDesign(
             model=model,
             coding=coding,
             table=table,
@@ -114,6 +96,9 @@ class Paths(Study):
             start=self._starts[row],
             end=self._ends[row],
         )
+
+    def states_mentioned(self) -> list[str]:
+        return [state for path in self._labels for state in states_along(path)]
 
     def _route(self, model: Structure, moves: set[tuple[int, int]], code: int) -> Path:
         label, route, problem = self._labels[code], [], ""

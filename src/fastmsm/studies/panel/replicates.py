@@ -9,13 +9,17 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import ModelError
+from fastmsm.likelihood.chains import carried
+from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.chances import first_states, misreading
 from fastmsm.simulation.histories import Histories, draw_histories
-from fastmsm.simulation.recording import chances_after, choose, coarsening, misreading, normalised
-from fastmsm.simulation.schedules import Planner, Schedule
+from fastmsm.studies.forecasts import normalised
+from fastmsm.studies.panel.schedules import Planner, Schedule
 from fastmsm.studies.panel.visits import Visits
 
 _MOST_TRIES = 10_000  # to draw someone who is not truncated
+_NO_CHANCE = "At these rates some people had next to no chance of being in the data."
 
 
 class _Rows(NamedTuple):
@@ -46,7 +50,7 @@ class FollowUp:
         self.from_birth = visits.born_in is not None and (visits.exact & ~visits.truncated).any()
         self.planner = Planner(visits, bool(self.from_birth))
         self.misreading, self.states = misreading(parameters, x), np.eye(len(self.timed))
-        self.coarsening = coarsening(visits.codes, visits.code, visits.weight[visits.subject])
+        self.coarsening = visits.codes.coarsening(visits.code, visits.weight[visits.subject])
 
     def draw(self, rng: np.random.Generator) -> Visits:
         visits, plan = self.visits, self.planner.plan(rng)
@@ -65,7 +69,7 @@ class FollowUp:
             if visits.truncated_every:  # conditional on the records so far, not on the true states
                 members = visits.codes.members[code]
                 chances *= np.where(confirmed[:, None], members, members @ self.misreading.T)
-                chances = chances_after(self.parameters, self.x, normalised(chances[more]), *step)
+                chances = self._carried(normalised(chances[more]), *step)
                 chances *= ~visits.truncated
                 state = choose(chances, rng)
             else:
@@ -78,7 +82,7 @@ class FollowUp:
         self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
     ) -> tuple[Floats, Ints, Ints]:
         """At the first visit: the chances of the true states, those drawn, and their codes."""
-        visits, parameters, opening = self.visits, self.parameters, self.planner.opening
+        visits, opening = self.visits, self.planner.opening
         kept = np.zeros(len(at), bool)
         if visits.born_in is None:
             kept = visits.is_conditioned_on[opening] | visits.confirmed[opening]
@@ -91,18 +95,21 @@ class FollowUp:
             chances = self.states[state]
         else:
             born, z = self.states[np.full(len(at), visits.born_in)], visits.z[:, opening]
-            chances = chances_after(parameters, self.x, born, np.zeros(len(at)), plan.time[at], z)
+            chances = self._carried(born, np.zeros(len(at)), plan.time[at], z)
             chances *= ~visits.truncated
             state = choose(chances, rng)
         code = np.where(kept, visits.code[opening], self._read(state, plan.like[at], rng))
         return chances, state, code
 
+    def _carried(self, *step: Floats) -> Floats:
+        phi = self.parameters.to_phi(self.x)
+        return carried(state_layout(self.parameters), "compiled", phi, *step)
+
     def _initial(self) -> Floats:
         given, parameters = self.visits.initial, self.parameters
         if not parameters.initial:
             return np.ones(len(self.timed)) if given is None else np.nan_to_num(given, nan=1)
-        slots = [parameters.initial_slot(state) for state in parameters.initial]
-        return parameters.to_phi(self.x)[slots] @ self.states[list(parameters.initial)]
+        return first_states(parameters, self.x)
 
     def _live_from_birth(
         self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
@@ -119,7 +126,7 @@ class FollowUp:
             left = left[lost[plan.person[left]]]
             if not left.size:
                 return state
-        raise ModelError("At these rates some people had next to no chance of being in the data.")
+        raise ModelError(_NO_CHANCE)
 
     def _timed_moves(self, history: Histories, plan: Schedule, since: Positions) -> _Rows:
         shown = self.timed[history.target]
@@ -154,3 +161,11 @@ class FollowUp:
             confirmed=rows.confirmed[order],
             resumes=np.zeros(len(order), bool),
         )
+
+
+def choose(chances: Floats, rng: np.random.Generator) -> Ints:
+    """A column for each row, in proportion to its entries."""
+    totals = normalised(chances).cumsum(axis=1)
+    if not totals[:, -1].all():
+        raise ModelError(_NO_CHANCE)
+    return np.asarray((totals <= rng.random((len(totals), 1)) * totals[:, -1:]).sum(1), np.int32)

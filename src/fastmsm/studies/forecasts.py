@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Ints, Layout, Positions
-from fastmsm.errors import ModelError
-from fastmsm.likelihood.threads import kernel_for
+from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 
 
 class Levels(NamedTuple):
@@ -25,6 +23,7 @@ class Cuts(NamedTuple):
 
     time: Floats
     interval: Floats
+    by_columns: bool = False  # nothing else divides the cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +47,7 @@ class Forecasts:
     # `expected` at another x. Given only if the occasions, fully seen, make up the likelihood.
     expected_at: Callable[[Floats], Floats] | None = None
     notes: tuple[str, ...] = ()
-
-
-def carried(
-    layout: Layout, engine: str, phi: Floats, initial: Floats, start: Floats, end: Floats, z: Floats
-) -> Floats:
-    """`Kernel.propagate`, which must meet its tolerance."""
-    arrays = (np.ascontiguousarray(a, dtype=float) for a in (initial, start, end, z))
-    with kernel_for(layout, engine) as kernel:
-        chances, missed = kernel.propagate(phi, *arrays)
-    if missed:
-        raise ModelError(
-            f"{missed} integrals behind the expected counts missed their tolerance at these "
-            "estimates. Bound or fix the parameters that have run to extremes, and fit again."
-        )
-    return np.maximum(chances, 0)
+    has_totals: bool = False  # the design fixes each group's total, and an outcome names its start
 
 
 def normalised(chances: Floats) -> Floats:

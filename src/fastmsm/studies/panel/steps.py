@@ -9,16 +9,13 @@ import numpy as np
 
 from fastmsm._kernels.interface import Ending, Flags, Floats, Layout, Positions
 from fastmsm.errors import ModelError
-from fastmsm.inference.goodness.forecasts import (
-    Cuts,
-    carried,
-    normalised,
-)
-from fastmsm.likelihood.chains import visit_chains
+from fastmsm.likelihood.chains import carried
 from fastmsm.likelihood.layouts import Edge, layout_of, state_layout
-from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.threads import kernel_for
-from fastmsm.simulation.recording import misreading
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.chances import misreading
+from fastmsm.studies.forecasts import Cuts, normalised
+from fastmsm.studies.panel.chains import visit_chains
 from fastmsm.studies.panel.visits import Visits
 
 # Within a stretch, timed moves are taken to keep their shares of the hazard, and their timing to
@@ -29,13 +26,13 @@ _STRETCHES, _STRETCHES_IF_COMPETING = 4, 8
 class Steps:
     """The steps from each record of a panel to the next, and the filter that runs along them."""
 
-    def __init__(self, visits: Visits, objective: LocalObjective) -> None:
+    def __init__(self, visits: Visits, parameters: Parameters, engine: str) -> None:
         if visits.all_exact and visits.model.misread:
             raise ModelError(
                 "With exact=True and misread states, a row can't be told to be a move or a visit, "
                 "so there is nothing to count. List the exactly timed states, as in exact=[3]."
             )
-        self.visits, self.parameters, self.engine = visits, objective.parameters, objective.engine
+        self.visits, self.parameters, self.engine = visits, parameters, engine
         self.chains, self.record = visit_chains(visits, self.parameters)
         self.k = len(visits.model.states)
         self.is_entry = visits.is_first[self.record]

@@ -11,14 +11,10 @@ from __future__ import annotations
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.inference.goodness.forecasts import (
-    CENSORED_NOTE,
-    Cuts,
-    Forecasts,
-    Levels,
-    shared_out,
-)
-from fastmsm.inference.goodness.steps import Steps, Stretches
+from fastmsm.model.parameters import Parameters
+from fastmsm.studies.forecasts import CENSORED_NOTE, Cuts, Forecasts, Levels, shared_out
+from fastmsm.studies.panel.steps import Steps, Stretches
+from fastmsm.studies.panel.visits import Visits
 
 ENTRY = "(entry)"
 _TIMED_NOTE = (
@@ -27,9 +23,11 @@ _TIMED_NOTE = (
 )
 
 
-def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
-    visits, chains = steps.visits, steps.chains
-    before, after = steps.filter(steps.parameters.to_phi(x))
+def forecast_visits(
+    visits: Visits, parameters: Parameters, engine: str, x: Floats, cuts: Cuts
+) -> Forecasts:
+    steps = Steps(visits, parameters, engine)
+    before, after = steps.filter(parameters.to_phi(x))
     chances = steps.readings(x, after)
     seen = shared_out(steps.members, chances)
     # A visit says nothing if its code covers all that it could have found.
@@ -41,11 +39,11 @@ def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
     observed, every = np.vstack([seen[draws], moves]), np.concatenate([draws, step])
 
     def expected_given(x: Floats, before: Floats, after: Floats) -> Floats:
-        hazards = stretches.hazards(steps, steps.parameters.to_phi(x), before)
+        hazards = stretches.hazards(steps, parameters.to_phi(x), before)
         return np.vstack([steps.readings(x, after)[draws], hazards])
 
     def expected_at(x: Floats) -> Floats:
-        return expected_given(x, *steps.filter(steps.parameters.to_phi(x)))
+        return expected_given(x, *steps.filter(parameters.to_phi(x)))
 
     censored = bool(((observed > 1e-200).sum(axis=1) > 1).any())
     left_out = int((steps.hides_move | (steps.is_move & ~steps.is_at_risk)).sum())
@@ -55,7 +53,7 @@ def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
             f"{left_out} intervals are left out, since a censored code or truncation hides "
             "their time at risk of an exactly timed move."
         )
-    time = np.concatenate([chains.end[draws], stretches.middle])
+    time = np.concatenate([steps.chains.end[draws], stretches.middle])
     origin = (visits.code[steps.earlier[every]] + 1) * ~steps.is_entry[every]
     return Forecasts(
         outcome_name="state",
@@ -66,7 +64,7 @@ def forecast_visits(steps: Steps, x: Floats, cuts: Cuts) -> Forecasts:
         unit=visits.subject[steps.record[every]].astype(np.intp),
         row=visits.row[steps.earlier[every]],
         time=time,
-        interval=time - chains.start[every],
+        interval=time - steps.chains.start[every],
         strata={"from": Levels(origin, [ENTRY, *visits.codes.labels])},
         expected_at=None if censored or left_out else expected_at,
         notes=tuple(notes),

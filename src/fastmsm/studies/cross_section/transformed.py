@@ -1,0 +1,158 @@
+"""The objective of a cross-section whose probabilities pass through a user's function.
+
+The function is differentiated numerically, with respect to the log of each state's probability.
+The chain rule joins those derivatives to the scores that the kernels give for each state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from fastmsm._kernels.interface import Floats, Order, Score
+from fastmsm.errors import ModelError
+from fastmsm.likelihood.local import LocalObjective
+from fastmsm.likelihood.threads import kernel_for
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.codes import Codes
+from fastmsm.studies.cross_section.examinations import Examinations
+from fastmsm.studies.design import Strand
+
+_STEP = 1e-3  # in a log probability; the five-point rule's error is then about 1e-13
+_STENCIL = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
+
+
+class TransformedObjective(LocalObjective):
+    """Its blocks hold a chain for each row of the table and each state."""
+
+    sums_chains = False
+
+    def __init__(
+        self,
+        records: Examinations,
+        engine: str = "compiled",
+        threads: int = 1,
+        parameters: Parameters | None = None,
+    ) -> None:
+        self.seen = records
+        self.rows, self.examples, self.row_of = np.unique(
+            records.row, return_index=True, return_inverse=True
+        )
+        super().__init__(records, engine, threads, parameters)
+
+    def _strands(self) -> list[Strand]:
+        seen, k = self.seen, len(self.seen.model.states)
+        weight = np.repeat(np.bincount(self.row_of, seen.weight) / k, k)
+        each = seen.like(np.repeat(self.examples, k), np.tile(np.arange(k), len(self.rows)), weight)
+        return replace(each, codes=Codes.of(seen.model, None)).strands(self.parameters)
+
+    def reweighted(self, weight: Floats) -> Self:
+        other = self.using(self.engine, self.threads)
+        other.weight, other.n_people = weight, float(weight.sum())
+        return other
+
+    def state_probabilities(self, phi: Floats) -> tuple[Floats, int]:
+        """rows x states, after sampling, and how many integrals missed their tolerance."""
+        seen, at = self.seen, self.examples
+        initial = np.zeros((len(at), len(seen.model.states)))
+        initial[:, seen.born_in] = 1
+        with kernel_for(self.blocks[0].layout, self.engine) as kernel:
+            chances, missed = kernel.propagate(
+                phi, initial, np.zeros(len(at)), seen.age[at], seen.z.take(at, axis=1)
+            )
+        chances = chances * seen.fractions[seen.pattern[at]]
+        with np.errstate(invalid="ignore"):
+            return chances / chances.sum(axis=1, keepdims=True), missed
+
+    def counted_probabilities(self, chances: Floats) -> Floats:
+        """The user's function, which sees every row of the table so that it can use their order."""
+        seen = self.seen
+        assert seen.transform is not None
+        padded = np.full((len(seen.table), chances.shape[1]), 1 / chances.shape[1])
+        padded[self.rows] = chances
+        with np.errstate(all="ignore"):
+            counted = np.asarray(seen.transform(padded), dtype=float)
+        wanted = (len(padded), seen.codes.members.shape[1])
+        if counted.shape != wanted:
+            raise ModelError(
+                f"transform returned an array of shape {counted.shape}. It must have a row for "
+                f"each row of the data and a column for each thing counted: {wanted}."
+            )
+        counted = counted[self.rows]
+        wrong = (abs(counted.sum(axis=1) - 1) > 1e-6) | (counted < -1e-12).any(axis=1)
+        if wrong.any():
+            raise ModelError(
+                f"{seen.table.place(self.rows[wrong.argmax()])}: transform returned "
+                f"{counted[wrong.argmax()]}, but a row must be probabilities that add up to 1. "
+                "Divide each row by its sum."
+            )
+        return counted
+
+    def _log_chances(self, chances: Floats) -> Floats:
+        """By record."""
+        counted = self.counted_probabilities(chances)[self.row_of]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs: Floats = np.log((counted * self.seen.codes.members[self.seen.code]).sum(axis=1))
+        return logs
+
+    def _slopes(self, chances: Floats) -> Floats:
+        """records x states: the derivative of each log chance by each state's log probability."""
+        slopes = np.zeros((len(self.row_of), chances.shape[1]))
+        for state in range(chances.shape[1]):
+            for steps, coefficient in _STENCIL.items():
+                moved = chances.copy()
+                moved[:, state] *= np.exp(steps * _STEP)
+                moved /= moved.sum(axis=1, keepdims=True)
+                slopes[:, state] += coefficient / _STEP * self._log_chances(moved)
+        return slopes
+
+    def _record_scores(self, phi: Floats, chances: Floats) -> Floats:
+        (parts,) = self.each_chunk(lambda k, chunk: k.contributions(chunk, phi, Order.GRADIENT))
+        by_state = np.vstack([part.scores for part in parts])[self.blocks[0].place]
+        by_state = np.where(chances[..., None] > 0, by_state.reshape(*chances.shape, -1), 0)
+        return np.asarray(np.einsum("rs,rsp->rp", self._slopes(chances), by_state[self.row_of]))
+
+    def sum_scores(self, phi: Floats, order: Order) -> Score:
+        n_points, n_phi = phi.shape
+        total = Score(
+            np.full(n_points, -np.inf),
+            np.zeros(phi.shape),
+            np.zeros((n_phi, n_phi)),
+            np.zeros(n_points, np.int32),
+        )
+        used = self.weight > 0
+        for i, point in enumerate(phi):
+            chances, total.missed[i] = self.state_probabilities(point)
+            if total.missed[i] or not np.isfinite(chances).all():
+                continue
+            total.loglik[i] = self.weight[used] @ self._log_chances(chances)[used]
+            if order >= Order.GRADIENT and np.isfinite(total.loglik[i]):
+                with np.errstate(invalid="ignore"):
+                    scores = self._record_scores(point, chances)[used]
+                total.gradient[i] = self.weight[used] @ scores
+                if i == 0:
+                    total.information[:] = (scores.T * self.weight[used]) @ scores
+        return total
+
+    def unit_scores(self, x: Floats) -> Floats:
+        phi = self.parameters.to_phi(x)
+        scores = self._record_scores(phi, self.state_probabilities(phi)[0])
+        return self.parameters.pull_back(x, scores)
+
+
+class TransformedExaminations(Examinations):
+    """Its codes are the things counted."""
+
+    objective_type = TransformedObjective
+
+    def chances(self, parameters: Parameters, engine: str) -> Callable[[Floats], Floats]:
+        own = TransformedObjective(self, engine, parameters=parameters)
+
+        def chances_at(x: Floats) -> Floats:
+            true, _ = own.state_probabilities(parameters.to_phi(x))
+            return np.maximum(own.counted_probabilities(true), 0)[own.row_of]
+
+        return chances_at

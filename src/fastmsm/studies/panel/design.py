@@ -1,0 +1,88 @@
+"""What the rest of the package asks of a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fastmsm._kernels.interface import Flags, Floats, Ints
+from fastmsm.errors import listing
+from fastmsm.model.parameters import Parameters
+from fastmsm.studies.base import Redrawer, meanings, totals
+from fastmsm.studies.design import BIRTH
+from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
+from fastmsm.studies.panel.chains import visit_strands
+from fastmsm.studies.panel.forecasts import forecast_visits
+from fastmsm.studies.panel.prevalence import prevalence
+from fastmsm.studies.panel.replicates import FollowUp
+from fastmsm.studies.panel.visits import Visits
+
+
+class PanelDesign(Visits):
+    """See `Records` for each method."""
+
+    strands = visit_strands
+    forecasts = forecast_visits
+    prevalence = prevalence
+
+    @property
+    def unit(self) -> Ints:
+        return self.subject
+
+    def unit_hashes(self) -> Hashes:
+        how = self.ending + 4 * self.is_conditioned_on + 8 * self.is_selected
+        by_record = mixed(label_hashes(self.codes.labels)[self.code], self.time, how)
+        sums = np.add.reduceat(by_record, np.flatnonzero(self.is_first))
+        return mixed(sums, np.zeros(1))
+
+    def initial_tally(self) -> Floats:
+        if self.initial is None or not np.isnan(self.initial).all():
+            return super().initial_tally()
+        opening = self.is_first & ~self.is_conditioned_on
+        possible = self.supports[np.unique(self.reading[opening])].any(axis=0)
+        members = self.codes.members[self.code[opening]]
+        return np.array([possible, (members / members.sum(axis=1, keepdims=True)).sum(axis=0)])
+
+    def clocks(self) -> tuple[Floats, Floats, Flags]:
+        since = np.where(self.is_first, 0, np.roll(self.time, 1))
+        return self.time, self.time - since, ~self.is_conditioned_on
+
+    def _redrawer(self, parameters: Parameters, x: Floats) -> Redrawer:
+        return FollowUp(self, parameters, x).draw
+
+    def counts(self) -> tuple[pd.DataFrame, int]:
+        labels, code, opens = self.codes.labels, self.code, self.is_first
+        n, counted = len(labels), ~opens | (self.born_in is not None)
+        before = np.where(opens, 0, np.roll(code, 1) + 1)  # with born_in, a first record counts too
+        count = totals((before * n + code)[counted], self.weight[self.subject[counted]], n * n + n)
+        sources = np.repeat([BIRTH, *labels], n)
+        counts = pd.DataFrame({"from": sources, "to": labels * (n + 1), "count": count})
+        counts = counts[np.repeat(count.reshape(-1, n).any(axis=1), n)].reset_index(drop=True)
+        first = int((np.bincount(code[opens], self.weight, n) @ self.codes.members).argmax())
+        return counts, first if self.born_in is None else self.born_in
+
+    def assumptions(self) -> Iterator[str]:
+        states = np.array(self.model.states)
+        if self.born_in is not None:
+            yield f"Everyone was in state {states[self.born_in]} at time 0."
+        if self.all_exact:
+            yield "Every move was timed exactly."
+        elif self.exact.any():
+            yield f"Entry to state {listing(states[self.exact])} was timed exactly."
+        if self.truncated.any():
+            when = "each visit" if self.truncated_every else "entry"
+            yield f"State {listing(states[self.truncated])} was truncated at {when}."
+        yield from meanings(self.codes, self.model)
+
+    @property
+    def span(self) -> tuple[float, float, int | None]:
+        first = float(self.time.min()) if self.born_in is None else 0.0
+        return first, float(self.time.max()), self.born_in
+
+    def population(self) -> tuple[Floats, Floats, str]:
+        holds = np.append(~(self.is_first | self.resumes)[1:], False)
+        holds |= self.is_first & (self.born_in is not None)
+        subjects, first = np.unique(self.subject[holds], return_index=True)
+        return self.z[:, holds][:, first], self.weight[subjects], ", held as at the first visit"
