@@ -11,14 +11,14 @@ from scipy import special
 
 from fastmsm.errors import DataError, ModelError
 from fastmsm.inference.nesting import Nesting, nesting
-from fastmsm.results.estimates import Estimates
+from fastmsm.results.fit import Fit
 from fastmsm.results.summary import Summary
 from fastmsm.studies.fingerprint import are_alike
 
 _LOWER = 1e-4  # in log-likelihood: less is rounding
 
 
-def compare(*fits: Any, nested: bool | None = None, **named: Estimates) -> Summary:
+def compare(*fits: Any, nested: bool | None = None, **named: Fit) -> Summary:
     """AIC and BIC, and a likelihood-ratio test of each fit against the largest one nested in it.
 
     Parameters
@@ -65,17 +65,17 @@ class _Comparison(Summary):
         return super()._formats() | {"formatters": sums | {"p_value": "{:.3g}".format}}
 
 
-def _by_name(fits: tuple[Any, ...], named: dict[str, Estimates]) -> dict[str, Estimates]:
+def _by_name(fits: tuple[Any, ...], named: dict[str, Fit]) -> dict[str, Fit]:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], list | tuple | Mapping) else fits
     if not isinstance(given, Mapping):
         given = {f"fit {i}": fit for i, fit in enumerate(given, 1)}
     by_name = {str(name): fit for name, fit in given.items()} | named
-    if len(by_name) < 2 or not all(isinstance(fit, Estimates) for fit in by_name.values()):
+    if len(by_name) < 2 or not all(isinstance(fit, Fit) for fit in by_name.values()):
         raise ModelError("compare needs two or more fits, as in compare(simple, fuller).")
     return by_name
 
 
-def _refuse_other_data(name: str, fit: Estimates, other_name: str, other: Estimates) -> None:
+def _refuse_other_data(name: str, fit: Fit, other_name: str, other: Fit) -> None:
     a, b = fit.facts, other.facts
     if a.kind != b.kind:
         why = f"one is of a {a.kind} and one of a {b.kind}"
@@ -97,7 +97,7 @@ def _refuse_other_data(name: str, fit: Estimates, other_name: str, other: Estima
     )
 
 
-def _test(fit: Estimates, fits: dict[str, Estimates], nested: bool | None) -> dict[str, Any]:
+def _test(fit: Fit, fits: dict[str, Fit], nested: bool | None) -> dict[str, Any]:
     row = {"against": "", "statistic": math.nan, "df": math.nan, "p_value": math.nan}
     notes = ["did not converge"] * (not fit.converged) + ["unidentified"] * bool(fit.unidentified)
     smaller = [name for name, other in fits.items() if other.n_parameters < fit.n_parameters]
