@@ -20,9 +20,8 @@ from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.families import Family
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.parameters import Params
-from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import coding_carried_by
-from fastmsm.prediction.tables import Predictions, with_params
+from fastmsm.prediction.methods import PredictingModel
 from fastmsm.progress import Progress
 from fastmsm.report.plots import draw_given
 from fastmsm.results.fit import Fit, Problem
@@ -35,15 +34,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Model(Structure):
+class Model(PredictingModel):
     """Which moves exist between states, and how their hazards depend on time and covariates.
 
     Parameters
     ----------
     transitions
         Moves such as "1>2" or "Well>Ill": a list, for constant hazards, or a mapping to each one's
-        family ("exponential", "weibull", "loglogistic", "gamma", "linear", "gompertz" or a
-        `Piecewise`).
+        family: a name from the manual's table of them, or a `Piecewise`.
     covariates
         A formula such as "sex + C(region)" for every transition, or a mapping from some to theirs.
     shared
@@ -136,20 +134,6 @@ class Model(Structure):
                 ConvergenceWarning,
             )
         return float(score.loglik[0])
-
-    transition_matrix = with_params(Predictions.transition_matrix)
-    transition_probabilities = with_params(Predictions.transition_probabilities)
-    path_probabilities = with_params(Predictions.path_probabilities)
-    path_probabilities_over_time = with_params(Predictions.path_probabilities_over_time)
-    occupancy = with_params(Predictions.occupancy)
-    survival = with_params(Predictions.survival)
-    cumulative_incidence = with_params(Predictions.cumulative_incidence)
-    hazards = with_params(Predictions.hazards)
-    sojourn = with_params(Predictions.sojourn)
-    next_state = with_params(Predictions.next_state)
-    time_in_states = with_params(Predictions.time_in_states)
-    life_expectancy = with_params(Predictions.life_expectancy)
-    screening_summary = with_params(Predictions.screening_summary)
 
     def plot(
         self, params: Params = None, kind: str = "diagram", ax: Axes | None = None, **options: Any
