@@ -12,10 +12,12 @@ from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError
 from fastmsm.labels import as_number
 from fastmsm.model.parameters import Params
+from fastmsm.model.records.chances import draw_readings
+from fastmsm.model.records.codes import state_mask
 from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import covariate_table, read_given
-from fastmsm.simulation.histories import Histories, draw_histories, misread
-from fastmsm.studies.base import by_state, state_mask
+from fastmsm.simulation.histories import Histories, draw_histories
+from fastmsm.studies.base import by_state
 
 DEFAULT_AGES = (20, 85)
 
@@ -53,7 +55,7 @@ class Cohort:
         age = self._ages(DEFAULT_AGES if ages is None else ages)
         state = self._live_until(age).last_state
         who = np.flatnonzero(self._sampled(state, sampling, truncated))
-        recorded = misread(self.parameters, self.x, state[who], self.rng)
+        recorded = draw_readings(self.parameters, self.x, state[who], self.rng)
         return self._table(who, {"age": age[who], "state": self._labels(recorded)})
 
     def followed(
@@ -81,7 +83,7 @@ class Cohort:
         shown = ~is_move | (timed[state] & (entered | (final[state] & (exact is not True))))
         shown &= self._sampled(at_entry, sampling, truncated)[person]
         person, time, state, is_move = person[shown], time[shown], state[shown], is_move[shown]
-        recorded = np.where(is_move, state, misread(self.parameters, self.x, state, self.rng))
+        recorded = np.where(is_move, state, draw_readings(self.parameters, self.x, state, self.rng))
         ended = (final[state] & final[recorded]).astype(int)
         earlier = np.cumsum(ended) - ended
         alive = earlier == earlier[np.searchsorted(person, person)]

@@ -79,15 +79,3 @@ def _next_moves(
             wins = (drawn <= closes) & (drawn < when[who])
             when[who[wins]], target[who[wins]] = drawn[wins], move.target
     return np.maximum(when, now), target
-
-
-def misread(parameters: Parameters, x: Floats, state: Ints, rng: np.random.Generator) -> Ints:
-    """What is recorded of these true states."""
-    if not parameters.model.misread:
-        return state
-    values, recorded, draw = parameters.to_values(x), state.copy(), rng.random(len(state))
-    for true, other in parameters.model.misread:
-        chance = values[parameters.misread_slot(true, other)] * (state == true)
-        recorded[(draw >= 0) & (draw < chance)] = other
-        draw -= chance
-    return recorded
