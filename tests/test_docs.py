@@ -12,7 +12,7 @@ import pytest
 from manual import PAGES, ROOT
 
 import fastmsm as fm
-from fastmsm.prediction.tables import Predictions
+from fastmsm.prediction.methods import PREDICTIONS
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -120,7 +120,7 @@ def public():
     for owner, thing in owners.items():
         names = {name for name in dir(thing) if name[0] != "_"} - INTERNAL.get(owner, set())
         if thing is model:
-            names -= set(vars(Predictions))  # listed once, under the fit
+            names -= set(PREDICTIONS)  # listed once, under the fit
         found |= {f"{owner}.{name}": getattr(thing, name) for name in names}
     found["fm.Model.progressive"] = found.pop("model.progressive")
     return found

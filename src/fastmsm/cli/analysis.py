@@ -11,26 +11,19 @@ import typer
 
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
-from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Settings
+from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
-from fastmsm.labels import as_label, as_number, find_label, in_natural_order
 from fastmsm.model.families import Family
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
-from fastmsm.studies.cross_section.study import CrossSection
-from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.partitioned import is_partitioned
-from fastmsm.studies.paths.study import Paths
 
 Data = Annotated[
     Path | None,
     typer.Argument(metavar="[DATA]", help="CSV, Excel, SAS, Stata, SPSS, R or Parquet."),
 ]
-
-_STUDIES: dict[str, type[Study]] = {CROSS: CrossSection, PATHS: Paths, PANEL: Panel}
-_TELLING_COLUMNS = {PANEL: ["subject", "time", "state"], CROSS: ["age", "state"], PATHS: ["path"]}
 
 
 def data_file(given: Path | None, settings: Settings) -> Path:
@@ -46,39 +39,30 @@ def study_of(path: Path, settings: Settings) -> Study:
     options = dict(settings["study"])
     kind = _kind(options.pop("kind", None), list(options), table)
     for key in options.keys() & {"sampling", "initial", "start", "end"}:
-        options[key] = _each_number(options[key])
+        options[key] = spell.number_or_name(options[key])
     if options.get("count") == "none" and not (table and table.has("none")):
         options["count"] = None
-    return _STUDIES[kind](path if table is None else table, **options)
-
-
-def _each_number(given: Any) -> Any:
-    """Text that spells a number becomes one: alone, in a list or in a mapping."""
-    if isinstance(given, dict):
-        return {key: spell.number_or_name(item) for key, item in given.items()}
-    if isinstance(given, list):
-        return [spell.number_or_name(item) for item in given]
-    return spell.number_or_name(given)
+    return STUDIES[kind][0](path if table is None else table, **options)
 
 
 def _kind(named: str | None, keys: Sequence[str], table: Table | None) -> str:
-    kinds = list(_STUDIES)
+    kinds = list(STUDIES)
     if named is not None:
         kinds = [
             k for k in kinds if k.replace("-", "") == "".join(filter(str.isalpha, named.lower()))
         ]
         if not kinds:
-            raise ModelError(f"There is no kind of study {named!r}. {suggestion(named, _STUDIES)}")
+            raise ModelError(f"There is no kind of study {named!r}. {suggestion(named, STUDIES)}")
     for key in keys:
-        setting = SECTIONS["study"][key]
-        if not set(kinds) & set(setting.kinds):
+        taking, flag = kinds_taking(key), SECTIONS["study"][key].flag
+        if not set(kinds) & set(taking):
             raise ModelError(
-                f"{key} ({setting.flag}) is for a {' or '.join(setting.kinds)} study, but the "
+                f"{key} ({flag}) is for a {' or '.join(taking)} study, but the "
                 f"other settings describe a {' or '.join(kinds)} study. Drop one or the other."
             )
-        kinds = [kind for kind in kinds if kind in setting.kinds]
+        kinds = [kind for kind in kinds if kind in taking]
     if len(kinds) > 1:
-        for kind, columns in _TELLING_COLUMNS.items():
+        for kind, (_, columns) in STUDIES.items():
             if kind in kinds and all(c in keys or (table and table.has(c)) for c in columns):
                 return kind
         raise DataError(
@@ -89,14 +73,10 @@ def _kind(named: str | None, keys: Sequence[str], table: Table | None) -> str:
     return kinds[0]
 
 
-def names_a_model(settings: Settings, study: Study | None = None) -> bool:
-    return bool(_transitions(settings["model"], study))
-
-
 def model_of(settings: Settings, study: Study | None = None) -> Model:
     """A cross-section whose states are plain to see needs no other word of its model."""
     given = settings["model"]
-    moves = _transitions(given, study)
+    moves = transitions_of(given, study)
     if not moves:
         raise ModelError(
             "Say which moves the model has, as in --transitions 1-2,2-1,1-3,2-3 or --progressive 3."
@@ -141,7 +121,7 @@ def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
         named = named or families.get(spell.EVERY, []) + general.get(move.name, [])
         if len(set(map(spell.family, named))) > 1:
             raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
-        chosen[move.name] = spell.family(named[0] if named else "exponential")
+        chosen[move.name] = spell.family(named[0]) if named else Family()
     if "onset" in given and not onsets:
         raise ModelError(
             f"onset is for leaving the first state, but nobody leaves {graph.states[0]}."
@@ -149,7 +129,7 @@ def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
     return chosen
 
 
-def _transitions(given: Mapping[str, Any], study: Study | None) -> list[str]:
+def transitions_of(given: Mapping[str, Any], study: Study | None) -> list[str]:
     if "transitions" in given:
         if "progressive" in given:
             raise ModelError("Give transitions or progressive, not both.")
@@ -162,28 +142,9 @@ def _transitions(given: Mapping[str, Any], study: Study | None) -> list[str]:
         if states is not None and len(states) != len(numbered):
             raise ModelError(f"progressive is {len(numbered)}, but states lists {len(states)}.")
         states = states or numbered
-    if states is None and isinstance(study, CrossSection):
-        states = _states_examined(study)
+    if states is None and isinstance(study, Study):
+        states = study.states_implied()
     return [f"{a}>{b}" for a, b in pairwise(states or [])]
-
-
-def _states_examined(study: CrossSection) -> list[str]:
-    """The states in order, if the counts or the numbers in the state column show it."""
-    codes = [as_label(code) for code in study.censored]
-    lost = [as_label(state) for state in study.truncated]
-    if study.state is not None:
-        seen = study.table.labels(study.state)[1]
-    else:
-        seen = [as_label(name) for name in study.counts]
-    seen = [label for label in seen if find_label(label, codes) is None]
-    if study.state is None and not isinstance(study.counts, dict):
-        numbers = [as_number(state) or 0 for state in lost]
-        k = max(len(seen), len(one_or_many(study.sampling)), *numbers)
-        return list(Model.progressive(int(k)).states)
-    states = in_natural_order(seen + [s for s in lost if find_label(s, seen) is None])
-    first = as_number(states[0]) if states else None
-    counts_up = first in (0, 1) and states == [str(first + i) for i in range(len(states))]
-    return states if counts_up or study.state is None else []
 
 
 def _by_move(graph: Structure, given: Any, where: str) -> dict[str, list[str]]:

@@ -12,22 +12,18 @@ from typing import Annotated, Any
 import typer
 
 from fastmsm.cli import spelling as spell
-from fastmsm.cli.settings import CROSS, PANEL, PATHS, SECTIONS, Setting, Settings
+from fastmsm.cli.settings import SECTIONS, Setting, Settings, kinds_taking
 from fastmsm.cli.spec import read_spec
 from fastmsm.errors import ModelError
 
 Command = Callable[..., None]
 
-_PANELS: dict[object, str] = {
+_PANELS = {
     "model": "Model",
     "": "Model",
     "fit": "Estimation",
     "results": "Results",
     "file": "Reading the file",
-    (CROSS,): "People examined once",
-    (PATHS,): "Counts of paths",
-    (PANEL,): "Repeated visits",
-    (CROSS, PANEL): "People examined once, or repeated visits",
 }
 _SPEC = typer.Option(
     metavar="FILE", help="A TOML file with any of the settings. Flags override it."
@@ -88,12 +84,13 @@ def _override(section: dict[str, Any], setting: Setting, typed: Any) -> None:
 
 def _flag(section: str, setting: Setting) -> inspect.Parameter:
     kind: Any = setting.shape if setting.shape in (int, float, bool) else str
+    study = f"Study: {', '.join(kinds_taking(setting.key)) or 'any'}"
     option = typer.Option(
         f"{setting.flag}/--no-{setting.flag[2:]}" if kind is bool else setting.flag,
         metavar=setting.metavar or None,
         help=setting.help,
         show_default=False,
-        rich_help_panel=_PANELS.get(setting.kinds or section),
+        rich_help_panel=_PANELS.get(section, study),
     )
     taken = list[str] | None if setting.read else kind | None
     return _keyword(f"{section}_{setting.key}", Annotated[taken, option])

@@ -1,13 +1,31 @@
-"""The files that a command is to write, checked before any long work."""
+"""The flags that name a command's outputs, which are checked before any long work."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from fastmsm.errors import DataError
-from fastmsm.io.writing import check_target
+from fastmsm.io.writing import check_target, table_files
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]
+Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit, as JSON.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report, as HTML.")]
+Export = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the tables to .xlsx, .csv or .tsv.")
+]
+Out = Annotated[
+    Path | None, typer.Option("--out", "-o", metavar="FILE", help="Write to .xlsx, .csv or .tsv.")
+]
+
+
+def check_out(out: Path | None, *inputs: Path | None) -> None:
+    """As `check_outputs`, for one table."""
+    check_outputs(table_files(out) if out else [], inputs)
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:

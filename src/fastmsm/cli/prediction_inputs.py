@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
 import typer
 
-from fastmsm.api import Model, load
+from fastmsm.api import load
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import model_of, values_of
 from fastmsm.cli.settings import Settings
@@ -18,7 +19,7 @@ from fastmsm.labels import find_label
 from fastmsm.model.covariates import variables_of
 from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import refuse_unknown_covariates
-from fastmsm.results.fit import Fit
+from fastmsm.prediction.predictor import Predictor
 
 SavedFit = Annotated[
     Path | None,
@@ -27,29 +28,23 @@ SavedFit = Annotated[
 People = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A table of covariates, a row for each person.")
 ]
-Out = Annotated[
-    Path | None, typer.Option("--out", "-o", metavar="FILE", help="Write to .xlsx, .csv or .tsv.")
-]
 
 
-def given_model(settings: Settings) -> tuple[Model, dict[str, float]]:
-    """The model and the values that take the place of a saved fit."""
-    if "params" not in settings[""]:
-        raise ModelError(
-            "Name a saved fit (from fastmsm fit --save), or give a model and its --params."
-        )
-    model = model_of(settings)
-    return model, values_of(settings[""]["params"], model, "params")
-
-
-def saved_fit(path: Path, settings: Settings) -> Fit:
-    """Its warnings are given again: whoever uses it may not have seen them."""
+def predictor_of(saved: Path | None, settings: Settings) -> Predictor:
+    """A saved fit's warnings are given again: whoever uses it may not have seen them."""
+    if saved is None:
+        if "params" not in settings[""]:
+            raise ModelError(
+                "Name a saved fit (from fastmsm fit --save), or give a model and its --params."
+            )
+        model = model_of(settings)
+        return Predictor(model, params=values_of(settings[""]["params"], model, "params"))
     if settings["model"] or "params" in settings[""]:
         raise ModelError("A saved fit has its own model and values. Give it or those, not both.")
-    fit = load(path)
+    fit = load(saved)
     for warning in fit.warnings:
         terminal.remark(f"Warning: {warning}")
-    return fit
+    return replace(fit._predictor, params=fit.params)
 
 
 def people_of(model: Structure, file: Path | None, settings: Settings) -> Any:

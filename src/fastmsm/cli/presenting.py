@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import naming_flags
@@ -18,19 +16,12 @@ from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
 from fastmsm.report import write_report
 from fastmsm.report.standard_tables import TABLES, Findings
+from fastmsm.results.confidence import check_method
 from fastmsm.results.fit import Fit
-from fastmsm.results.uncertainty import check_method
-
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]
-Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit, as JSON.")]
-Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report, as HTML.")]
-Export = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write the tables to .xlsx, .csv or .tsv.")
-]
 
 _OF_TEST = ("by", "rule", "min_expected", "replicates")
-_IN_JSON = ("params", "se", "loglik", "converged", "aic", "bic", "n_parameters")
-_IN_JSON_TOO = ("unidentified", "on_bound", "warnings")
+_IN_JSON: tuple[str, ...] = ("params", "se", "loglik", "converged", "aic", "bic", "n_parameters")
+_IN_JSON += ("unidentified", "on_bound", "warnings")
 
 
 @dataclass(frozen=True)
@@ -95,7 +86,7 @@ def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:
     estimates, test = findings.estimates, findings.test if tested else None
     of_test = ("statistic", "df", "p_value", "method", "notes", "table")
     return {
-        **{name: getattr(fit, name) for name in (*_IN_JSON, *_IN_JSON_TOO)},
+        **{name: getattr(fit, name) for name in _IN_JSON},
         "level": findings.level,
         "intervals": findings.method,
         "lower": estimates["lower"],

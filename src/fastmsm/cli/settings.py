@@ -4,13 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 from fastmsm.cli import spelling as spell
+from fastmsm.model.families import FAMILIES
+from fastmsm.studies.base import Study
+from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.study import Panel
+from fastmsm.studies.paths.study import Paths
 
 Settings = dict[str, dict[str, Any]]  # by section, then by key
 
-CROSS, PATHS, PANEL = "cross-section", "paths", "panel"
+# Each kind of study, and the columns that give it away. It takes the keys that are its arguments.
+STUDIES: dict[str, tuple[type[Study], list[str]]] = {
+    "panel": (Panel, ["subject", "time", "state"]),
+    "cross-section": (CrossSection, ["age", "state"]),
+    "paths": (Paths, ["path"]),
+}
+
+
+def kinds_taking(key: str) -> list[str]:
+    """The kinds of study that have this argument."""
+    return [k for k, (study, _) in STUDIES.items() if key in signature(study.__init__).parameters]
 
 
 @dataclass(frozen=True)
@@ -23,17 +39,11 @@ class Setting:
     metavar: str
     help: str
     read: Callable[[Sequence[str]], Any] | None = None
-    kinds: tuple[str, ...] = ()  # the studies that take it
     renamed: str = ""  # the flag, where the key would clash with another
 
     @property
-    def name(self) -> str:
-        """The flag as an identifier."""
-        return self.renamed or self.key
-
-    @property
     def flag(self) -> str:
-        return f"--{self.name.replace('_', '-')}"
+        return f"--{(self.renamed or self.key).replace('_', '-')}"
 
 
 _LABEL = str | float
@@ -51,11 +61,10 @@ _MODEL = [
     Setting("states", list[_LABEL], '["Well", "Ill", "Dead"]', "STATES",
             "The states in order. With no transitions, a progressive model through them.",
             spell.items),
-    Setting("onset", str, '"weibull"', "FAMILY",
-            "The hazard of the disease's onset: exponential (exponent), weibull, loglogistic "
-            "(llogist), gamma, linear, gompertz, or piecewise:5:10 with its cuts."),
-    Setting("family", str | dict[str, str], '"linear"', "FAMILY",
-            "The hazard of every transition, or of one, as in 2-3=gompertz.", spell.by_move),
+    Setting("onset", str, '"NAME"', "FAMILY",
+            f"The hazard of the disease's onset: {', '.join(FAMILIES)}, or {spell.WITH_TIMES}."),
+    Setting("family", str | dict[str, str], '{ "2>3" = "NAME" }', "FAMILY",
+            "The hazard of every transition, or of one, as in 2-3=FAMILY.", spell.by_move),
     Setting("covariates", _FORMULA | dict[str, _FORMULA], '"sex + C(region)"', "FORMULA",
             "On every transition, as in sex,bmi, or on one, as in 1-2=sex,bmi.", spell.by_move),
     Setting("effect", str, '"scale"', "hazard|scale",
@@ -69,54 +78,49 @@ _MODEL = [
 
 _STUDY = [
     Setting("kind", str, '"panel"', "KIND",
-            "cross-section, paths or panel. The other options usually show which.",
-            kinds=(CROSS, PATHS, PANEL)),
-    Setting("age", str, '"age"', "COLUMN", "The age at examination.", kinds=(CROSS,)),
+            f"One of {', '.join(STUDIES)}. The other options usually show which."),
+    Setting("age", str, '"age"', "COLUMN", "The age at examination."),
     Setting("counts", _BY_STATE, '["S1", "S2", "S3"]', "COLUMNS",
             "A column for each state, as in S1,S2,S3 or Normal=S1,Adenoma=S2,Cancer=S3.",
-            spell.items_or_pairs, (CROSS,)),
-    Setting("total", str, '"XN"', "COLUMN", "What the counts must add up to.", kinds=(CROSS,)),
+            spell.items_or_pairs),
+    Setting("total", str, '"XN"', "COLUMN", "What the counts must add up to."),
     Setting("sampling", _BY_STATE, '["205/6522", 0.11, "a_column"]', "FRACTIONS",
             "Each state's sampling fraction: a number, a fraction such as 205/6522, or a column.",
-            spell.items_or_pairs, (CROSS,)),
-    Setting("state", str, '"state"', "COLUMN", "The state seen in each row.", kinds=(CROSS, PANEL)),
+            spell.items_or_pairs),
+    Setting("state", str, '"state"', "COLUMN", "The state seen in each row."),
     Setting("weight", str, '"n"', "COLUMN",
-            "How many people a row, or a panel's subject, stands for.", kinds=(CROSS, PANEL)),
+            "How many people a row, or a panel's subject, stands for."),
     Setting("truncated", _LABELS, "[3]", "STATES",
-            "States whose people could not have been in the data.", spell.items, (CROSS, PANEL)),
+            "States whose people could not have been in the data.", spell.items),
     Setting("censored", dict[str, list[_LABEL]], "{ 99 = [1, 2, 3] }", "CODE=STATES",
-            "A code that means one of several states, as in 99=1,2,3.", spell.codes,
-            (CROSS, PANEL)),
-    Setting("born_in", _LABEL, "1", "STATE", "Everyone's state at time 0.", kinds=(CROSS, PANEL)),
-    Setting("path", str, '"path"', "COLUMN", "The path taken.", kinds=(PATHS,)),
-    Setting("count", str, '"count"', "COLUMN", "How many took it, or none if a row is a person.",
-            kinds=(PATHS,)),
+            "A code that means one of several states, as in 99=1,2,3.", spell.codes),
+    Setting("born_in", _LABEL, "1", "STATE", "Everyone's state at time 0."),
+    Setting("path", str, '"path"', "COLUMN", "The path taken."),
+    Setting("count", str, '"count"', "COLUMN", "How many took it, or none if a row is a person."),
     Setting("start", _LABEL, "0", "TIME", "When the interval starts: a number (0) or a column.",
-            kinds=(PATHS,), renamed="from"),
-    Setting("end", _LABEL, "1", "TIME", "When it ends: a number (1) or a column.",
-            kinds=(PATHS,), renamed="to"),
-    Setting("subject", str, '"id"', "COLUMN", "Whose visit a row is.", kinds=(PANEL,)),
-    Setting("time", str, '"years"', "COLUMN", "The time or date of the visit.", kinds=(PANEL,)),
+            renamed="from"),
+    Setting("end", _LABEL, "1", "TIME", "When it ends: a number (1) or a column.", renamed="to"),
+    Setting("subject", str, '"id"', "COLUMN", "Whose visit a row is."),
+    Setting("time", str, '"years"', "COLUMN", "The time or date of the visit."),
     Setting("exact", bool | _LABELS, "[4]", "STATES",
             "States whose entry is timed exactly, such as death, or all.",
-            spell.word_or("all", True, spell.items), (PANEL,)),
+            spell.word_or("all", True, spell.items)),
     Setting("confirmed", str, '"firstobs"', "COLUMN",
-            "Marks rows known to be true, where the model has misread.", kinds=(PANEL,)),
+            "Marks rows known to be true, where the model has misread."),
     Setting("truncated_at", str, '"every"', "entry|every",
-            "Whether truncation acts at the first visit or at each.", kinds=(PANEL,)),
+            "Whether truncation acts at the first visit or at each."),
     Setting("initial", str | _BY_STATE, '"estimate"', "CHANCES",
             "The probabilities of first states that are in doubt, or estimate.",
-            spell.word_or("estimate", "estimate", spell.items_or_pairs), (PANEL,)),
+            spell.word_or("estimate", "estimate", spell.items_or_pairs)),
     Setting("unit", str, '"years"', "UNIT",
-            "For dates: days, weeks, months or years.", kinds=(PANEL,)),
+            "For dates: days, weeks, months or years."),
     Setting("origin", str, '"born"', "DATE",
-            "For dates: time 0, as a date or a column. By default, a subject's first row.",
-            kinds=(PANEL,)),
+            "For dates: time 0, as a date or a column. By default, a subject's first row."),
 ]
 
 _FIT = [
     Setting("start", _VALUES, '{ "1>2.rate" = 0.005 }', "NAME=VALUE",
-            "Start values, as in 1-2.rate=0.005,1-2.shape=1. None is ever needed.", spell.pairs),
+            "Start values, as in 1-2.rate=0.005,1-2.shape=1. Seldom needed.", spell.pairs),
     Setting("bounds", dict[str, str | tuple[_LABEL, _LABEL]], '{ "1>2.rate" = [1e-8, 1] }',
             "NAME=LOW..HIGH", "As in 1-2.rate=1e-8..1,1-2.shape=0..inf.", spell.pairs),
     Setting("fixed", _VALUES, '{ "1>2.shape" = 2 }', "NAME=VALUE",

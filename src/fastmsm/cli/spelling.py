@@ -14,6 +14,7 @@ from fastmsm.labels import as_number, find_label
 from fastmsm.model.families import Family, Piecewise, family_named
 
 EVERY = "all"  # the key of what holds on every transition
+WITH_TIMES = "piecewise:5:10 with its cuts"
 _ARROWS = ("->", ">", "→", "_to_", " to ", "-")
 _MOST_STEPS = 1_000_000
 
@@ -85,9 +86,11 @@ def word_or(word: str, meaning: object, read: Callable[[Sequence[str]], Any]) ->
 
 
 def number_or_name(given: Any) -> Any:
-    """A number, or a fraction such as 205/6522, as a float. Other text names a column."""
+    """Numbers, and fractions such as 205/6522, as floats. Other text names a column."""
+    if isinstance(given, dict):
+        return {key: number_or_name(item) for key, item in given.items()}
     if not isinstance(given, str):
-        return given
+        return list(map(number_or_name, given)) if isinstance(given, list) else given
     parts = [as_number(part) for part in given.split("/")]
     if parts[0] is None or parts[-1] is None or len(parts) > 2:
         return given

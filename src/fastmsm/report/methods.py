@@ -6,11 +6,6 @@ from fastmsm.errors import listing
 from fastmsm.report.standard_tables import Findings
 from fastmsm.results.model_description import family_words
 
-STUDIES = {
-    "CrossSection": "each examined once",
-    "Paths": "counted by the path taken during an interval",
-    "Panel": "followed over repeated visits",
-}
 _INTERVALS = {
     "log": "symmetric in the logarithms of rates, positive shapes and hazard ratios, and in the "
     "logits of probabilities",
@@ -35,8 +30,7 @@ def methods_paragraph(findings: Findings) -> str:
     own = versions.pop("fastmsm", "")
     sentences = [
         f"A continuous-time Markov model with {len(model.states)} states was fitted by maximum "
-        f"likelihood to {saved.facts.n_people:,.10g} people, "
-        f"{STUDIES.get(saved.facts.kind, 'in one study')}.",
+        f"likelihood to {saved.facts.n_people:,.10g} people, {saved.facts.design.people}.",
         f"Hazards, all on one clock, were {hazards}.",
         *(findings.overview.design if findings.overview else ()),
     ]

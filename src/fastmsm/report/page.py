@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from importlib.resources import files
 
 from fastmsm._version import __version__
-from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
+from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, held_warnings, listing, warn
 from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.report.markup import Html, paragraph, tag
-from fastmsm.report.methods import STUDIES
 from fastmsm.report.sections import SECTIONS
 from fastmsm.report.standard_tables import Findings
 
@@ -24,10 +22,9 @@ _HEAD = Html(
 
 def write_report(path: FilePath, findings: Findings, title: str | None = None) -> None:
     """Write the page whole or not at all."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_warnings() as caught:
         parts = {heading: section(findings) for heading, section in SECTIONS.items()}
-    raised = {str(warning.message): warning.category for warning in caught}
+    raised = {str(warning): type(warning) for warning in caught}
     doubts = (ConvergenceWarning, IdentifiabilityWarning)
     cautions = _cautions(findings, [text for text, kind in raised.items() if kind in doubts])
     facts = findings.saved.facts
@@ -38,7 +35,7 @@ def write_report(path: FilePath, findings: Findings, title: str | None = None) -
     body = tag(
         "main",
         tag("h1", title),
-        paragraph(f"{facts.n_people:,.10g} people, {STUDIES.get(facts.kind, '')}", class_="lead"),
+        paragraph(f"{facts.n_people:,.10g} people, {facts.design.people}", class_="lead"),
         cautions,
         _key_figures(findings),
         *sections,

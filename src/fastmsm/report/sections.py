@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable
 
 from fastmsm.errors import listing
@@ -12,17 +13,6 @@ from fastmsm.report.standard_tables import Findings
 from fastmsm.results.model_description import describe
 
 Parts = list[Html | None]
-
-_COUNTED = {
-    "CrossSection": "People found in each state.",
-    "Paths": "People who took each path.",
-    "Panel": "Pairs of successive records, by the state at the first and at the second.",
-}
-_BESIDE_DATA = {
-    "CrossSection": ("occupancy", "Fitted and observed shares of the states."),
-    "Paths": ("paths", "Fitted and observed shares of the paths."),
-    "Panel": ("prevalence", "Fitted and observed shares of the states."),
-}
 
 
 def _limits(findings: Findings) -> dict[str, str]:
@@ -42,13 +32,12 @@ def _data(findings: Findings) -> Parts:
     facts, overview = findings.saved.facts, findings.overview
     span = ""
     if overview:
-        clock = "Ages" if facts.kind == "CrossSection" else "Times"
-        span = f"{clock} lie between {overview.times[0]:g} and {overview.times[1]:g}."
+        span = "{}s lie between {:g} and {:g}.".format(facts.design.clock.title(), *overview.times)
     source = f" of {facts.source}" if facts.source else ""
     return [
         paragraph(f"{facts.n_people:,.10g} people, in {facts.n_rows:,} rows{source}.", span),
         *map(paragraph, facts.notes),
-        table(overview.table, _COUNTED.get(facts.kind, "")) if overview else None,
+        table(overview.table, facts.design.counted) if overview else None,
     ]
 
 
@@ -67,9 +56,7 @@ def _estimates(findings: Findings) -> Parts:
 def _reference_levels(findings: Findings) -> list[str]:
     """Of each factor, the one level that has no effect to its name."""
     coding, found = findings.solution.parameters.coding, []
-    for factor, levels in {
-        f: v for by in coding.categories.values() for f, v in by.items()
-    }.items():
+    for factor, levels in ChainMap(*reversed(coding.categories.values())).items():
         unnamed = [level for level in levels if f"{factor}[T.{level}]" not in coding.columns]
         found += [f"{factor} = {unnamed[0]}"] if len(unnamed) == 1 else []
     return found
@@ -82,7 +69,7 @@ def _hazard_ratios(findings: Findings) -> Parts:
     if references := _reference_levels(findings):
         note += f" The reference levels are {listing(references, 30)}."
     if findings.model.effect == "scale":
-        note += " Those of gamma and log-logistic hazards are ratios of rates."
+        note += " Where the rate does not merely multiply the hazard, they are ratios of rates."
     # The plot would work slow intervals out again, and must not show others than the table's.
     is_quick, level = findings.method in ("log", "wald"), findings.level
     return [
@@ -104,7 +91,7 @@ def _predictions(findings: Findings) -> Parts:
         is_chosen = len(findings.covariates or ()) == len(findings.person)
         lead = f"All in this section is for a person with {findings.whom}."
         whom = paragraph(lead, "" if is_chosen else whose, class_="whom")
-    when = f"at {'age' if findings.saved.facts.kind == 'CrossSection' else 'time'} {start:g}"
+    when = f"at {findings.saved.facts.design.clock} {start:g}"
     parts = [whom]
     if (sojourn := findings.sojourn) is None:
         parts.append(paragraph(f"No sojourn times: {findings.lacking['sojourn']}", class_="note"))
@@ -115,10 +102,8 @@ def _predictions(findings: Findings) -> Parts:
             table(sojourn, caption, estimate="Mean", **limits),
             paragraph(note, class_="note"),
         ]
-    has_forks = len({move.source for move in findings.model.transitions}) < len(
-        findings.model.transitions
-    )
-    if has_forks and findings.next_state is not None:
+    sources = [move.source for move in findings.model.transitions]
+    if len(set(sources)) < len(sources) and findings.next_state is not None:
         caption = f"Which state comes next, for someone in the first {when}."
         parts.append(table(findings.next_state, caption, estimate="Probability", **limits))
     course = {
@@ -138,7 +123,7 @@ def _predictions(findings: Findings) -> Parts:
 def _goodness(findings: Findings) -> Parts:
     test = findings.test
     if test is None:
-        if findings.fit._basis.records is None:
+        if findings.fit._predictor.records is None:
             return [
                 paragraph(
                     "The χ² test needs the rows of data, which a saved or partitioned fit does "
@@ -146,7 +131,7 @@ def _goodness(findings: Findings) -> Parts:
                 )
             ]
         return [paragraph(f"There is no χ² test. {findings.lacking['test']}")]
-    kind, caption = _BESIDE_DATA[findings.saved.facts.kind]
+    kind, caption = findings.saved.facts.design.beside_data
     options = {} if kind == "prevalence" else {"level": findings.level}  # it has no bands
     return [
         paragraph(test.headline.replace("Pearson chi-squared", "Pearson's χ² ="), class_="verdict"),

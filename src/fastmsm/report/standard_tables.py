@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,44 +13,19 @@ import pandas as pd
 from fastmsm.errors import ModelError
 from fastmsm.labels import as_label, find_label
 from fastmsm.model.user_values import covariate_table
-from fastmsm.prediction.request import Basis
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.saved import Saved
 from fastmsm.results.summary import Summary
 
 Result = TypeVar("Result")
 
 TABLES = ("fit", "estimates", "hazard ratios", "sojourn", "observed", "chi-squared", "covariance")
-# The states alone seldom leave a degree of freedom.
-_CELLS = {"CrossSection": "age", "Panel": "time"}
-
-
-class Fitted(Protocol):
-    """What is needed of `Fit`."""
-
-    @property
-    def _saved(self) -> Saved: ...
-    @property
-    def _basis(self) -> Basis: ...
-    @property
-    def aic(self) -> float: ...
-    @property
-    def bic(self) -> float: ...
-    @property
-    def cov(self) -> pd.DataFrame: ...
-    def summary(self, level: float, method: str) -> Summary: ...
-    def hazard_ratios(self) -> pd.DataFrame: ...
-    def goodness_of_fit(self, *args: Any, **options: Any) -> GoodnessOfFit: ...
-    def sojourn(self, *args: Any, **options: Any) -> pd.DataFrame: ...
-    def next_state(self, *args: Any, **options: Any) -> pd.DataFrame: ...
-    def plot(self, *args: Any, **options: Any) -> Any: ...
 
 
 @dataclass(eq=False)
 class Findings:
     """Each is worked out once, when it is first asked for. `Fit.report` describes the options."""
 
-    fit: Fitted
+    fit: Any  # a Fit, which imports this module
     level: float = 0.95
     method: str = "log"
     covariates: Mapping[str, Any] | None = None
@@ -92,7 +67,7 @@ class Findings:
 
     @cached_property
     def estimates(self) -> Summary:
-        return self.fit.summary(self.level, self.method)
+        return cast(Summary, self.fit.summary(self.level, self.method))
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:
@@ -119,10 +94,9 @@ class Findings:
     def test(self) -> GoodnessOfFit | None:
         options = {"replicates": 0, **(self.test_options or {})}
         if options.get("rule") != "macro":
-            options.setdefault("by", _CELLS.get(self.saved.facts.kind, "state"))
-        if self.test_options:
-            return self.fit.goodness_of_fit(**options)
-        return self.attempt("test", lambda: self.fit.goodness_of_fit(**options))
+            options.setdefault("by", self.saved.facts.design.cells)
+        test: Callable[[], GoodnessOfFit] = partial(self.fit.goodness_of_fit, **options)
+        return test() if self.test_options else self.attempt("test", test)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the names in TABLES. The first holds what the others can't be read without."""

@@ -11,20 +11,16 @@ import pandas as pd
 
 from fastmsm.api import Model
 from fastmsm.cli import terminal
-from fastmsm.cli.analysis import Data, data_file, model_of, names_a_model, study_of
+from fastmsm.cli.analysis import Data, data_file, model_of, study_of, transitions_of
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.presenting import Json
+from fastmsm.cli.outputs import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
-from fastmsm.labels import as_label, folded, in_natural_order, states_along
+from fastmsm.labels import folded, in_natural_order
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.structure import one_or_many
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import number_text
 from fastmsm.studies.base import Records, Study
-from fastmsm.studies.cross_section.study import CrossSection
-from fastmsm.studies.panel.study import Panel
-from fastmsm.studies.paths.study import Paths
 
 EXAMPLES = [
     "visits.xlsx --subject id --time years --state stage",
@@ -42,7 +38,7 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
     No model is needed. With one, the data are checked against it.
     """
     study = study_of(data_file(data, settings), settings)
-    has_model = names_a_model(settings, study)
+    has_model = bool(transitions_of(settings["model"], study))
     model = model_of(settings, study) if has_model else _any_move(study)
     try:
         records = study.check(model)
@@ -67,7 +63,7 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
         return
     terminal.say("\n".join([facts.headline, *facts.notes]) + "\n")
     terminal.show_table(found["columns"])
-    title = "Observed, from one visit to the next" if isinstance(study, Panel) else "Observed"
+    title = "Observed, from one visit to the next" if facts.design.follows_people else "Observed"
     terminal.show_table(overview.table, title)
     if has_model:
         terminal.say(f"Parameters: {listing(found['parameters'], 100)}.\n")
@@ -77,19 +73,8 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
 
 def _any_move(study: Study) -> Model:
     """A model that allows every move between the states that the study mentions."""
-    seen: list[Any]
-    if isinstance(study, Paths):
-        paths = study.table.labels(study.path)[1]
-        seen = [state for path in paths for state in states_along(path)]
-    else:
-        assert isinstance(study, CrossSection | Panel)
-        seen = [*one_or_many(study.born_in), *study.truncated]
-        seen += study.table.labels(study.state)[1] if study.state else []
-        seen += [state for states in study.censored.values() for state in states]
-        codes = {folded(code) for code in study.censored}
-        seen = [state for state in seen if folded(state) not in codes]
     spellings: dict[str, str] = {}
-    for label in map(as_label, seen):
+    for label in study.states_mentioned():
         spellings.setdefault(folded(label), label)
     states = in_natural_order(spellings.values())
     if not 2 <= len(states) <= _MOST_FREE_STATES:
@@ -103,7 +88,7 @@ def _any_move(study: Study) -> Model:
 def _columns(study: Study) -> pd.DataFrame:
     """What each column was read as, so that a misread one stands out."""
     rows, table = [], study.table
-    times = table.resolve(study.time) if isinstance(study, Panel) else None
+    times = table.resolve(study.time) if study.time else None
     for name, column in table.frame.items():
         if name == times and table.is_dates(name):  # they may be text or numbers in the file
             column = pd.Series(pd.to_datetime(table.days(name), unit="D"))

@@ -9,15 +9,12 @@ import typer
 
 from fastmsm.api import load
 from fastmsm.cli import terminal
-from fastmsm.cli.outputs import check_outputs
-from fastmsm.cli.prediction_inputs import Out
-from fastmsm.cli.presenting import Json
+from fastmsm.cli.outputs import Json, Out, check_out
 from fastmsm.errors import ModelError
 from fastmsm.io import write_tables
-from fastmsm.io.writing import table_files
 from fastmsm.results.compare import compare as compare_fits
 
-EXAMPLES = ["exponential.json weibull.json", "linear.json spline.json --nested --out models.xlsx"]
+EXAMPLES = ["simple.json rich.json", "simple.json rich.json --nested --out models.xlsx"]
 
 
 def compare(
@@ -37,7 +34,7 @@ def compare(
     """Compare saved fits of the same data: AIC, BIC and likelihood-ratio tests."""
     if len(set(saved)) < 2:
         raise ModelError("Name two or more saved fits, from fastmsm fit --save.")
-    check_outputs(table_files(out) if out else [], saved)
+    check_out(out, *saved)
     stems_differ = len({path.stem for path in saved}) == len(saved)
     fits = {path.stem if stems_differ else str(path): load(path) for path in saved}
     table = compare_fits(fits, nested=nested)

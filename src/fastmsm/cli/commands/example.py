@@ -14,7 +14,8 @@ from fastmsm import datasets
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import model_of
 from fastmsm.cli.commands.fit import run_fit
-from fastmsm.cli.presenting import Export, Json, Presentation, Report, Save
+from fastmsm.cli.outputs import Export, Json, Report, Save
+from fastmsm.cli.presenting import Presentation
 from fastmsm.cli.spec import read_spec
 from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.io import write_tables, write_whole

@@ -9,12 +9,13 @@ import typer
 from fastmsm.cli.analysis import Data, data_file, fit_of, model_of, study_of
 from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.presenting import Export, Json, Presentation, Report, Save
+from fastmsm.cli.outputs import Export, Json, Report, Save
+from fastmsm.cli.presenting import Presentation
 from fastmsm.cli.settings import Settings
 from fastmsm.model.user_values import refuse_unknown_covariates
 
 EXAMPLES = [
-    "screening.csv --age AGE --counts S1,S2,S3 --onset weibull "
+    "screening.csv --age AGE --counts S1,S2,S3 "
     "--sampling 205/6522,200/1755,100/744 --report screening.html",
     "paths.xlsx --path path --count n --transitions Well-Ill,Well-Dead,Ill-Dead",
     "visits.csv --subject id --time years --state stage --transitions 1-2,2-1,1-3,2-3 "

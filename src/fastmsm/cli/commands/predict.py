@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from functools import partial
 from typing import Annotated, Any
 
 import pandas as pd
@@ -11,14 +12,12 @@ import typer
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.outputs import check_outputs
-from fastmsm.cli.prediction_inputs import Out, People, SavedFit, given_model, people_of, saved_fit
-from fastmsm.cli.presenting import Json
+from fastmsm.cli.outputs import Json, Out, check_out
+from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import Table, write_tables
-from fastmsm.io.writing import table_files
-from fastmsm.prediction.tables import GivenPredictions
+from fastmsm.prediction.methods import PREDICTIONS
 
 EXAMPLES = [
     "fit.json --times 40..80:10",
@@ -27,18 +26,16 @@ EXAMPLES = [
     "--progressive 3 --params 1-2.rate=0.01,2-3.rate=0.05 --times 50",
 ]
 
+_SHORT = {
+    "transition_probabilities": "transitions",
+    "path_probabilities_over_time": "paths",
+    "cumulative_incidence": "incidence",
+    "screening_summary": "screening",
+}
 _METHODS = {
-    "occupancy": "occupancy",
-    "transitions": "transition_probabilities",
-    "paths": "path_probabilities_over_time",
-    "survival": "survival",
-    "incidence": "cumulative_incidence",
-    "hazards": "hazards",
-    "sojourn": "sojourn",
-    "next-state": "next_state",
-    "time-in-states": "time_in_states",
-    "life-expectancy": "life_expectancy",
-    "screening": "screening_summary",
+    _SHORT.get(name, name.replace("_", "-")): prediction
+    for name, prediction in PREDICTIONS.items()
+    if "level" in inspect.signature(prediction).parameters  # the others have no tidy table
 }
 _FLAGS = {"start": "--from", "t": "--times"}
 
@@ -78,11 +75,11 @@ def predict(
     """
     if what not in _METHODS:
         raise ModelError(f"--what: there is no prediction {what!r}. {suggestion(what, _METHODS)}")
-    check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
-    source = saved_fit(saved, settings) if saved else GivenPredictions(*given_model(settings))
-    method = getattr(source, _METHODS[what])
+    check_out(out, saved, people, settings[""]["spec"])
+    predictor = predictor_of(saved, settings)
+    method = partial(_METHODS[what], predictor)
     taken = inspect.signature(method).parameters
-    covariates = people_of(source._basis.model, people, settings)
+    covariates = people_of(predictor.model, people, settings)
     is_column = isinstance(covariates, Table) and covariates.has(times)
     ends = times if is_column or times is None else spell.times(times, "--times")
     asked = {

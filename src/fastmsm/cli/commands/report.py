@@ -10,7 +10,8 @@ import typer
 from fastmsm.api import load
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.presenting import Export, Presentation
+from fastmsm.cli.outputs import Export
+from fastmsm.cli.presenting import Presentation
 from fastmsm.cli.settings import Settings
 
 EXAMPLES = ["fit.json", "fit.json --out women.html --at sex=F,bmi=25 --export tables.xlsx"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -11,12 +11,12 @@ from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import with_settings
-from fastmsm.cli.outputs import check_outputs
-from fastmsm.cli.prediction_inputs import Out, People, SavedFit, given_model, people_of, saved_fit
-from fastmsm.cli.settings import PANEL, SECTIONS, Settings
+from fastmsm.cli.outputs import Out, check_out
+from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
+from fastmsm.cli.settings import Settings, kinds_taking
 from fastmsm.errors import ModelError
 from fastmsm.io import Table, write_tables
-from fastmsm.io.writing import delimited, table_files
+from fastmsm.io.writing import delimited
 from fastmsm.studies.base import by_state
 
 EXAMPLES = [
@@ -55,20 +55,15 @@ def simulate(
 
     Without --out, CSV is printed.
     """
-    check_outputs(table_files(out) if out else [], [saved, people, settings[""]["spec"]])
-    params: Any
-    if saved:
-        fit = saved_fit(saved, settings)
-        assert isinstance(fit.model, Model)
-        model, params = fit.model, fit.params
-    else:
-        model, params = given_model(settings)
+    check_out(out, saved, people, settings[""]["spec"])
+    predictor = predictor_of(saved, settings)
+    model, params = cast(Model, predictor.model), predictor.params
     covariates = people_of(model, people, settings)
     options = {key: value for key, value in settings["study"].items() if key in _OF_STUDY}
     if "sampling" in options:
         fractions = by_state(model, options["sampling"], "sampling")
         options["sampling"] = [spell.number(fraction, "sampling") for fraction in fractions]
-    if not visits and any(SECTIONS["study"][key].kinds == (PANEL,) for key in settings["study"]):
+    if not visits and any("cross-section" not in kinds_taking(key) for key in settings["study"]):
         raise ModelError("The study is of repeated visits. Give their times, as in --visits 0..10.")
     data = model.simulate(
         params,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
-from fastmsm.prediction.tables import GivenPredictions, Predictions
+from fastmsm.prediction.predictor import Predictor
 from fastmsm.report.plots.curves import plot_hazards, plot_occupancy, plot_paths, plot_stacked
 from fastmsm.report.plots.diagram import plot_diagram
 from fastmsm.report.plots.forest import plot_forest
@@ -22,7 +22,7 @@ from fastmsm.report.plots.residuals import plot_residuals
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# These need only parameters, so a Model has them too.
+# These take a Predictor in place of a fit, so a Model has them too.
 _OF_PARAMETERS: dict[str, Callable[..., Axes]] = {
     "diagram": plot_diagram,
     "occupancy": plot_occupancy,
@@ -40,16 +40,19 @@ KINDS: dict[str, Callable[..., Axes]] = {
 }
 
 
-def draw(fit: Predictions, kind: str | None, ax: Axes | None, options: Mapping[str, Any]) -> Axes:
+def draw(fit: Any, kind: str | None, ax: Axes | None, options: Mapping[str, Any]) -> Axes:
     """One plot of a fit."""
     if kind is None:
-        basis = fit._basis
-        kind = "paths" if basis.facts and basis.facts.kind == "Paths" else "occupancy"
-        if any(basis.model.formulas) and basis.records is None and not options:
+        kind = fit.facts.design.plot
+        if any(fit.model.formulas) and fit._predictor.records is None and not options:
             kind = "forest"  # there is nobody to draw curves for
-    if kind not in KINDS:
-        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
-    return KINDS[kind](fit, ax, **options)
+    return _kind(kind)(fit._predictor if kind in _OF_PARAMETERS else fit, ax, **options)
+
+
+def _kind(name: str) -> Callable[..., Axes]:
+    if name not in KINDS:
+        raise ModelError(f"There is no plot {name!r}. {suggestion(name, KINDS)}")
+    return KINDS[name]
 
 
 def draw_given(
@@ -60,4 +63,4 @@ def draw_given(
         params, kind = None, params
     if kind in KINDS.keys() - _OF_PARAMETERS.keys():
         raise ModelError(f"The plot {kind!r} needs a fit. Use model.fit(study).plot({kind!r}).")
-    return draw(GivenPredictions(model, params), kind, ax, options)
+    return _kind(kind)(Predictor(model, params=params), ax, **options)

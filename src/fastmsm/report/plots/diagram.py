@@ -11,10 +11,10 @@ import numpy as np
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError, listing
 from fastmsm.model.covariates import Coding
+from fastmsm.model.families import Family
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure, Transition
-from fastmsm.prediction.request import Basis
-from fastmsm.prediction.tables import Predictions
+from fastmsm.prediction.predictor import Predictor
 from fastmsm.report.plots import style
 from fastmsm.report.plots.placing import place_states
 
@@ -28,12 +28,12 @@ _LANE = 0.07  # each of two opposite arrows is this far off the line between the
 _WIDEST = 14
 
 
-def plot_diagram(fit: Predictions, ax: Axes | None = None, *, rates: bool = True) -> Axes:
+def plot_diagram(predictor: Predictor, ax: Axes | None = None, *, rates: bool = True) -> Axes:
     """The model's graph. Absorbing states are shaded."""
     from matplotlib import patches, path
 
-    basis, model = fit._basis, fit._basis.model
-    values = _values(basis) if rates else {}
+    model = predictor.model
+    values = _values(predictor) if rates else {}
     names = [textwrap.fill(state, 16, break_long_words=False) for state in model.states]
     labels = [_label(move, values) for move in model.transitions]
     moves = [(move.source, move.target) for move in model.transitions]
@@ -48,7 +48,7 @@ def plot_diagram(fit: Predictions, ax: Axes | None = None, *, rates: bool = True
     corners = [centres - box / 2, centres + box / 2, *routes]
     corners += [spot + np.outer([-0.5, 0.5], size) for spot, size in zip(spots, sizes, strict=True)]
     low, high = np.vstack(corners).min(axis=0) - 0.12, np.vstack(corners).max(axis=0) + 0.12
-    note = _note(basis, values)
+    note = _note(predictor, values)
     wanted = (high - low) * min(1, _WIDEST / (high - low).max()) + [0.1, 0.6 if note else 0.1]
     is_own, ax = ax is None, style.axes(ax, (max(wanted[0], 3.5), wanted[1]))
     room = np.asarray(wanted if is_own else style.inches(ax))
@@ -88,19 +88,19 @@ def _write(ax: Axes, at: Floats, text: str, points: float, ground: str | None) -
     ax.text(at[0], at[1], style.plain(text), options, fontsize=points, bbox=box)
 
 
-def _values(basis: Basis) -> Mapping[str, float]:
-    if basis.solution is not None:
-        return basis.solution.parameters.as_mapping(basis.solution.x)
-    if basis.params is None:
+def _values(predictor: Predictor) -> Mapping[str, float]:
+    if predictor.solution is not None:
+        return predictor.solution.parameters.as_mapping(predictor.solution.x)
+    if predictor.params is None:
         return {}
-    if not hasattr(basis.params, "items"):
+    if not hasattr(predictor.params, "items"):
         raise ModelError("params must map each parameter's name to its value.")
-    model = basis.model  # no effect is shown, so the covariates need no coding
+    model = predictor.model  # no effect is shown, so the covariates need no coding
     moves = {move.name: move.family for move in model.transitions}
     misread = [model.move_name(*pair) for pair in model.misread]
     bare = Structure(moves, misread=misread, states=model.states)
     parameters = Parameters(bare, Coding(bare.formulas))
-    shown = {name: value for name, value in basis.params.items() if name in parameters.by_name}
+    shown = {name: value for name, value in predictor.params.items() if name in parameters.by_name}
     for group in model.shared:
         given = [shown[name] for name in group if name in shown]
         shown |= {name: given[0] for name in group if given and name not in shown}
@@ -108,22 +108,22 @@ def _values(basis: Basis) -> Mapping[str, float]:
 
 
 def _label(move: Transition, values: Mapping[str, float]) -> str:
-    family = move.family
+    family, is_constant = move.family, move.family == Family()
     if not values:
-        return "" if family.name == "exponential" else textwrap.fill(repr(family), 18)
-    rates = [f"{values[f'{move.name}.{rate}']:.3g}" for rate in family.windows]
-    if len(rates) > 1:
+        return "" if is_constant else textwrap.fill(repr(family), 18)
+    shown = {p.name: f"{values[f'{move.name}.{p.name}']:.3g}" for p in family.parameters}
+    if is_constant:
+        return shown["rate"]
+    lines = [family.name, *(f"{name} {value}" for name, value in shown.items())]
+    if len(family.windows) > 1:
         *ends, (last, _) = family.windows.values()
         spans = [*(f"t ≤ {end:g}" for _, end in ends), f"t > {last:g}"]
-        lines = [f"{span}:  {rate}" for rate, span in zip(rates, spans, strict=True)]
-        return "\n".join(lines if len(lines) < 5 else [*lines[:2], "…", lines[-1]])
-    if family.shape:
-        return f"{family.name}\nrate {rates[0]}\nshape {values[f'{move.name}.shape']:.3g}"
-    return rates[0] if family.name == "exponential" else f"{rates[0]} t"
+        lines = [f"{span}:  {rate}" for rate, span in zip(shown.values(), spans, strict=True)]
+    return "\n".join(lines if len(lines) < 5 else [*lines[:2], "…", lines[-1]])
 
 
-def _note(basis: Basis, values: Mapping[str, float]) -> str:
-    model, sentences = basis.model, []
+def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
+    model, sentences = predictor.model, []
     if values and any(model.formulas):
         sentences.append("Rates are at covariates 0.")
     if model.misread:
@@ -133,8 +133,8 @@ def _note(basis: Basis, values: Mapping[str, float]) -> str:
             for true, recorded in model.misread
         )
         sentences.append(f"Misread: {listing(readings)}.")
-    if basis.solution is not None and values:
-        solution = basis.solution
+    if predictor.solution is not None and values:
+        solution = predictor.solution
         sentences += ["The fit did not converge."] * bool(solution.failure)
         if undetermined := solution.parameters.names_of(solution.unidentified):
             sentences.append(f"Not determined: {listing(undetermined)}.")

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from fastmsm.errors import ModelError
-from fastmsm.model.structure import Structure
 from fastmsm.report.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WIDEST = 1e3  # an interval that goes further from the estimates than this runs off the plot
-
-
-class WithRatios(Protocol):
-    @property
-    def model(self) -> Structure: ...
-
-    def hazard_ratios(self, level: float, method: str) -> pd.DataFrame: ...
 
 
 def _in_figures(ratio: float, lower: float, upper: float) -> str:
@@ -32,18 +24,15 @@ def _in_figures(ratio: float, lower: float, upper: float) -> str:
     return "{} ({} to {})".format(*shown)
 
 
-def plot_forest(
-    fit: WithRatios, ax: Axes | None = None, *, level: float = 0.95, method: str = "log"
-) -> Axes:
+def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str = "log") -> Axes:
     """A row for each covariate and transition, grouped by covariate."""
     from matplotlib import ticker
 
     table, model = fit.hazard_ratios(level, method), fit.model
     if table.empty:
         raise ModelError('The model has no covariates, so no hazard ratios. Try plot("hazards").')
-    names = sorted((move.name for move in model.transitions), key=len, reverse=True)
-    moves = [next(m for m in names if name.startswith(f"{m}:")) for name in table.index]
-    columns = [name[len(move) + 1 :] for name, move in zip(table.index, moves, strict=True)]
+    effects = [fit.solution.parameters.by_name[name] for name in table.index]
+    moves, columns = [p.acts_on for p in effects], [p.column for p in effects]
     group = pd.factorize(np.array(columns))[0]
     order = np.argsort(group, kind="stable")
     places = np.arange(len(table)) + 0.6 * group[order]

@@ -9,14 +9,13 @@ import numpy as np
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.inference.intervals import critical_value
 from fastmsm.report.plots import style
-from fastmsm.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def plot_profile(
-    fit: Uncertainty, ax: Axes | None, name: str | None = None, level: float = 0.95, **options: Any
+    fit: Any, ax: Axes | None, name: str | None = None, level: float = 0.95, **options: Any
 ) -> Axes:
     """`options` are those of `Fit.profile`."""
     parameters, solution = fit.solution.parameters, fit.solution
