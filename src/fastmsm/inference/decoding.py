@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Chains, Ending, Floats, Layout, Positions
 from fastmsm.errors import ModelError, listing
-from fastmsm.likelihood.chains import visit_chains
 from fastmsm.likelihood.layouts import no_move_layout, state_layout
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.packing import select, slices
 from fastmsm.likelihood.threads import kernel_for, twin
+from fastmsm.studies.panel.chains import visit_chains
 from fastmsm.studies.panel.visits import Visits
 
 _CELLS = 2**20  # of the step matrices that are held at once
@@ -47,17 +47,17 @@ class _Decoder:
     beyond ruling states out."""
 
     def __init__(self, objective: Objective, x: Floats, what: str) -> None:
-        if objective.facts.kind != Visits.kind:
+        if not objective.facts.design.follows_people:
             raise ModelError(
                 f"{what} is for a Panel, not for {objective.facts.kind} data. "
                 "See expected_moves() and expected_time() for what went unseen."
             )
-        if not (isinstance(objective, LocalObjective) and isinstance(objective.records, Visits)):
+        if not isinstance(objective, LocalObjective):
             raise ModelError(
                 f"{what} needs the data in memory. Fit a Panel of the subjects that you want, "
                 "with fixed=fit.params."
             )
-        self.objective, self.visits = objective, objective.records
+        self.objective, self.visits = objective, cast(Visits, objective.records)
         self.phi = objective.parameters.to_phi(x)
         self.engine = twin("decode", objective.engine)
 
