@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.interface import Flags, Floats, Formula
+from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from fastmsm.estimation.solution import Solution
-from fastmsm.inference.intervals import critical_value
+from fastmsm.inference.intervals import critical_value, log_intervals
 from fastmsm.prediction.quantities import Amounts, Quantity
 
 # In standard errors. Integrals are good to 1e-9, so both errors of a difference are near 1e-6.
@@ -84,10 +85,8 @@ def error_axes(solution: Solution) -> Floats:
 
 
 def _moves_along(quantity: Quantity, solution: Solution, directions: Floats, like: Floats) -> Flags:
-    moves = np.zeros(like.shape, dtype=bool)
-    for slope in slopes(quantity, solution, directions):
-        moves |= abs(slope) > _MOVES
-    return moves
+    moves = (abs(slope) > _MOVES for slope in slopes(quantity, solution, directions))
+    return reduce(np.logical_or, moves, np.zeros(like.shape, dtype=bool))
 
 
 def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags:
@@ -112,23 +111,15 @@ def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags
     return is_open
 
 
-def _may_be_infinite(quantity: Quantity, solution: Solution, reach: float, like: Floats) -> Flags:
-    """Which means are infinite at the lower limit of some shape, where no slope could show it."""
+def _may_be_infinite(quantity: Quantity, solution: Solution, level: float, like: Floats) -> Flags:
+    """Which means are infinite at a limit of some shape's interval, where no slope shows it."""
     parameters, covariance = solution.parameters, solution.covariance
-    moves, found = parameters.model.transitions, np.zeros(like.shape, dtype=bool)
+    limits, found = parameters.to_x(log_intervals(solution, level)), np.zeros(like.shape, bool)
     for p in parameters.by_slot:
-        if p.kind != "shape" or not covariance[p.slot, p.slot] > 0:
-            continue
-        formula, shape = moves[p.transition].family.formula, solution.x[p.slot]
-        error = np.sqrt(covariance[p.slot, p.slot])
-        if formula == Formula.LOGLOGISTIC:  # its interval is symmetric in its log
-            fall = -shape * np.expm1(-reach * error / shape)
-        elif formula == Formula.GOMPERTZ and 0 <= shape < reach * error:
-            fall = reach * error
-        else:
-            continue
-        x = solution.x - covariance[p.slot] * fall / error**2
-        found |= np.isinf(quantity(parameters.to_phi(x)).value)
+        if p.transition >= 0 and p.kind not in ("rate", "effect") and covariance[p.slot, p.slot]:
+            for step in np.nan_to_num(limits[:, p.slot] - solution.x[p.slot]):
+                x = solution.x + step * covariance[p.slot] / covariance[p.slot, p.slot]
+                found |= np.isinf(quantity(parameters.to_phi(x)).value)
     return found
 
 
@@ -155,7 +146,7 @@ def delta_method(quantity: Quantity, solution: Solution, level: float, endless: 
     lower[certain], upper[certain], se[certain] = value[certain], value[certain], 0
     lower[np.isinf(value)] = se[np.isinf(value)] = np.nan
     if endless and np.isinf(rest).any():
-        upper[_may_be_infinite(quantity, solution, reach, value) & ~np.isnan(upper)] = np.inf
+        upper[_may_be_infinite(quantity, solution, level, value) & ~np.isnan(upper)] = np.inf
     return Estimates(value, se, lower, upper)
 
 
@@ -201,14 +192,10 @@ def percentile_method(
 
 def correlation(quantity: Quantity, solution: Solution, xs: Floats | None) -> Floats:
     """By row: that of a quantity's two items, on the scale of their intervals."""
+    if xs is None:
+        errors = np.array(list(slopes(quantity, solution, error_axes(solution))))
+    else:
+        errors = np.array([_linked(quantity(solution.parameters.to_phi(x))) for x in xs])
     with np.errstate(invalid="ignore"):
-        if xs is None:
-            errors = np.array(list(slopes(quantity, solution, error_axes(solution))))
-        else:
-            errors = np.array([_linked(quantity(solution.parameters.to_phi(x))) for x in xs])
-            errors -= errors.mean(axis=0)
-        if not len(errors):  # every parameter is fixed
-            return np.full(len(quantity(solution.parameters.to_phi(solution.x)).value), np.nan)
-        return np.asarray(
-            errors.prod(axis=2).sum(axis=0) / np.sqrt((errors**2).sum(axis=0).prod(axis=1))
-        )
+        errors -= 0 if xs is None else errors.mean(axis=0)
+        return np.asarray(errors.prod(2).sum(0) / np.sqrt((errors**2).sum(0).prod(1)))

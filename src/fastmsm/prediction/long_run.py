@@ -7,8 +7,7 @@ the end, which gives what is left to come; the march stops when that no longer c
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,6 @@ _MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at
 _TOLERANCE = 1e-9
 _FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
 _LONG = 256  # times the first span
-_MANY_MOVES = 100  # past this, those in less those out is too rough a count of who is there
 _CAPPED = 1e95  # the forward equation levels off hazards not far above this
 _SPANS_TRIED = 4.0 ** np.arange(-60, 61)
 
@@ -37,6 +35,8 @@ def time_in_states(process: Process, phi: Floats, people: People) -> Floats:
 
 
 Method = Callable[[Process, Floats, People], Floats]
+# From some rows, their next span and their estimates: who goes on, new estimates, and which hold.
+Crossing = Callable[[Positions, People, Floats], tuple[Floats, Floats, Flags]]
 
 
 def _by_horizon(process: Process, phi: Floats, people: People, near: Method, far: Method) -> Floats:
@@ -73,76 +73,30 @@ def _time_up_to(process: Process, phi: Floats, people: People) -> Floats:
     rows, absorbing = np.arange(len(people)), process.reach.sum(axis=1) == 1
     while True:
         part = replace(people, end=np.minimum(people.end, people.start + span))
-        time[rows] += _time_and_moves(process, phi, part)[:, :k]
+        time[rows] += process.time_and_moves(phi, part)[:, :k]
         going = part.end < people.end
         if not going.any():
             return time
         rows, people, part = rows[going], people.take(going), part.take(going)
-        there = _carry(process, phi, part)
+        there = process.occupancy(phi, part)
         time[rows] += there * absorbing * (people.end - part.end)[:, None]
         people, span = replace(people, initial=there * ~absorbing, start=part.end), span * 16
 
 
-def _time_and_moves(process: Process, phi: Floats, people: People) -> Floats:
-    """As `Process.time_and_moves`, for rows that may hold nobody."""
-    k, m = process.layout.n_states, len(process.layout.formula)
-    return _unless_missed(people, partial(process.time_and_moves, phi), k + m)
-
-
-def _after(process: Process, before: Floats, moves: Floats) -> Floats:
-    """Occupancy from the moves made. It is cheap, but its error is absolute."""
-    layout, states = process.layout, np.eye(process.layout.n_states)
-    change = moves[:, layout.hazard] @ (states[layout.target] - states[layout.source])
-    return np.asarray(np.maximum(before + change, 0))
-
-
-def _unless_missed(people: People, method: Callable[[People], Floats], width: int) -> Floats:
-    """Rows that hold nobody give 0, and those already missed stay so."""
-    mass = people.initial.sum(axis=1)
-    values: Floats = np.zeros((len(people), width)) * mass[:, None]
-    if (mass > 0).any():
-        values[mass > 0] = method(people.take(mass > 0))
-    return values
-
-
-def _carry(process: Process, phi: Floats, people: People) -> Floats:
-    """Occupancy at the end, as precise for a remnant of people as for everyone."""
-
-    def carry(part: People) -> Floats:
-        mass = part.initial.sum(axis=1, keepdims=True)
-        shares = process.occupancy(phi, replace(part, initial=part.initial / mass))
-        # Over countless round trips, rounding would otherwise add or lose people.
-        return np.asarray(mass * shares / shares.sum(axis=1, keepdims=True))
-
-    return _unless_missed(people, carry, process.layout.n_states)
-
-
-@dataclass
-class _March:
-    """The rows that are still under way, and the span that they are about to cross."""
-
-    rows: Positions
-    people: People
-    origin: Floats
-
-    @classmethod
-    def of(cls, process: Process, phi: Floats, people: People) -> _March:
-        """The first span passes the last cut."""
-        last_cut = process.layout.cuts.max(initial=-np.inf)
-        span = np.maximum(_first_span(process, phi, people), 1e-9 * abs(people.start))
-        end = np.maximum(people.start, last_cut) + span
-        return cls(np.arange(len(people)), replace(people, end=end), people.start)
-
-    @property
-    def elapsed(self) -> Floats:
-        return (self.people.end - self.origin)[:, None]
-
-    def go_on(self, occupancy: Floats, going: Flags) -> bool:
-        now = self.people
-        end = self.origin + _GROWTH * (now.end - self.origin)
-        self.people = People(occupancy, now.end, end, now.z).take(going)
-        self.rows, self.origin = self.rows[going], self.origin[going]
-        return bool(going.any())
+def _march(process: Process, phi: Floats, people: People, cross: Crossing) -> Floats:
+    """Over ever longer spans, the first of which passes the last cut, until each row settles."""
+    span = np.maximum(_first_span(process, phi, people), 1e-9 * abs(people.start))
+    now = replace(people, end=np.maximum(people.start, process.last_cut) + span)
+    rows, found = np.arange(len(people)), np.full(people.initial.shape, np.nan)
+    for _ in range(_MOST_SPANS):
+        origin = people.start[rows]
+        there, found[rows], settled = cross(rows, now, found[rows])
+        going = ~settled & ~np.isnan(found[rows]).any(axis=1)
+        now = People(there, now.end, origin + _GROWTH * (now.end - origin), now.z).take(going)
+        if not len(rows := rows[going]):
+            break
+    found[rows] = np.nan
+    return found
 
 
 def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
@@ -152,17 +106,15 @@ def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
 
 def _total_time(process: Process, phi: Floats, people: People) -> Floats:
     powers = decay_powers(process.layout, phi, people)
-    finite = powers > _FINITE_ABOVE
     is_constant = process.layout.propagator is Propagator.CONSTANT
     time = (_constant_time if is_constant else _marched_time)(process, phi, people, powers)
-    return np.where(finite, time, np.inf)
+    return np.where(powers > _FINITE_ABOVE, time, np.inf)
 
 
 def _constant_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
     """After the last cut, the expected times solve a linear system."""
     layout, k = process.layout, process.layout.n_states
-    last_cut = layout.cuts.max(initial=-np.inf)
-    early = replace(people, end=np.maximum(people.start, last_cut))
+    early = replace(people, end=np.maximum(people.start, process.last_cut))
     time, there = np.zeros((len(people), k)), people.initial
     if (early.end > early.start).any():
         time, there = _time_up_to(process, phi, early), process.occupancy(phi, early)
@@ -196,37 +148,24 @@ def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
 def _marched_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
     finite = powers > _FINITE_ABOVE
     # Whoever can't come to a state whose time is finite adds nothing more, and is dropped.
-    matters = (finite & _can_come(process, people)) @ process.reach.T
-    has_slow_tail, k = (matters & np.isfinite(powers)).any(), process.layout.n_states
-    march = _March.of(process, phi, replace(people, initial=people.initial * matters))
-    spent, total = np.zeros(powers.shape), np.full(powers.shape, np.nan)
-    for _ in range(_MOST_SPANS):
-        rows, now = march.rows, march.people
-        time, moves = np.hsplit(_time_and_moves(process, phi, now), [k])
-        needs_precision = has_slow_tail or (moves > _MANY_MOVES).any()
-        there = (
-            _carry(process, phi, now) if needs_precision else _after(process, now.initial, moves)
-        )
-        there *= matters[rows]
-        spent[rows] += time
-        power = np.where(finite[rows], powers[rows], np.inf)
-        estimate = spent[rows] + there * march.elapsed / (power - 1)
-        margin = _TOLERANCE * estimate
-        steady = abs(estimate - total[rows]) <= margin
-        spent_out = there * march.elapsed * (1 + 1 / (power - 1)) <= 1e-2 * margin
+    matters = (finite & ((people.initial > 0) @ process.reach)) @ process.reach.T
+    spent = np.zeros(powers.shape)
+
+    def cross(rows: Positions, now: People, before: Floats) -> tuple[Floats, Floats, Flags]:
+        spent[rows] += process.time_and_moves(phi, now)[:, : spent.shape[1]]
+        there = process.occupancy(phi, now) * matters[rows]
+        ahead = there * (now.end - people.start[rows])[:, None]
+        to_come = ahead / (np.where(finite[rows], powers[rows], np.inf) - 1)
+        estimate = spent[rows] + to_come
+        steady = abs(estimate - before) <= _TOLERANCE * estimate
+        spent_out = ahead + to_come <= 1e-2 * _TOLERANCE * estimate
         in_tail = _follows_power(now.initial, there, powers[rows])
         # A state whose own time is infinite must have no more surprises for those after it.
         harmless = in_tail | (there <= _TOLERANCE)
-        settled = np.where(finite[rows], spent_out | (steady & in_tail), harmless).all(axis=1)
-        total[rows] = estimate
-        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
-            return total
-    total[march.rows] = np.nan
-    return total
+        settled = np.where(finite[rows], spent_out | (steady & in_tail), harmless)
+        return there, estimate, settled.all(axis=1)
 
-
-def _can_come(process: Process, people: People) -> Flags:
-    return np.asarray((people.initial > 0) @ process.reach)
+    return _march(process, phi, replace(people, initial=people.initial * matters), cross)
 
 
 def _ties_at_the_cap(process: Process, phi: Floats, people: People) -> Flags:
@@ -242,18 +181,16 @@ def _ties_at_the_cap(process: Process, phi: Floats, people: People) -> Flags:
         middle = replace(people, end=(early + late) / 2)
         is_past = (process.hazards(phi, middle)[:, layout.hazard] > _CAPPED).sum(axis=1) > 1
         early, late = np.where(is_past, early, middle.end), np.where(is_past, middle.end, late)
-    to_come = (tied @ process.reach.T) * _carry(process, phi, replace(people, end=early))
+    to_come = (tied @ process.reach.T) * process.occupancy(phi, replace(people, end=early))
     return np.asarray(to_come.sum(axis=1) > _TOLERANCE)
 
 
 def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
     powers = decay_powers(process.layout, phi, people)
-    march, final = _March.of(process, phi, people), np.full(powers.shape, np.nan)
-    absorbing = process.reach.sum(axis=1) == 1
-    absorbed = np.zeros(powers.shape)
-    for _ in range(_MOST_SPANS):
-        rows, now = march.rows, march.people
-        there, stays = _carry(process, phi, now), powers[rows] == 0
+    absorbing, absorbed = process.reach.sum(axis=1) == 1, np.zeros(powers.shape)
+
+    def cross(rows: Positions, now: People, before: Floats) -> tuple[Floats, Floats, Flags]:
+        there, stays = process.occupancy(phi, now), powers[rows] == 0
         absorbed[rows] += there * absorbing
         # Those still on their way end up as those of the last span did.
         gains = np.maximum(there - now.initial, 0) * stays
@@ -261,12 +198,9 @@ def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
         there *= ~absorbing
         on_way = (there * ~stays).sum(axis=1, keepdims=True)
         estimate = absorbed[rows] + there * stays + on_way * shares
-        steady = abs(estimate - final[rows]) <= _TOLERANCE * estimate + 1e-15
-        in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
-        settled = (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
         estimate[_ties_at_the_cap(process, phi, now)] = np.nan
-        final[rows] = estimate
-        if not march.go_on(there, ~settled & ~np.isnan(estimate).any(axis=1)):
-            return final
-    final[march.rows] = np.nan
-    return final
+        steady = abs(estimate - before) <= _TOLERANCE * estimate + 1e-15
+        in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
+        return there, estimate, (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
+
+    return _march(process, phi, people, cross)

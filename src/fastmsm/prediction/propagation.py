@@ -6,7 +6,7 @@ Throughout this package, NaN stands for a value whose integral missed its tolera
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,10 +61,19 @@ class Process:
         layout = self.layout
         return reachable(layout.n_states, zip(layout.source, layout.target, strict=True))
 
+    @property
+    def last_cut(self) -> float:
+        return float(self.layout.cuts.max(initial=-np.inf))
+
     def occupancy(self, phi: Floats, people: People) -> Floats:
         """rows x states, at the end."""
-        found = self._run(lambda k, p: k.propagate(phi, p.initial, p.start, p.end, p.z), people)
-        return np.maximum(found, 0)
+
+        def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
+            shares, missed = kernel.propagate(phi, part.initial, part.start, part.end, part.z)
+            # Over countless round trips, rounding would otherwise add or lose people.
+            return shares / shares.sum(axis=1, keepdims=True), missed
+
+        return self._by_mass(call, people, self.layout.n_states)
 
     def matrices(self, phi: Floats, people: People) -> Floats:
         """rows x states x states. The initial states play no part."""
@@ -79,9 +88,9 @@ class Process:
         n_states = self.layout.n_states
 
         def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
-            n, mass = len(part), part.initial.sum(axis=1, keepdims=True)
+            n = len(part)
             chains = one_step_chains(
-                np.vstack([part.initial / mass, np.ones(n_states)]),
+                np.vstack([part.initial, np.ones(n_states)]),
                 np.arange(n, dtype=np.int32),
                 np.ones(n),
                 start=part.start,
@@ -92,9 +101,18 @@ class Process:
                 z=part.z,
             )
             found = kernel.expect(chains, phi, False)
-            return mass * np.hstack([found.time, found.moves]), found.missed
+            return np.hstack([found.time, found.moves]), found.missed
 
-        return np.maximum(self._run(call, people), 0)
+        return self._by_mass(call, people, n_states + len(self.layout.formula))
+
+    def _by_mass(self, call: Call, people: People, width: int) -> Floats:
+        """As precise for a remnant of people as for all. Rows that are already missed stay so."""
+        mass = people.initial.sum(axis=1, keepdims=True)
+        values, held = np.zeros(width) * mass, mass[:, 0] > 0
+        if held.any():
+            some = replace(people.take(held), initial=people.initial[held] / mass[held])
+            values[held] = mass[held] * np.maximum(self._run(call, some), 0)
+        return values
 
     def _run(self, call: Call, people: People) -> Floats:
         def run(first: int) -> Floats:

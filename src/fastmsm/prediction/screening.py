@@ -43,8 +43,7 @@ def screening_summary(
 
     values = ask.intervals(quantity)._asdict()
     correlation = np.full(len(ask.people), np.nan)
-    if ask.solution is not None:
-        known = (values["se"] > 0).all(axis=1)
+    if ask.solution is not None and (known := (values["se"] > 0).all(axis=1)).any():
         correlation[known] = intervals.correlation(quantity, ask.solution, ask.replicates)[known]
     values["correlation"] = np.column_stack([correlation, correlation])
     items = {
