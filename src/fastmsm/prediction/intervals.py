@@ -84,17 +84,16 @@ def error_axes(solution: Solution) -> Floats:
     return axes[sizes > 0]
 
 
-def _moves_along(quantity: Quantity, solution: Solution, directions: Floats, like: Floats) -> Flags:
-    moves = (abs(slope) > _MOVES for slope in slopes(quantity, solution, directions))
-    return reduce(np.logical_or, moves, np.zeros(like.shape, dtype=bool))
-
-
 def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags:
     """Which predictions the data leave open. It warns of those, and of any that rest on a bound."""
     names_of, own_axes = solution.parameters.names_of, np.eye(len(solution.x))
     at_limit = solution.on_bound & solution.unidentified
-    directions = np.vstack([solution.flat.T, own_axes[at_limit]])
-    is_open = _moves_along(quantity, solution, directions, like)
+
+    def moves_along(directions: Floats) -> Flags:
+        moves = (abs(slope) > _MOVES for slope in slopes(quantity, solution, directions))
+        return reduce(np.logical_or, moves, np.zeros(like.shape, dtype=bool))
+
+    is_open = moves_along(np.vstack([solution.flat.T, own_axes[at_limit]]))
     if is_open.any():
         warn(
             f"Some of the predictions depend on {listing(names_of(solution.unidentified))}, which "
@@ -102,7 +101,7 @@ def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags
             IdentifiabilityWarning,
         )
     held = solution.on_bound & ~at_limit
-    if (_moves_along(quantity, solution, own_axes[held], like) & ~is_open).any():
+    if (moves_along(own_axes[held]) & ~is_open).any():
         warn(
             f"The intervals take {listing(names_of(held))} as known, since a bound stopped the "
             "estimate. They may be too narrow: loosen the bound, or use bootstrap replicates.",
@@ -123,35 +122,46 @@ def _may_be_infinite(quantity: Quantity, solution: Solution, level: float, like:
     return found
 
 
-def delta_method(quantity: Quantity, solution: Solution, level: float, endless: bool) -> Estimates:
-    """Symmetric in the log or the logit. `endless` says that some end is infinite."""
-    reach = critical_value(level)
-    amounts = evaluate(quantity, solution.parameters.to_phi(solution.x))
-    value, rest = amounts
-    if np.isnan(solution.covariance).any():
+def estimates(
+    quantity: Quantity, solution: Solution, level: float, xs: Floats | None, endless: bool
+) -> Estimates:
+    """With percentiles over the rows of `xs`, or else by the delta method."""
+    reach, to_phi = critical_value(level), solution.parameters.to_phi
+    amounts = evaluate(quantity, to_phi(solution.x))
+    value = amounts.value
+    if xs is not None:
+        se, lower, upper = _percentiles((quantity(to_phi(x)).value for x in xs), len(xs), level)
+    elif np.isnan(solution.covariance).any():
         warn("The fit has no covariance, so the intervals are NaN.", ConvergenceWarning)
         return Estimates.bare(value)
-    variance = np.zeros(value.shape)
-    for slope in slopes(quantity, solution, error_axes(solution)):
-        variance += slope**2
-    if (np.isnan(variance) & ~np.isnan(value)).any():
+    else:
+        se, lower, upper = _delta_method(quantity, solution, amounts, reach)
+        if endless and np.isinf(amounts.rest).any():
+            upper[_may_be_infinite(quantity, solution, level, value) & ~np.isnan(upper)] = np.inf
+    if (np.isnan(upper) & ~np.isnan(value)).any():
         warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
-    error = np.where(_undetermined(quantity, solution, value), np.nan, np.sqrt(variance))
+    # Refits too look precise along a flat direction, since they start from the estimate.
+    is_open = _undetermined(quantity, solution, value)
+    return Estimates(value, *(np.where(is_open, np.nan, part) for part in (se, lower, upper)))
+
+
+def _delta_method(quantity: Quantity, solution: Solution, at: Amounts, reach: float) -> Floats:
+    """The error and both limits, which are symmetric in the log or the logit."""
+    value, rest = at
+    squares = (slope**2 for slope in slopes(quantity, solution, error_axes(solution)))
+    error = np.sqrt(sum(squares, np.zeros(value.shape)))
     with np.errstate(invalid="ignore"):
-        lower, upper = (_unlinked(_linked(amounts) + s * error, amounts) for s in (-reach, reach))
-    lower, upper = np.minimum(lower, value), np.maximum(upper, value)  # against rounding
-    with np.errstate(invalid="ignore"):
+        lower, upper = (_unlinked(_linked(at) + s * error, at) for s in (-reach, reach))
         se = error * value * np.where(np.isinf(rest), 1, rest / (value + rest))
+    lower, upper = np.minimum(lower, value), np.maximum(upper, value)  # against rounding
     certain = error == 0
     lower[certain], upper[certain], se[certain] = value[certain], value[certain], 0
     lower[np.isinf(value)] = se[np.isinf(value)] = np.nan
-    if endless and np.isinf(rest).any():
-        upper[_may_be_infinite(quantity, solution, level, value) & ~np.isnan(upper)] = np.inf
-    return Estimates(value, se, lower, upper)
+    return np.array([se, lower, upper])
 
 
-def _percentiles(draws: Iterator[Floats], n: int, level: float) -> tuple[Floats, Floats, Floats]:
-    """Both limits and the spread. Only the tails are kept, as predictions may be many."""
+def _percentiles(draws: Iterator[Floats], n: int, level: float) -> Floats:
+    """The spread and both limits. Only the tails are kept, as predictions may be many."""
     place = max((n + 1) * (1 - level) / 2 - 1, 0)  # as for the parameters' own percentiles
     inner, kept = min(int(place) + 1, n - 1), [next(draws)]
     first = kept[0]
@@ -170,24 +180,7 @@ def _percentiles(draws: Iterator[Floats], n: int, level: float) -> tuple[Floats,
             for side in (ordered, ordered[::-1])
         )
         spread = np.sqrt(np.maximum(squares - total**2 / n, 0) / (n - 1))
-    return np.where(missed, np.nan, lower), np.where(missed, np.nan, upper), spread
-
-
-def percentile_method(
-    quantity: Quantity, solution: Solution, level: float, xs: Floats
-) -> Estimates:
-    """From the quantity at each row of `xs`."""
-    critical_value(level)
-    parameters = solution.parameters
-    value = evaluate(quantity, parameters.to_phi(solution.x)).value
-    lower, upper, se = _percentiles(
-        (quantity(parameters.to_phi(x)).value for x in xs), len(xs), level
-    )
-    if (np.isnan(lower) & ~np.isnan(value)).any():
-        warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
-    # Refits start from the estimate and stay there along a flat direction, so they look precise.
-    is_open = _undetermined(quantity, solution, value)
-    return Estimates(value, *(np.where(is_open, np.nan, part) for part in (se, lower, upper)))
+    return np.where(missed, np.nan, [spread, lower, upper])
 
 
 def correlation(quantity: Quantity, solution: Solution, xs: Floats | None) -> Floats:

@@ -19,7 +19,6 @@ _GROWTH = 4.0  # of the time since the start, with each span
 _MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at 1e55
 _TOLERANCE = 1e-9
 _FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
-_LONG = 256  # times the first span
 _CAPPED = 1e95  # the forward equation levels off hazards not far above this
 _SPANS_TRIED = 4.0 ** np.arange(-60, 61)
 
@@ -50,8 +49,6 @@ def _by_horizon(process: Process, phi: Floats, people: People, near: Method, far
 def _first_span(process: Process, phi: Floats, people: People) -> float:
     """About how long the quickest move of the quickest person takes."""
     span = _span_of(process, phi, people, np.zeros(1, int))
-    if len(people) == 1:
-        return span
     hazards = process.hazards(phi, replace(people, end=people.start + span))
     return min(span, _span_of(process, phi, people, np.unique(hazards.argmax(axis=0))))
 
@@ -69,18 +66,14 @@ def _time_up_to(process: Process, phi: Floats, people: People) -> Floats:
     k = process.layout.n_states
     if process.layout.propagator is Propagator.CONSTANT:
         return process.time_and_moves(phi, people)[:, :k]
-    span, time = _LONG * _first_span(process, phi, people), np.zeros((len(people), k))
-    rows, absorbing = np.arange(len(people)), process.reach.sum(axis=1) == 1
-    while True:
-        part = replace(people, end=np.minimum(people.end, people.start + span))
-        time[rows] += process.time_and_moves(phi, part)[:, :k]
-        going = part.end < people.end
-        if not going.any():
-            return time
-        rows, people, part = rows[going], people.take(going), part.take(going)
-        there = process.occupancy(phi, part)
-        time[rows] += there * absorbing * (people.end - part.end)[:, None]
-        people, span = replace(people, initial=there * ~absorbing, start=part.end), span * 16
+    time, living = np.zeros(people.initial.shape), process.reach.sum(axis=1) > 1
+
+    def cross(rows: Positions, now: People, _: Floats) -> tuple[Floats, Floats, Flags]:
+        there, left = process.occupancy(phi, now), (people.end[rows] - now.end)[:, None]
+        time[rows] += process.time_and_moves(phi, now)[:, :k] + there * ~living * left
+        return there * living, time[rows], (left[:, 0] == 0) | ~(there * living).any(axis=1)
+
+    return _march(process, phi, people, cross)
 
 
 def _march(process: Process, phi: Floats, people: People, cross: Crossing) -> Floats:
@@ -89,7 +82,7 @@ def _march(process: Process, phi: Floats, people: People, cross: Crossing) -> Fl
     now = replace(people, end=np.maximum(people.start, process.last_cut) + span)
     rows, found = np.arange(len(people)), np.full(people.initial.shape, np.nan)
     for _ in range(_MOST_SPANS):
-        origin = people.start[rows]
+        now, origin = replace(now, end=np.minimum(now.end, people.end[rows])), people.start[rows]
         there, found[rows], settled = cross(rows, now, found[rows])
         going = ~settled & ~np.isnan(found[rows]).any(axis=1)
         now = People(there, now.end, origin + _GROWTH * (now.end - origin), now.z).take(going)

@@ -43,8 +43,7 @@ def path_probabilities(
         Longer paths are left out. It is needed with recovery, where paths have no end.
     """
     ask = Prediction(predictor, one_each(t), start, covariates, None, options)
-    quantity, names = _paths(ask, from_state, max_moves)
-    return pd.Series(ask.estimates(quantity).ravel(), ask.index(names, "path"), name="probability")
+    return ask.one_time(*_paths(ask, from_state, max_moves), "path")[0].rename("probability")
 
 
 def path_probabilities_over_time(

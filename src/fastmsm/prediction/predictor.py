@@ -98,14 +98,18 @@ class Prediction:
         edges = [Edge(i, 0, place) for place, i in enumerate(moves, 1)]
         return self.on(layout_of(self.parameters, len(moves) + 1, edges))
 
-    def estimates(self, quantity: Quantity) -> Floats:
-        """people x items, at the one time."""
+    def one_time(self, quantity: Quantity, labels: Sequence[str], name: str) -> pd.DataFrame:
+        """Estimates with a row for each label, under each person's name if there are several."""
         if self.profiles.times.shape[1] > 1:
             raise ModelError(
                 "t must be one time, or one for each person. For several, use "
                 "transition_probabilities or path_probabilities_over_time."
             )
-        return self.profiles.spread(intervals.evaluate(quantity, self.phi).value)[..., 0]
+        index, names = pd.Index(labels, name=name), self.profiles.names
+        if names is not None:
+            index = pd.MultiIndex.from_product([names.to_flat_index().rename("person"), index])
+        values = self.profiles.spread(intervals.evaluate(quantity, self.phi).value)
+        return pd.DataFrame(values.reshape(len(index), -1), index)
 
     @property
     def replicates(self) -> Floats | None:
@@ -118,22 +122,13 @@ class Prediction:
         level, xs = self.options.get("level", 0.95), self.replicates
         if self.solution is None or level is None:
             return Estimates.bare(intervals.evaluate(quantity, self.phi).value)
-        if xs is not None:
-            return intervals.percentile_method(quantity, self.solution, level, xs)
         endless = bool(np.isinf(self.profiles.times).any())
-        return intervals.delta_method(quantity, self.solution, level, endless)
+        return intervals.estimates(quantity, self.solution, level, xs, endless)
 
     def table(
         self, quantity: Quantity, items: Mapping[str, Sequence[Any]], timed: bool = True
     ) -> pd.DataFrame:
         return self.profiles.tidy(items, self.intervals(quantity)._asdict(), timed)
-
-    def index(self, labels: Sequence[str], name: str) -> pd.Index[Any]:
-        """The labels, under each person's name if there are several."""
-        names = self.profiles.names
-        if names is None:
-            return pd.Index(labels, name=name)
-        return pd.MultiIndex.from_product([names.to_flat_index(), labels], names=["person", name])
 
 
 def _replicate_xs(parameters: Parameters, replicates: Any) -> Floats:

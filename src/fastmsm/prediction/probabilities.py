@@ -35,9 +35,8 @@ def transition_matrix(
     Several people's matrices are stacked. `transition_probabilities` gives a tidy table.
     """
     ask = Prediction(predictor, one_each(t), start, covariates, None, options)
-    states = list(predictor.model.states)
-    values = ask.estimates(_matrices_of(ask)).reshape(-1, len(states))
-    return pd.DataFrame(values, ask.index(states, "from"), pd.Index(states, name="to"))
+    matrix = ask.one_time(_matrices_of(ask), ask.model.states, "from")
+    return matrix.set_axis(pd.Index(ask.model.states, name="to"), axis=1)
 
 
 def transition_probabilities(

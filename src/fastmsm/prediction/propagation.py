@@ -18,7 +18,6 @@ from fastmsm.likelihood.chains import one_step_chains
 from fastmsm.likelihood.threads import in_order, kernel_for
 
 _BLOCK = 8192  # rows of one call; fixed, so that results don't depend on the thread count
-_MOST_RETRIES = 64  # a kernel counts its misses, and finding the rows takes calls on fewer of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +122,9 @@ class Process:
 
 
 def _marking_misses(call: Call, kernel: Kernel, people: People) -> Floats:
+    """A kernel only counts its misses, so the rows are found by halving."""
     values, missed = call(kernel, people)
-    if not missed:
-        return values
-    values = np.full_like(values, np.nan)
-    doubtful = [np.arange(len(people))]
-    for _ in range(_MOST_RETRIES // 2):
-        doubtful = [rows for rows in doubtful if len(rows) > 1]
-        for rows in np.array_split(doubtful.pop(0), 2) if doubtful else ():
-            part, missed = call(kernel, people.take(rows))
-            if missed:
-                doubtful.append(rows)
-            else:
-                values[rows] = part
-    return values
+    if missed and len(people) > 1:
+        halves = np.array_split(np.arange(len(people)), 2)
+        return np.vstack([_marking_misses(call, kernel, people.take(h)) for h in halves])
+    return np.full_like(values, np.nan) if missed else values

@@ -26,7 +26,6 @@ from fastmsm.inference.intervals import (
     value_covariance,
     wald_intervals,
 )
-from fastmsm.inference.prevalence import prevalence
 from fastmsm.inference.profile import Profiler
 from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
@@ -392,7 +391,8 @@ class Fit:
 
         A row for each time and state. See docs/goodness-of-fit.md for how drop-out is allowed for.
         """
-        return prevalence(self._needing_rows("prevalence")[0], self.solution.x, times)
+        local = self._needing_rows("prevalence")[0]
+        return local.records.prevalence(local.parameters, local.engine, self.solution.x, times)
 
     def summary(self, level: float = 0.95, method: str = "log") -> Summary:
         """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""
