@@ -46,15 +46,3 @@ class Amounts(NamedTuple):
 
 
 Quantity = Callable[[Floats], Amounts]
-
-
-def Quantities(parameters, people):
-    from types import SimpleNamespace
-
-    from fastmsm.likelihood.layouts import state_layout
-    from fastmsm.prediction.propagation import Process
-
-    process = Process(state_layout(parameters), "compiled", 1)
-    return SimpleNamespace(
-        occupancy=lambda: lambda phi: Amounts.chances(process.occupancy(phi, people))
-    )

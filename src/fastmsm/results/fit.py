@@ -300,8 +300,6 @@ class Fit:
         records = getattr(self._problem.objective, "records", None) if self._problem else None
         return Predictor(self.model, self.solution, records=records, facts=self.facts)
 
-    _basis = _predictor
-
     transition_matrix = of_fit(probabilities.transition_matrix)
     transition_probabilities = of_fit(probabilities.transition_probabilities)
     occupancy = of_fit(probabilities.occupancy)

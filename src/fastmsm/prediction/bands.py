@@ -1,5 +1,0 @@
-"""Old names, until their callers have moved."""
-
-from fastmsm.prediction.intervals import Estimates
-
-Band = Estimates
