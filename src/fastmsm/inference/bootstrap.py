@@ -20,8 +20,7 @@ from fastmsm.inference.resampling import Resampler
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.simulation.replicates import Redrawer, redrawer
-from fastmsm.studies.base import DataFacts
+from fastmsm.studies.base import DataFacts, Redrawer
 
 _RAN_OFF = 5.0  # in a log hazard: an undetermined estimate this far away went to 0 or infinity
 Draw = Callable[[np.random.Generator], Objective]
@@ -96,7 +95,7 @@ def run_bootstrap(
     if kind == "subject":
         draw = Resampler(local, survey).draw
     else:
-        draw = partial(_simulated, local, redrawer(local.records, local.parameters, solution.x))
+        draw = partial(_simulated, local, local.records.redrawer(local.parameters, solution.x))
     job = (draw, space, solution.x, Search(information=solution.information(space)))
     x, loose, is_flat = map(
         np.array, zip(*map_tasks(_replicate, job, seeds, executor, "Bootstrap"), strict=True)

@@ -8,7 +8,6 @@ import numpy as np
 
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
-from fastmsm.inference.weights import head_counts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
@@ -26,7 +25,7 @@ def check_errors(errors: str, weights: str | None, objective: Objective) -> bool
         raise ModelError('weights="frequency" needs whole numbers here. Use weights="survey".')
     if not isinstance(objective, LocalObjective):
         raise ModelError("Sandwich errors need the rows in memory. Fit a DataFrame or a file.")
-    head_counts(objective.records, weights != "frequency")
+    objective.records.head_counts(weights != "frequency")
     return True
 
 
@@ -35,7 +34,7 @@ def with_sandwich(
 ) -> tuple[Solution, DataFacts]:
     """The solution with the sandwich as its covariance, and facts that say so."""
     assert isinstance(objective, LocalObjective)
-    heads, facts = head_counts(objective.records, weights != "frequency"), objective.facts
+    heads, facts = objective.records.head_counts(weights != "frequency"), objective.facts
     each = objective.weight / heads
     influence = objective.unit_scores(solution.x) @ solution.covariance
     people = heads.sum()
