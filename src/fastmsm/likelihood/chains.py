@@ -70,9 +70,3 @@ def path_groups(paths: list[tuple[int, ...]]) -> Iterator[range]:
 
 def initial_tally(records):
     return records.initial_tally()
-
-
-def visit_chains(visits, parameters):
-    from fastmsm.studies.panel import chains
-
-    return chains.visit_chains(visits, parameters)

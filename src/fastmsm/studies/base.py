@@ -17,7 +17,7 @@ from fastmsm.io import Table, load_table
 from fastmsm.labels import folded
 from fastmsm.model.covariates import Coding, learn_coding, variables_of
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.codes import Censored, Codes, state_mask  # noqa: F401
+from fastmsm.model.records.codes import Censored, Codes
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of

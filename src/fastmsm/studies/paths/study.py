@@ -20,7 +20,7 @@ from fastmsm.studies.base import (
     refuse,
     refuse_negative_times,
 )
-from fastmsm.studies.paths.counts import Path, PathCounts  # noqa: F401
+from fastmsm.studies.paths.counts import Path
 from fastmsm.studies.paths.design import PathDesign
 
 

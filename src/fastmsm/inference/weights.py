@@ -1,5 +1,0 @@
-"""See `Records.head_counts`."""
-
-
-def head_counts(records, survey):
-    return records.head_counts(survey)
