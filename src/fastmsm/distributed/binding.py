@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add, attrgetter
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
@@ -27,11 +26,7 @@ from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study
-from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.partitioned import Partitioned
-
-_latest: WeakKeyDictionary[Partitioned, tuple[Coding | None, DistributedObjective]]
-_latest = WeakKeyDictionary()
 
 
 @bind.register
@@ -39,7 +34,7 @@ def bind_partitioned(
     study: Partitioned, model: Structure, engine: str, threads: int, coding: Coding | None = None
 ) -> DistributedObjective:
     """`threads` goes unused, since the scheduler has its own."""
-    asked, known = _latest.pop(study, (None, None))
+    asked, known = study.latest[:] or (None, None)
     if (
         known is None
         or known.parameters.model is not model
@@ -47,7 +42,7 @@ def bind_partitioned(
         or coding not in (asked, known.parameters.coding)
     ):
         asked, known = coding, _prepare(study, model, coding)
-    _latest[study] = asked, known
+    study.latest[:] = asked, known
     if known.facts.dropped:
         warn(" ".join(known.facts.dropped), DataWarning)
     return replace(known, engine=engine)
@@ -83,8 +78,8 @@ def _studies_of(study: Partitioned) -> Partitions[Study]:
     tables = partitions_of(study.data, study.name, current_scheduler())
     tables = tables.where([n_rows > 0 for n_rows in tables.ask(len)])
     studies: Partitions[Study] = tables.keep(partial(study.kind, **study.options))
-    if issubclass(study.kind, Panel) and (split := studies.compare(_subjects, split_subjects)):
-        column = study.options.get("subject", "subject")
+    column = study.kind.subject_column(study.options)
+    if column and (split := studies.compare(partial(_subjects, column), split_subjects)):
         frame = "dask.dataframe.read_parquet(folder)" if study.name else "data"
         raise DataError(
             f"{split} A history must lie in one partition. Bring each one's rows together "
@@ -102,8 +97,8 @@ def _coding_of(model: Structure, checked: Partitions[_Checked]) -> Coding:
     return common_coding(model.formulas, checked.where(useful).keep(attrgetter("covariates")))
 
 
-def _subjects(study: Any) -> tuple[str | None, NDArray[Any]]:
-    return study.table.name, study.table.groups(study.subject)[1]
+def _subjects(column: str, study: Study) -> tuple[str | None, NDArray[Any]]:
+    return study.table.name, study.table.groups(column)[1]
 
 
 def _check(model: Structure, study: Study) -> _Checked:

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, listing
-from fastmsm.likelihood.chains import initial_tally
 from fastmsm.studies.base import DataFacts, Records
 
 _MOST_DETAILED = 3  # partitions whose dropped rows are listed
@@ -30,7 +29,7 @@ class PartitionSummary:
     @classmethod
     def of(cls, records: Records) -> PartitionSummary:
         used = int(np.count_nonzero(np.bincount(records.row)))
-        return cls(records.facts, len(records.weight), used, initial_tally(records))
+        return cls(records.facts, len(records.weight), used, records.initial_tally())
 
 
 def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> DataFacts:

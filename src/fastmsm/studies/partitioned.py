@@ -8,7 +8,7 @@ from __future__ import annotations
 import inspect
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -44,9 +44,10 @@ def _holds_parquet(folder: Path) -> bool:
 class Partitioned:
     """What `CrossSection`, `Paths` and `Panel` give for partitioned data."""
 
-    kind: type
+    kind: Any  # a Study's class
     data: Any  # a Dask DataFrame, or the Path of a folder
     options: dict[str, Any]
+    latest: list[Any] = field(default_factory=list)  # as a Study's
 
     @classmethod
     def of(cls, kind: type, data: Any, *args: Any, **keywords: Any) -> Partitioned:
