@@ -99,7 +99,7 @@ def random_model(rng, structure, stiff=False):
             drawn = log_uniform(rng, 1e-3, 1e3) if stiff else log_uniform(rng, 0.05, 2)
             params[f"{move.name}.{rate}"] = 0.5 if tied and not stiff else drawn
         draw = draw if shares else rng.random()
-        if move.family.shape:
+        if move.family.shapes:
             signed = move.family.name == "gompertz"
             params[f"{move.name}.shape"] = 2 * draw - 1 if signed else 0.3 * 10**draw
         params[f"{move.name}:z"] = rng.normal(0, 0.5)

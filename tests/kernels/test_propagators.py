@@ -113,7 +113,7 @@ SHAPES, RATES = ["1>2.shape", "2>3.shape"], ["1>2.rate", "2>3.rate"]
 def test_the_structure_chooses_the_propagator(model, expected):
     params = {}
     for move in model.transitions:
-        names = [*move.family.windows, *["shape"] * bool(move.family.shape)]
+        names = [*move.family.windows, *["shape"] * bool(move.family.shapes)]
         params |= {f"{move.name}.{name}": 1.0 for name in names}
         params |= {f"{move.name}:z": 0.0} if move.formula else {}
     assert laid_out(model, params)[0].propagator is expected

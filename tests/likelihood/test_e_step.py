@@ -14,7 +14,8 @@ from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
-from fastmsm.simulation.histories import draw_histories, misread
+from fastmsm.model.records.chances import draw_readings
+from fastmsm.simulation.histories import draw_histories
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -91,7 +92,7 @@ class Population:
 
     def rows(self, shown):
         subject, _ = np.nonzero(shown)
-        recorded = misread(self.parameters, self.x, self.states[shown], self.rng) + 1
+        recorded = draw_readings(self.parameters, self.x, self.states[shown], self.rng) + 1
         return pd.DataFrame({"subject": subject, "time": self.visits[shown], "state": recorded})
 
     def counted(self, start, end):

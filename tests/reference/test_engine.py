@@ -11,10 +11,13 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from fastmsm._kernels import compiled
-from fastmsm._kernels.interface import Chains, Ending, Formula, Layout, Order, Propagator
+from fastmsm._kernels.interface import Chains, Ending, Layout, Order, Propagator
+from fastmsm.model.families import family_named
 from fastmsm.reference import Kernel, onset
 
-EXPONENTIAL, LINEAR, GOMPERTZ, WEIBULL, LOGLOGISTIC, GAMMA = Formula
+EXPONENTIAL, LINEAR, GOMPERTZ, WEIBULL, LOGLOGISTIC, GAMMA = map(
+    family_named, ["exponential", "linear", "gompertz", "weibull", "loglogistic", "gamma"]
+)
 CONSTANT, CLOCK, CONVOLUTION, KOLMOGOROV = Propagator
 OCCUPANCY = json.loads((Path(__file__).parent / "occupancy.json").read_text())
 
@@ -39,16 +42,15 @@ def build(propagator, moves, effects=(), probabilities=(), **changes):
         target=ints(target),
         landing=ints(target),
         hazard=ints(range(len(moves))),
-        formula=ints(formula),
+        families=formula,
         opens=np.array(opens, dtype=float),
         closes=np.array(closes, dtype=float),
-        rate_index=ints(range(len(moves))),
-        shape_index=ints(np.where(shaped, len(moves) + shaped.cumsum() - 1, -1)),
+        slots=ints([range(len(moves)), np.where(shaped, len(moves) + shaped.cumsum() - 1, -1)]).T,
+        slot_predictors=ints([[-1, -1]] * len(moves)),
         predictor=ints(range(len(moves))),
         effect_index=ints(len(phi) + np.arange(len(effects))),
         effect_column=ints([0] * len(effects)),
         effect_predictor=ints(range(len(effects))),
-        scales_rate=False,
     )
     return Kernel(replace(layout, **changes)), np.array([*phi, *effects, *probabilities])
 
@@ -174,7 +176,7 @@ def random_progressive(seed, most_states=8):
 
 @pytest.mark.parametrize("case", OCCUPANCY, ids=lambda case: f"{case['case']} at {case['age']}")
 def test_occupancy_meets_the_reference_values(case):
-    model = (Formula[case["family"].upper()], case["rate"], case["shape"], case["later_rates"])
+    model = (family_named(case["family"]), case["rate"], case["shape"], case["later_rates"])
     assert_allclose(occupancy(*progressive(*model), case["age"]), case["p"], rtol=1e-8)
     by_equation = occupancy(*progressive(*model, KOLMOGOROV), case["age"])
     assert_allclose(by_equation, case["p"], rtol=1e-9, atol=1e-17)
@@ -233,7 +235,10 @@ SHAPES = [
 def test_hazards_and_their_integrals_match_mpmath(formula, shape, scales_rate):
     rate, effect = 2.0, 0.4
     moves = [(0, 1, formula, rate, shape)]
-    kernel, phi = build(CLOCK, moves, [effect], scales_rate=scales_rate)
+    kernel, phi = build(CLOCK, moves, [effect])
+    if scales_rate:
+        on_rate = {"predictor": ints([1]), "slot_predictors": ints([[0, -1]])}
+        kernel = Kernel(replace(kernel.layout, **on_rate))
 
     def cumulative(t, predictor=effect, log_rate=phi[0], shape=shape):
         inside, outside = (mp.exp(predictor), 1) if scales_rate else (1, mp.exp(predictor))
@@ -250,12 +255,13 @@ def test_hazards_and_their_integrals_match_mpmath(formula, shape, scales_rate):
         for t in (0.01, 1.5, 40.0):
             exact = [
                 mp.exp(log_hazard(t)),
-                mp.diff(lambda x, t=t: log_hazard(t, predictor=x), effect),
                 mp.diff(lambda x, t=t: log_hazard(t, log_rate=x), phi[0]),
                 0 if shape is None else mp.diff(lambda x, t=t: log_hazard(t, shape=x), shape),
             ]
-            found = np.ravel(kernel.hazards(phi, np.array([t]), np.ones((1, 1))))
-            assert_allclose(found, np.array(exact, dtype=float), rtol=1e-8)
+            found = np.append(*kernel.hazards(phi, np.array([t]), np.ones((1, 1))))
+            assert_allclose(found[0], float(exact[0]), rtol=1e-8)
+            # These are differences of a log, whose rounding is absolute.
+            assert_allclose(found[1:], np.array(exact[1:], dtype=float), rtol=1e-8, atol=1e-12)
 
 
 @pytest.mark.parametrize("propagator", [CONVOLUTION, KOLMOGOROV])
@@ -397,9 +403,9 @@ def test_the_e_step_has_the_gradient_of_the_likelihood(propagator):
     z = chains.z[:, found.node_step]
     hazards, excess = kernel.hazards(phi, found.node_time, z), found.node_moves - found.node_load
     by_nodes = [
-        *(excess * hazards.by_log_rate).sum(axis=0),
-        *(excess * hazards.by_shape).sum(axis=0)[layout.shape_index >= 0],
-        *(z @ (excess * hazards.by_predictor))[0, :2],
+        *(excess * hazards.slopes[0]).sum(axis=0),
+        *(excess * hazards.slopes[1]).sum(axis=0)[layout.slots[:, 1] >= 0],
+        *(z @ excess)[0, :2],
         *found.counts[-4:] / phi[-4:],
     ]
     # Differences of the forward equation take a minute here, so the other engine gives those.
@@ -432,18 +438,16 @@ def test_the_e_step_finds_a_brief_stay():
 
 def test_only_the_integrals_that_are_needed_are_done(monkeypatch):
     calls, quad = [], onset.quad
-    monkeypatch.setattr(onset, "quad", lambda *a, **k: calls.append(k["points"]) or quad(*a, **k))
+    monkeypatch.setattr(onset, "quad", lambda *a, **k: calls.append(a[2]) or quad(*a, **k))
     kernel, phi = progressive(WEIBULL, 5e-5, 2.1, [0.04, 0.1])
     histories = [[0, (0, 50, 0)], [0, (0, 60, 2)], [0, (0, 60, 2)], [0, (0, 70, 3)]]
     kernel.score(chains_of(np.eye(4), histories), phi[None], Order.VALUE)
-    assert calls == [None, None]
+    assert calls == [60, 70]
 
 
 def test_a_missed_tolerance_is_counted(monkeypatch):
-    quad = onset.quad
-    monkeypatch.setattr(
-        onset, "quad", lambda f, a, b, **k: quad(f, a, b, **k | {"limit": 1, "points": None})
-    )
+    monkeypatch.setattr(onset, "TOLERANCE", 1e-30)
+    monkeypatch.setattr(onset, "quad", lambda *_: (0, 1, {}, "The limit was reached."))
     kernel, phi = progressive(WEIBULL, 0.2, 0.3, [0.1])
     assert kernel.score(chains_of(np.eye(3), [[0, (0, 50, 1)]]), phi[None], Order.VALUE).missed == 1
 

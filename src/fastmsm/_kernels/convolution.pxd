@@ -15,7 +15,6 @@ from fastmsm._kernels.hazards cimport (
     credit_flows,
     credit_totals,
     evaluate,
-    is_singular,
     set_node,
 )
 from fastmsm._kernels.lanes cimport (
@@ -23,6 +22,7 @@ from fastmsm._kernels.lanes cimport (
     all_zero,
     clear,
     dot,
+    lane,
     largest,
     splat,
     vabs,
@@ -61,7 +61,7 @@ cdef struct Grid:
     double rest[NODES]  # 1 - x
     double weight[NODES]
     double weight_over_x[NODES]
-    double* powers  # exits x NODES: x ** shape
+    double* powers  # exits x NODES: x ** power, for shapes that all lanes share
 
 
 cdef struct Panel:
@@ -81,6 +81,8 @@ cdef struct Convolution:
     int n_exits
     const double* rule  # rules.gauss_rule
     double stretch  # from near time 0, x = y ** stretch smooths the pole or kink there
+    bint shapes_vary
+    bint grids_fit  # the shapes in hand
     bint stretched
     bint from_zero
     bint root_has_mass
@@ -103,6 +105,7 @@ cdef inline int init_convolution(
 ) except -1:
     cdef int i, k = p.n_states, exits = p.first_out[root + 1] - p.first_out[root]
     c.root, c.first_exit, c.n_exits = root, p.first_out[root], exits
+    c.stretch, c.shapes_vary = 0, False
     init_generator(&c.generator, space, p)
     c.rule = take_doubles(space, rule)
     c.last_term = <int*> take(space, exits * k * sizeof(int))
@@ -127,26 +130,30 @@ cdef inline Hazard* exit_hazard(const Convolution* c, const Process* p, int exit
     return &p.hazards[p.hazard_of[c.first_exit + exit]]
 
 
-cdef inline void reset_grids(Convolution* c, const Process* p) noexcept nogil:
-    """Follow a change of shapes."""
+cdef inline void fit_grids(Convolution* c, const Process* p) noexcept nogil:
+    """Follow a change of shapes, once the exits have been evaluated under them."""
     cdef int i
-    cdef double power, least = 4
-    cdef bint singular = False
-    for i in range(CACHED_GRIDS):
-        c.grids[i].key = 0
+    cdef double stretch, least = 4
+    cdef bint singular = False, vary = False
+    cdef const Hazard* hazard
     for i in range(c.n_exits):
-        power = 1
-        if is_singular(exit_hazard(c, p, i).formula):
-            power, singular = exit_hazard(c, p, i).shape, True
-        least = min(least, power)
+        hazard = exit_hazard(c, p, i)
+        least = min(least, -largest(-hazard.power))
+        singular |= hazard.singular
+        vary |= hazard.shapes_vary
     # Each density then starts as y ** 3 or flatter, which also tames the log y in its gradient.
-    c.stretch = 4 / least if singular else 1
+    stretch = 4 / least if singular else 1
+    stretch = ceil(stretch) if vary else stretch  # so that the grids serve many batches
+    if stretch != c.stretch or not c.grids_fit:
+        for i in range(CACHED_GRIDS):
+            c.grids[i].key = 0
+    c.stretch, c.grids_fit, c.shapes_vary = stretch, True, vary
 
 
 cdef inline const Grid* grid_of(Convolution* c, const Process* p, long long number) noexcept nogil:
     cdef long long key = 3 * number + c.stretched + c.from_zero
     cdef Grid* grid = &c.grids[key % CACHED_GRIDS]
-    cdef double y, width, stretch = c.stretch if c.stretched else 1
+    cdef double y, width, power, stretch = c.stretch if c.stretched else 1
     cdef int i, exit, level
     if grid.key == key:
         return grid
@@ -162,7 +169,8 @@ cdef inline const Grid* grid_of(Convolution* c, const Process* p, long long numb
         grid.weight_over_x[i] = c.rule[NODES + i] * width * stretch / y
         grid.weight[i] = grid.weight_over_x[i] * grid.x[i]
         for exit in range(c.n_exits):
-            grid.powers[exit * NODES + i] = exp(exit_hazard(c, p, exit).shape * grid.log_x[i])
+            power = lane(exit_hazard(c, p, exit).power, 0)
+            grid.powers[exit * NODES + i] = exp(power * grid.log_x[i])
     return grid
 
 
@@ -219,7 +227,9 @@ cdef inline void set_densities(
     for exit in range(c.n_exits):
         if exit_hazard(c, p, exit).active:
             points, at_start = panel.points + exit * NODES, c.ends[2 * exit].total
-            nodes.powers = grid.powers + exit * NODES if c.from_zero else NULL
+            nodes.powers = NULL
+            if c.from_zero and not exit_hazard(c, p, exit).shapes_vary:
+                nodes.powers = grid.powers + exit * NODES
             evaluate(exit_hazard(c, p, exit), &nodes, True, slopes, points)
             for i in range(NODES):
                 log_survival[i] -= points[i].total - at_start
@@ -362,6 +372,8 @@ cdef inline bint leave_root(
         if exit_hazard(c, p, exit).active:
             evaluate(exit_hazard(c, p, exit), &nodes, True, slopes, c.ends + 2 * exit)
             gathered += c.ends[2 * exit + 1].total - c.ends[2 * exit].total
+    if c.shapes_vary or not c.grids_fit:
+        fit_grids(c, p)
     c.root_stays = vexp(-gathered)
     c.stretched = p.singular and not all_at_most(0.05 * span.end, span.start)
     c.from_zero = c.stretched and all_zero(span.start)
@@ -398,7 +410,7 @@ cdef inline bint convolution_forward(
             return False
         if c.integrated:
             expand_exits(c, p, need)
-            if c.stretch > MOST_STRETCH or not integrate(c, p, span, slopes, out):
+            if not 0 < c.stretch <= MOST_STRETCH or not integrate(c, p, span, slopes, out):
                 return False
         out[c.root] = c.root_stays
         for j in range(k):

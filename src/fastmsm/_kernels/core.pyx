@@ -20,7 +20,7 @@ from libc.math cimport INFINITY, isfinite
 from libc.stdint cimport intptr_t
 
 from fastmsm._kernels.chains cimport Batch, Data, init_batch, open_batch, run_backward, run_forward
-from fastmsm._kernels.hazards cimport Hazard, Point, has_inner_rate, has_shape, is_singular
+from fastmsm._kernels.hazards cimport Point
 from fastmsm._kernels.interval cimport Interval, begin, forward, init_interval, matrix
 from fastmsm._kernels.lanes cimport (
     LANES,
@@ -39,7 +39,14 @@ from fastmsm._kernels.lanes cimport (
     vec,
     vexp,
 )
-from fastmsm._kernels.process cimport Need, Process, hazards_at, set_covariates
+from fastmsm._kernels.process cimport (
+    Argument,
+    Need,
+    Process,
+    hazards_at,
+    set_covariates,
+    slope_by_phi,
+)
 from fastmsm._kernels.shortcut cimport Shortcut, open_shortcut, survey_chains, take_shortcut
 from fastmsm._kernels.tally cimport Tally
 from fastmsm._kernels.workspace cimport Workspace, must_stop, release, take, take_vecs
@@ -92,10 +99,10 @@ cdef class Kernel:
     cdef vec* gradient
     cdef vec* outer
     cdef vec* room  # a matrix
-    cdef object poll, interruption, table
+    cdef object poll, interruption, table, layout
 
     def __init__(self, layout, poll=None):
-        self.poll = poll
+        self.poll, self.layout = poll, layout
         self.space.owner, self.space.poll = <void*> self, poll_kernel
         self.interval = <Interval*> take(&self.space, sizeof(Interval))
         self.batch = <Batch*> take(&self.space, sizeof(Batch))
@@ -351,15 +358,29 @@ cdef class Kernel:
         return Probabilities(values, max(self.interval.missed, bool(np.isnan(values.sum()))))
 
     def hazards(self, phi, time, z):
-        cdef Py_ssize_t first = 0, row, n = len(time)
-        cdef int i, h, n_lanes, m = self.process.n_hazards
+        at_zero = (time == 0) & self.process.singular
+        if not at_zero.any():
+            return self.hazards_after_zero(phi, time, z)
+        # Time 0 stands for its limit: 0 or inf, unless the hazard has settled.
+        found = self.hazards_after_zero(phi, np.where(at_zero, 1e-200, time), z)
+        some = np.ascontiguousarray(z[:, at_zero])
+        later = self.hazards_after_zero(phi, np.full(at_zero.sum(), 1e-100), some).value
+        early = found.value[at_zero]
+        moves = self.layout.flags("singular") & ~np.isclose(early, later, 1e-11, 0)
+        limit = np.where(moves, np.where(early > later, np.inf, 0), early)
+        found.value[at_zero] = limit
+        return found
+
+    cdef object hazards_after_zero(self, object phi, object time, object z):
+        cdef Py_ssize_t first = 0, n = len(time)
+        cdef int i, j, h, n_lanes, place = 0, m = self.process.n_hazards
         cdef const double* times = doubles(time, n)
         cdef const double* covariates = self.covariates(z, n)
         cdef Rows rows
-        cdef const Hazard* hazard
-        cdef const Point* point
-        cdef vec at
-        values = np.zeros((4, n, m))
+        cdef const Argument* a
+        cdef const Point* points = self.batch.at_end
+        cdef vec slope
+        values = np.zeros((1 + self.layout.slots.shape[1], n, m))
         cdef double[:, :, ::1] out = values
         begin(self.interval, doubles(phi, self.batch.n_phi), False)
         with nogil:
@@ -367,26 +388,23 @@ cdef class Kernel:
                 n_lanes = min(n - first, LANES)
                 set_run(&rows, first, n)
                 set_covariates(self.process, covariates, n, &rows)
-                at = fetch(times, &rows)
-                if self.process.singular:  # time 0 stands for its limit
-                    at = if_positive(at, at, splat(1e-200))
-                hazards_at(self.process, at, True, self.batch.at_end)
-                for h in range(m):
-                    hazard, point = &self.process.hazards[h], &self.batch.at_end[h]
-                    for i in range(n_lanes):
-                        row = first + i
-                        out[0, row, h], out[1, row, h], out[2, row, h] = lane(point.flow, i), 1, 1
-                        if has_inner_rate(hazard.formula):
-                            out[2, row, h] = lane(point.log_flow_by_rate, i)
-                            if self.process.scales_rate:
-                                out[1, row, h] = out[2, row, h]
-                        if has_shape(hazard.formula):
-                            out[3, row, h] = lane(point.log_flow_by_shape, i)
-                        if times[row] == 0 and is_singular(hazard.formula) and hazard.shape != 1:
-                            out[0, row, h] = 0 if hazard.shape > 1 else INFINITY
+                hazards_at(self.process, fetch(times, &rows), True, self.batch.at_end)
+                for j in range(self.process.n_arguments):
+                    a = &self.process.arguments[j]
+                    h, slope = a.hazard - self.process.hazards, splat(1.0)
+                    if a.is_level:
+                        place = 0
+                        for i in range(n_lanes):
+                            out[0, first + i, h] = lane(points[h].flow, i)
+                    else:
+                        slope = points[h].by[a.value - a.hazard.value].log_flow
+                    if a.slot >= 0:
+                        place, slope = place + 1, slope_by_phi(self.process, a, slope)
+                        for i in range(n_lanes):
+                            out[place, first + i, h] = lane(slope, i)
                 first += LANES
         self.finish()
-        return Hazards(*values)
+        return Hazards(values[0], values[1:])
 
 
 def bare_exps(const double[::1] x):

@@ -2,15 +2,7 @@
 # the cumulative hazards. Constant rates and a shared time shape are both this case.
 from libc.math cimport INFINITY, ldexp
 
-from fastmsm._kernels.hazards cimport (
-    EXPONENTIAL,
-    Hazard,
-    Node,
-    Nodes,
-    Point,
-    credit_totals,
-    evaluate,
-)
+from fastmsm._kernels.hazards cimport Hazard, Node, Nodes, Point, credit_totals, evaluate
 from fastmsm._kernels.lanes cimport all_at_most, dot, if_less, splat, vec, vexp, vmax, vmin
 from fastmsm._kernels.process cimport Process, Span, span_ends
 from fastmsm._kernels.series cimport (
@@ -59,14 +51,14 @@ cdef inline double set_generator(
     cdef int e, h
     span_ends(span, p.singular, ends, &nodes)
     for h in range(p.n_hazards):
-        if p.hazards[h].active and p.hazards[h].formula != EXPONENTIAL:
+        if p.hazards[h].active and not p.hazards[h].constant:
             evaluate(&p.hazards[h], &nodes, True, slopes, x.ends + 2 * h)
     for e in range(p.n_edges):
         h = p.hazard_of[e]
         hazard = &p.hazards[h]
         if not hazard.active:
             gathered = splat(0.0)
-        elif hazard.formula == EXPONENTIAL:
+        elif hazard.constant:
             gathered = hazard.factor * (span.end - span.start)
         else:
             gathered = vmax(x.ends[2 * h + 1].total - x.ends[2 * h].total, splat(0.0))
@@ -130,7 +122,7 @@ cdef inline void exponential_backward(
     for e in range(p.n_edges):
         h = p.hazard_of[e]
         slope = g.by_rate[e] - g.by_stay[p.source[e]]
-        if p.hazards[h].formula == EXPONENTIAL:
+        if p.hazards[h].constant:
             p.hazards[h].by_level += slope * g.rate[e]
         elif p.hazards[h].active:
             slope *= scale

@@ -14,26 +14,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastmsm.model.declarations import Link
+from fastmsm.model.families import Family
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]
 Positions = NDArray[np.intp]
 Flags = NDArray[np.bool_]
-
-
-class Formula(IntEnum):
-    """The formula of a hazard. `hazards.pxd` has the same numbers."""
-
-    EXPONENTIAL = 0
-    LINEAR = 1
-    GOMPERTZ = 2
-    WEIBULL = 3
-    LOGLOGISTIC = 4
-    GAMMA = 5
 
 
 class Propagator(IntEnum):
@@ -65,32 +58,74 @@ class Order(IntEnum):
 class Layout:
     """A graph and its hazards.
 
-    A hazard is smooth and acts on (`opens`, `closes`], so a piecewise rate is several hazards.
+    A hazard is smooth and acts on (`opens`, `closes`], so a rate that steps is several hazards.
     Several edges may use one hazard, as in a tree of paths. Effect j adds
-    `phi[effect_index[j]] * z[effect_column[j]]` to the predictor `effect_predictor[j]`.
+    `phi[effect_index[j]] * z[effect_column[j]]` to the predictor `effect_predictor[j]`. Its
+    exponential multiplies a hazard, or a value that `is_positive`. To any other value it is added.
     """
 
     n_states: int
     n_phi: int
-    propagator: Propagator
-    root: int  # see Propagator.CONVOLUTION
     # By edge.
     source: Ints
     target: Ints  # where an unseen move leads
     landing: Ints  # where an exactly timed move leads
     hazard: Ints
     # By hazard.
-    formula: Ints
+    families: tuple[Family, ...]
     opens: Floats
     closes: Floats
-    rate_index: Ints  # of the log of the rate
-    shape_index: Ints  # -1 without a shape
-    predictor: Ints  # the model's transition that it belongs to
+    predictor: Ints  # the one that multiplies it, numbered as the model's transition
+    # Hazards x width: for each of the family's values, and -1 where there is none.
+    slots: Ints  # its place in phi
+    slot_predictors: Ints
     # By effect.
     effect_index: Ints
     effect_column: Ints
     effect_predictor: Ints
-    scales_rate: bool  # exp(predictor) multiplies the rate, not the hazard
+    propagator: Propagator = Propagator.KOLMOGOROV
+    root: int = 0  # see Propagator.CONVOLUTION
+
+    @property
+    def n_hazards(self) -> int:
+        return len(self.families)
+
+    @property
+    def formula(self) -> tuple[Family, ...]:
+        return self.families
+
+    @property
+    def shape_index(self) -> Ints:
+        return self.slots[:, -1] if self.slots.shape[1] > 1 else -np.ones_like(self.rate_index)
+
+    @property
+    def rate_index(self) -> Ints:
+        return self.slots[:, 0]
+
+    def flags(self, name: str) -> Flags:
+        """By hazard: a flag of its family."""
+        return np.array([getattr(family, name) for family in self.families], dtype=bool)
+
+    @cached_property
+    def is_positive(self) -> Flags:
+        """Hazards x width: the values that are above 0, and that phi does not hold as logs."""
+        found = np.zeros(self.slots.shape, dtype=bool)
+        for row, family in zip(found, self.families, strict=True):
+            row[1 : 1 + len(family.shapes)] = [p.link is Link.LOG for p in family.shapes]
+        return found
+
+    def terms(self, hazard: int) -> list[tuple[int, int, int]]:
+        """Each parameter that a hazard depends on: its place in phi, the value that it moves (-1
+        for the multiplier), and its row of z (-1 unless it is an effect)."""
+        found = [(slot, j, -1) for j, slot in enumerate(self.slots[hazard].tolist()) if slot >= 0]
+        for j, predictor in enumerate([self.predictor[hazard], *self.slot_predictors[hazard]], -1):
+            for effect in np.flatnonzero(self.effect_predictor == predictor):
+                found.append((int(self.effect_index[effect]), j, int(self.effect_column[effect])))
+        return found
+
+    def shaping_slots(self, hazard: int) -> list[int]:
+        """Those places in phi, without that of a rate that merely multiplies the hazard."""
+        return [slot for slot, *_ in self.terms(hazard)][self.families[hazard].rate_is_factor :]
 
     @property
     def cuts(self) -> Floats:
@@ -177,12 +212,10 @@ class Probabilities(NamedTuple):
 
 
 class Hazards(NamedTuple):
-    """Hazards (0 outside their windows) and the derivatives of their logs, each rows x hazards."""
+    """Hazards (0 outside their windows), and the derivatives of their logs by `Layout.slots`."""
 
-    value: Floats
-    by_predictor: Floats
-    by_log_rate: Floats
-    by_shape: Floats
+    value: Floats  # rows x hazards
+    slopes: Floats  # width x rows x hazards
 
 
 class Kernel(Protocol):

@@ -6,7 +6,6 @@ from fastmsm._kernels.convolution cimport (
     convolution_backward,
     convolution_forward,
     init_convolution,
-    reset_grids,
 )
 from fastmsm._kernels.exponential cimport (
     Exponential,
@@ -83,8 +82,7 @@ cdef inline void begin(Interval* v, const double* phi, bint tallying) noexcept n
     v.method = KOLMOGOROV if tallying and v.chosen != CONSTANT else v.chosen
     v.missed = 0
     set_purpose(&v.kolmogorov, &v.process, tallying)
-    if v.method == CONVOLUTION:
-        reset_grids(&v.convolution, &v.process)
+    v.convolution.grids_fit = False
 
 
 cdef inline void split(Interval* v, vec start, vec end) noexcept nogil:

@@ -14,7 +14,7 @@ from fastmsm._kernels.collocation cimport (
     step_backward,
     step_forward,
 )
-from fastmsm._kernels.hazards cimport Node, Nodes, Point, credit_flows, evaluate, is_singular
+from fastmsm._kernels.hazards cimport Node, Nodes, Point, credit_flows, evaluate
 from fastmsm._kernels.lanes cimport (
     all_at_most,
     all_zero,
@@ -123,8 +123,8 @@ cdef inline bint set_clock(Kolmogorov* o, const Process* p, const Span* span) no
         for e in range(p.n_edges):
             h = p.hazard_of[e]
             gathered = o.check.points[h].flow
-            if is_singular(p.hazards[h].formula):
-                gathered *= 1.0 / p.hazards[h].shape
+            if p.hazards[h].singular:
+                gathered /= p.hazards[h].power
             early += if_less(gathered, 1e-10 * o.floor[p.target[e]], zero, one)
         early = if_positive(span.start, zero, early)
         if all_zero(early):

@@ -20,7 +20,7 @@ class Plan:
         self.radau_check_rule = rules.radau_rule(rules.RADAU_CHECK_STAGES)
         self._index_edges(layout)
         self._group_states(layout.n_states)
-        self._index_effects(layout)
+        self._index_arguments(layout)
 
     def _index_edges(self, layout: Layout) -> None:
         order = layout.source.argsort(kind="stable")
@@ -55,15 +55,20 @@ class Plan:
         self.group_band = list(band.values())
         self.depth = max(visited.values()) - 1
 
-    def _index_effects(self, layout: Layout) -> None:
-        self.first_effect = [0]
+    def _index_arguments(self, layout: Layout) -> None:
+        """Each hazard's level, as place -1, and then the values that the level does not take in."""
+        self.arguments: list[tuple[int, int, int, bool, int, int]] = []
         self.effect_index: list[int] = []
         self.effect_column: list[int] = []
-        for predictor in layout.predictor:
-            own = layout.effect_predictor == predictor
-            self.effect_index += layout.effect_index[own].tolist()
-            self.effect_column += layout.effect_column[own].tolist()
-            self.first_effect.append(len(self.effect_index))
+        for h, family in enumerate(layout.families):
+            terms, taken = layout.terms(h), int(family.rate_is_factor)
+            for j in range(taken - 1, 1 + len(family.shapes)):
+                own = [(i, column) for i, value, column in terms if max(value, taken - 1) == j]
+                slot, first = next((i for i, c in own if c < 0), -1), len(self.effect_index)
+                self.effect_index += [i for i, column in own if column >= 0]
+                self.effect_column += [column for _, column in own if column >= 0]
+                positive = j > 0 and bool(layout.is_positive[h, j])
+                self.arguments.append((h, j - taken, slot, positive, first, len(self.effect_index)))
         self.n_columns = max(self.effect_column, default=-1) + 1
 
 

@@ -7,10 +7,10 @@ def poisson_sums(
     moves: Floats,
     load: Floats,
     z: Floats,
-    columns: Ints,
+    terms: Ints,
 ) -> tuple[float, Floats, Floats]:
     """The sum over nodes of `moves * log(r) - load * (r - 1)`, its gradient and its information.
 
-    r is the hazard over `before`. The derivatives are by the log rate, the shape, and then the
-    effect of each of z's `columns`.
+    r is the hazard over `before`. The derivative of its log by each of the `terms` is one of
+    `hazards.slopes` times one of the rows of z. In either place, -1 stands for 1.
     """

@@ -12,11 +12,11 @@ def poisson_sums(
     const double[::1] moves,
     const double[::1] load,
     const double[:, ::1] z,
-    const int[::1] columns,
+    const int[:, ::1] terms,
 ):
-    cdef const double[:, :] value = hazards.value, by_predictor = hazards.by_predictor
-    cdef const double[:, :] by_log_rate = hazards.by_log_rate, by_shape = hazards.by_shape
-    cdef Py_ssize_t node, i, j, size = 2 + columns.shape[0]
+    cdef const double[:, :] value = hazards.value
+    cdef const double[:, :, :] slopes = hazards.slopes
+    cdef Py_ssize_t node, i, j, size = terms.shape[0]
     cdef double ratio, expected, weighted, gain = 0
     gradient_out, information_out = np.zeros(size), np.zeros((size, size))
     cdef double[::1] gradient = gradient_out, slope = np.empty(size)
@@ -30,10 +30,9 @@ def poisson_sums(
             gain += load[node] - expected
             if ratio != 1 and moves[node] != 0:
                 gain += moves[node] * log(ratio)
-            slope[0], slope[1] = by_log_rate[node, hazard], by_shape[node, hazard]
-            for i in range(2, size):
-                slope[i] = by_predictor[node, hazard] * z[columns[i - 2], node]
             for i in range(size):
+                slope[i] = slopes[terms[i, 0], node, hazard] if terms[i, 0] >= 0 else 1
+                slope[i] *= z[terms[i, 1], node] if terms[i, 1] >= 0 else 1
                 gradient[i] += (moves[node] - expected) * slope[i]
                 weighted = expected * slope[i]
                 for j in range(i + 1):

@@ -1,5 +1,5 @@
 # A quick way through the commonest batch: people seen once, who began in the root at time 0 and can
-# leave it only by one Weibull move, and whose records don't tell apart the states past the second.
+# leave it only by one power law, and whose records don't tell apart the states past the second.
 #
 # With A the onset's cumulative hazard, and B the rate out of the second state times the age,
 #
@@ -16,9 +16,10 @@ from fastmsm._kernels.convolution cimport (
     Convolution,
     Grid,
     first_tolerance,
+    fit_grids,
     grid_of,
 )
-from fastmsm._kernels.hazards cimport WEIBULL, Hazard, log_of_time
+from fastmsm._kernels.hazards cimport Hazard, log_of_time
 from fastmsm._kernels.interval cimport CONVOLUTION, Interval
 from fastmsm._kernels.lanes cimport (
     all_at_most,
@@ -26,6 +27,7 @@ from fastmsm._kernels.lanes cimport (
     clear,
     fetch,
     if_less,
+    lane,
     quick_exp2,
     reciprocal,
     splat,
@@ -57,6 +59,7 @@ cdef struct Shortcut:
     int second
     int later  # any other state
     Hazard* onset
+    double shape
     double power[NODES]  # these two as exponents of 2
     double rest[NODES]
     double weights[NODES][SUMS]
@@ -77,7 +80,9 @@ cdef inline bint suits_model(Shortcut* s, Interval* v) noexcept nogil:
     s.onset = &p.hazards[p.hazard_of[c.first_exit]]
     while s.later == s.root or s.later == s.second:
         s.later += 1
-    return s.onset.formula == WEIBULL and p.first_in[s.second + 1] == p.first_in[s.second] + 1
+    if not s.onset.is_power_law or s.onset.shapes_vary:
+        return False
+    return p.first_in[s.second + 1] == p.first_in[s.second] + 1
 
 
 cdef inline void survey_chains(Shortcut* s, Interval* v, const Data* d) noexcept nogil:
@@ -100,7 +105,11 @@ cdef inline void open_shortcut(Shortcut* s, Interval* v) noexcept nogil:
     cdef const Grid* grid
     cdef double* weights
     cdef int i
-    s.is_open = s.suits_chains and v.method == CONVOLUTION and 0 < c.stretch <= MOST_STRETCH
+    s.is_open = s.suits_chains and v.method == CONVOLUTION
+    if s.is_open:
+        s.onset.power, s.shape = s.onset.value[0], lane(s.onset.value[0], 0)
+        fit_grids(c, &v.process)
+        s.is_open = 0 < c.stretch <= MOST_STRETCH
     if not s.is_open:
         return
     c.stretched = c.from_zero = True
@@ -108,7 +117,7 @@ cdef inline void open_shortcut(Shortcut* s, Interval* v) noexcept nogil:
     for i in range(NODES):
         s.power[i], s.rest[i] = -grid.powers[i] / log(2), -grid.rest[i] / log(2)
         weights = s.weights[i]
-        weights[VALUE] = s.onset.shape * grid.powers[i] * grid.weight_over_x[i]
+        weights[VALUE] = s.shape * grid.powers[i] * grid.weight_over_x[i]
         weights[ODD] = weights[VALUE] * c.rule[2 * NODES + i]
         weights[EVEN] = weights[VALUE] * c.rule[3 * NODES + i]
         weights[POWER] = weights[VALUE] * grid.powers[i]
@@ -174,14 +183,14 @@ cdef inline bint take_shortcut(
     age = fetch(d.end, &b.chains)
     log_age = log_of_time(age)
     set_covariates(p, d.z, d.n_steps, &b.chains)
-    gathered = vexp(s.onset.level + s.onset.shape * log_age)
+    gathered = vexp(s.onset.level + s.shape * log_age)
     if not all_at_most(gathered, splat(LARGEST_BOUND)):
         return False
 
     if not given and all_zero(seen.second + seen.later):
         b.loglik = vlog(seen.root) - gathered
         if slopes:
-            s.onset.by_level, s.onset.by_shape = -gathered, -gathered * log_age
+            s.onset.by_level, s.onset.by_value[0] = -gathered, -gathered * log_age
             clear(b.scores, b.n_phi)
             collect_scores(p, b.scores)
         return True
@@ -219,8 +228,8 @@ cdef inline bint take_shortcut(
     by_root *= gathered
     by_second *= gathered
     s.onset.by_level = by_second * (sums[VALUE] - gathered * sums[POWER]) - by_root * chances.root
-    s.onset.by_shape = s.onset.by_level * log_age + by_second * (
-        sums[VALUE] * (1.0 / s.onset.shape) + sums[LOG] - gathered * sums[POWER_LOG]
+    s.onset.by_value[0] = s.onset.by_level * log_age + by_second * (
+        sums[VALUE] * (1.0 / s.shape) + sums[LOG] - gathered * sums[POWER_LOG]
     )
     for e in range(p.first_out[s.second], p.first_out[s.second + 1]):
         onward = &p.hazards[p.hazard_of[e]]

@@ -1,6 +1,6 @@
 # The whole matrix exp(A) by scaling and squaring: for stiff generators, and where every row is
 # wanted. It works on the uniformised matrix of series.pxd, so nothing is ever subtracted.
-from libc.math cimport exp, frexp, ldexp, lgamma
+from libc.math cimport frexp, ldexp
 
 from fastmsm._kernels.lanes cimport clear, copy, reciprocal, splat, vec, vexp
 from fastmsm._kernels.process cimport Process
@@ -95,7 +95,9 @@ cdef inline void sum_series(Squaring* s, const Generator* g, const Process* p) n
         powers[p.source[i] * k + p.target[i]] += g.rate[i]
     for n in range(1, STRIDE):
         add_product(powers + (n - 1) * size, powers, powers + n * size, k)
-    coefficient = exp(-lgamma((block + 1) * STRIDE))  # its rounding goes when rows are normalised
+    coefficient = 1
+    for i in range(2, (block + 1) * STRIDE):
+        coefficient /= i
     for n in range(block, -1, -1):
         for i in range(STRIDE - 1, -1, -1):
             c[i] = coefficient

@@ -26,24 +26,20 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
         defaults[members > 0] = share * (1 - members @ taken)
     x = space.enter(np.where(np.isnan(known), parameters.to_x(defaults), known))
 
-    shapes, offsets = [1.0] * len(model.transitions), [0.0] * len(model.transitions)
     current, columns = parameters.to_values(x), parameters.coding.columns
-    for p in parameters.by_name.values():
-        if p.kind == "shape":
-            shapes[p.transition] = current[p.slot]
-        elif p.column:
-            offsets[p.transition] += (
-                x[p.slot] * moments.mean[FIRST_COVARIATE + columns.index(p.column)]
-            )
     length = moments.mean[LENGTH] or 1.0
     middle = moments.mean[TIME] - length / 2 or length
     exits = Counter(move.source for move in model.transitions)
     for p in parameters.by_slot:
-        if p.kind == "rate" and np.isnan(known[p.slot]):
-            move = model.transitions[p.transition]
+        move = model.transitions[p.transition]
+        family, name = move.family, p.name.removeprefix(f"{move.name}.")
+        if name in family.windows and np.isnan(known[p.slot]):
             # Staggered, as equal rates in a chain can be a saddle between two mirror images.
             stagger = 0.3 * move.source / len(model.states)
             log_hazard = math.log(_LEAVING / length / exits[move.source]) + stagger
-            log_rate = move.family.start_log_rate(log_hazard, middle, shapes[p.transition])
-            x[p.slot] = log_rate - offsets[p.transition]
+            shapes = (parameters.by_name[f"{move.name}.{shape.name}"] for shape in family.shapes)
+            x[p.slot] = family.start_level(log_hazard, middle, *(current[s.slot] for s in shapes))
+            for effect in parameters.effects_on(p.name) + parameters.effects_on(move.name):
+                mean = moments.mean[FIRST_COVARIATE + columns.index(effect.column)]
+                x[p.slot] -= x[effect.slot] * mean * (p.kind == "rate" or effect.acts_on == p.name)
     return space.enter(x)

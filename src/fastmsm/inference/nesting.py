@@ -13,7 +13,6 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.model.families import Family
 from fastmsm.model.structure import Transition
 
-# The shapes at which a family's hazard is constant.
 CONSTANT_AT = {"weibull": 1.0, "gamma": 1.0, "gompertz": 0.0}
 
 
@@ -92,22 +91,14 @@ def _rewritten(small: Solution, large: Solution) -> dict[str, Term] | None:
 def _hazard(move: Transition, family: Family, own: dict[str, Term]) -> dict[str, Term] | None:
     """The rates and shape under which `family` has the hazard of `move`."""
     name, inner = move.name, move.family
-    shape = own.get(f"{name}.shape")
-    if inner == family:
-        return {
-            key: own[key]
-            for key in (f"{name}.{r}" for r in (*inner.windows, "shape"))
-            if key in own
-        }
-    if (inner.name, family.name) == ("linear", "weibull"):
-        factor, slot = own[f"{name}.rate"]
-        return {f"{name}.rate": Term(factor / 2, slot), f"{name}.shape": Term(2.0)}
-    is_stepped = inner.name in ("exponential", "piecewise")
-    if not (is_stepped or shape == Term(CONSTANT_AT.get(inner.name, math.nan))):
+    if (multiples := family.nests(inner)) is not None:
+        found = {key: own.get(f"{name}.{of}", Term(1.0)) for key, (_, of) in multiples.items()}
+        return {f"{name}.{k}": Term(multiples[k][0] * t.factor, t.slot) for k, t in found.items()}
+    if inner.constant_at is None or family.constant_at is None:
         return None
-    if family.name not in ("exponential", "piecewise", *CONSTANT_AT):
+    if any(own[f"{name}.{shape}"] != Term(at) for shape, at in inner.constant_at.items()):
         return None
-    terms = {f"{name}.shape": Term(CONSTANT_AT[family.name])} if family.shape else {}
+    terms = {f"{name}.{shape}": Term(at) for shape, at in family.constant_at.items()}
     for rate, (opens, closes) in family.windows.items():
         over = {
             own[f"{name}.{r}"] for r, (a, b) in inner.windows.items() if a < closes and opens < b

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce, singledispatch
-from operator import add
+from operator import add, attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,7 +20,6 @@ from fastmsm._kernels.interface import (
     Expectation,
     Flags,
     Floats,
-    Formula,
     Hazards,
     Kernel,
     Layout,
@@ -32,7 +31,6 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.packing import slices
 from fastmsm.likelihood.threads import kernel_for, twin
-from fastmsm.likelihood.transformed import TransformedObjective
 
 Result = TypeVar("Result")
 
@@ -48,7 +46,7 @@ def on_parts(objective: Objective, question: Callable[[Any], Result]) -> list[Re
 
 def has_e_step(objective: Objective) -> bool:
     """Whether its unseen histories can be filled in."""
-    return all(on_parts(objective, _sums_chains))
+    return all(on_parts(objective, attrgetter("sums_chains")))
 
 
 def require_e_step(objective: Objective, what: str, way_out: str) -> None:
@@ -58,10 +56,6 @@ def require_e_step(objective: Objective, what: str, way_out: str) -> None:
             f"{what} can't be used with transform=, since a function of the probabilities does "
             f"not say which histories lie behind each count. {way_out}"
         )
-
-
-def _sums_chains(part: Objective) -> bool:
-    return isinstance(part, LocalObjective) and not isinstance(part, TransformedObjective)
 
 
 class Surrogate(NamedTuple):
@@ -114,7 +108,7 @@ class EStep:
 
     def __init__(self, layout: Layout, regressed: Flags, engine: str) -> None:
         self.layout, self.engine = layout, engine
-        shapeless = np.isin(layout.formula, [Formula.EXPONENTIAL, Formula.LINEAR])
+        shapeless = np.array([f.rate_is_factor and not f.shapes for f in layout.families])
         self._shaped = np.flatnonzero(regressed & ~shapeless)
         # Without a shape, the new hazard over the old is the same at all times in its window. So
         # one node at any of them stands for all that have its covariates.
@@ -123,14 +117,7 @@ class EStep:
             time: np.flatnonzero(regressed & shapeless & (times == time))
             for time in np.unique(times[regressed & shapeless])
         }
-        self._terms = []  # by hazard: the covariate columns, and where the sums go in phi
-        for rate, shape, predictor in zip(
-            layout.rate_index, layout.shape_index, layout.predictor, strict=True
-        ):
-            own = layout.effect_predictor == predictor
-            # A hazard without a shape has 0 for that derivative, which may go anywhere.
-            slots = np.array([rate, max(shape, 0), *layout.effect_index[own]])
-            self._terms.append((layout.effect_column[own], slots))
+        self._terms = [np.array(layout.terms(h), np.int32) for h in range(layout.n_hazards)]
 
     def __call__(self, objective: Objective, phi: Floats) -> Completed:
         n_bytes = NODE_BYTES if isinstance(objective, LocalObjective) else 0  # only sums travel
@@ -139,7 +126,7 @@ class EStep:
     def _of_part(self, phi: Floats, n_bytes: int, objective: LocalObjective) -> Completed:
         n_steps = sum(len(chunk.start) for block in objective.blocks for chunk in block.chunks)
         constant = self.layout.propagator is Propagator.CONSTANT
-        size = _SLICE * (64 if constant else 1) // len(self.layout.formula)
+        size = _SLICE * (64 if constant else 1) // self.layout.n_hazards
 
         def of_chunk(kernel: Kernel, chunk: Chains) -> Completed:
             # Each chunk has its own allowance, so the outcome does not depend on threads.
@@ -155,7 +142,7 @@ class EStep:
     def regressed_at(self, nodes: list[Nodes], phi: Floats) -> Surrogate:
         """The regressed hazards' part of Q, at new parameters."""
         with kernel_for(self.layout, self.engine) as kernel:
-            parts = (self._sums(some, kernel.hazards(phi, some.time, some.z)) for some in nodes)
+            parts = (self._sums(at, kernel.hazards(phi, at.time, at.z), phi) for at in nodes)
             return reduce(Surrogate.plus, parts, self._nothing())
 
     def _of_slice(self, kernel: Kernel, chains: Chains, phi: Floats, room: float) -> Completed:
@@ -166,7 +153,7 @@ class EStep:
             before = _rows(hazards.value, which)
             before[before == np.inf] = 0  # a node whose time underflowed to 0 is passed over
             nodes.append(Nodes(which, time, z, before, moves, load))
-            total = total.plus(self._sums(nodes[-1], hazards))
+            total = total.plus(self._sums(nodes[-1], hazards, phi))
         moves, load = (np.einsum("nh->h", part) for part in (found.moves, found.node_load))
         kept = nodes if _bytes(nodes) <= room else None
         return Completed(moves, load, found.counts, found.missed, total, kept)
@@ -193,17 +180,19 @@ class EStep:
     def _nothing(self) -> Surrogate:
         return Surrogate(0.0, np.zeros(self.layout.n_phi), np.zeros((self.layout.n_phi,) * 2))
 
-    def _sums(self, nodes: Nodes, hazards: Hazards) -> Surrogate:
+    def _sums(self, nodes: Nodes, hazards: Hazards, phi: Floats) -> Surrogate:
         regression = twin("regression", self.engine)
         gain, gradient, information = self._nothing()
         for i, hazard in enumerate(nodes.hazards.tolist()):
-            columns, slots = self._terms[hazard]
-            part = regression.poisson_sums(
-                hazards, hazard, nodes.before[i], nodes.moves[i], nodes.load[i], nodes.z, columns
-            )
+            slots, value, column = self._terms[hazard].T
+            own = nodes.before[i], nodes.moves[i], nodes.load[i], nodes.z
+            part = regression.poisson_sums(hazards, hazard, *own, self._terms[hazard][:, 1:].copy())
+            # An effect on a positive value is one on its log.
+            on_log = (value >= 0) & (column >= 0) & self.layout.is_positive[hazard, value]
+            scale = np.where(on_log, phi[self.layout.slots[hazard, value]], 1)
             gain += part[0]
-            np.add.at(gradient, slots, part[1])
-            np.add.at(information, (slots[:, None], slots), part[2])
+            np.add.at(gradient, slots, part[1] * scale)
+            np.add.at(information, (slots[:, None], slots), part[2] * np.outer(scale, scale))
         return Surrogate(gain, gradient, information)
 
 

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastmsm._kernels.interface import Formula, Ints, Layout, Propagator
+from fastmsm._kernels.interface import Ints, Layout, Propagator
+from fastmsm.errors import ModelError
+from fastmsm.model.declarations import Parameter
+from fastmsm.model.families import Family
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import Structure
 
 
 class Edge(NamedTuple):
@@ -57,68 +61,102 @@ def path_layout(
 def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> Layout:
     """Any graph whose edges are the model's transitions. Its hazards are always the model's."""
     model, by_name = parameters.model, parameters.by_name
-    hazards: list[tuple[int, int, int, int, float, float]] = []
-    hazards_of = []
-    for i, move in enumerate(model.transitions):
-        shape = by_name[f"{move.name}.shape"].slot if move.family.shape else -1
-        windows = move.family.windows
-        hazards_of.append(range(len(hazards), len(hazards) + len(windows)))
-        for rate, window in windows.items():
-            hazards.append(
-                (move.family.formula, by_name[f"{move.name}.{rate}"].slot, shape, i, *window)
-            )
-    formula, rate_index, shape_index, predictor = _columns([h[:4] for h in hazards], 4)
-    source, target, hazard = _columns(
-        [(edge.source, edge.target, h) for edge in edges for h in hazards_of[edge.transition]], 3
-    )
+    hazards = [
+        (
+            i,
+            [f"{move.name}.{name}" for name in (level, *(p.name for p in move.family.shapes))],
+            span,
+        )
+        for i, move in enumerate(model.transitions)
+        for level, span in move.family.windows.items()
+    ]
+    transition, names, windows = zip(*hazards, strict=True)
+    predictors = {move.name: i for i, move in enumerate(model.transitions)}
     columns = {name: i for i, name in enumerate(parameters.coding.columns)}
-    effect_index, effect_column, effect_predictor = _columns(
-        [(p.slot, columns[p.column], p.transition) for p in by_name.values() if p.column], 3
-    )
-    propagator, root = _choose_propagator(parameters, edges)
-    return Layout(
+    effects = [
+        (p.slot, columns[p.column], predictors.setdefault(_target(model, p), len(predictors)))
+        for p in by_name.values()
+        if p.column and p.transition >= 0
+    ]
+    own = [[h for h, i in enumerate(transition) if i == move] for move in range(len(predictors))]
+    source, target, hazard = _table(
+        [(edge.source, edge.target, h) for edge in edges for h in own[edge.transition]], 3
+    ).T.copy()
+    width = max(map(len, names))
+    opens, closes = np.array(windows).T.copy()
+    effect_index, effect_column, effect_predictor = _table(effects, 3).T.copy()
+    layout = Layout(
         n_states=n_states,
         n_phi=parameters.n_phi,
-        propagator=propagator,
-        root=root,
         source=source,
         target=target,
         landing=target,
         hazard=hazard,
-        formula=formula,
-        opens=np.array([h[4] for h in hazards]),
-        closes=np.array([h[5] for h in hazards]),
-        rate_index=rate_index,
-        shape_index=shape_index,
-        predictor=predictor,
+        families=tuple(model.transitions[i].family for i in transition),
+        opens=opens,
+        closes=closes,
+        predictor=np.array(transition, dtype=np.int32),
+        slots=_table([[by_name[name].slot for name in some] for some in names], width),
+        slot_predictors=_table([[predictors.get(name, -1) for name in s] for s in names], width),
         effect_index=effect_index,
         effect_column=effect_column,
         effect_predictor=effect_predictor,
-        scales_rate=model.effect == "scale",
     )
+    return with_propagator(layout)
 
 
-def _columns(rows: Sequence[tuple[int, ...]], width: int) -> Ints:
-    return np.array(rows, dtype=np.int32).reshape(-1, width).T.copy()
+def with_leak(layout: Layout) -> Layout:
+    """With a last state that all others lead to, at a rate whose log is one more entry of phi."""
+    n, width = layout.n_states, layout.slots.shape[1]
+    unused = 1 + max(layout.predictor.max(), layout.slot_predictors.max())
+    more = {
+        "source": np.arange(n),
+        "target": [n] * n,
+        "landing": [n] * n,
+        "hazard": [layout.n_hazards] * n,
+        "opens": [-np.inf],
+        "closes": [np.inf],
+        "predictor": [unused],
+        "slots": _table([[layout.n_phi]], width),
+        "slot_predictors": _table([[]], width),
+    }
+    longer: dict[str, Any] = {"families": (*layout.families, Family())}
+    for name, rows in more.items():
+        longer[name] = np.concatenate([old := getattr(layout, name), rows], dtype=old.dtype)
+    return with_propagator(replace(layout, n_states=n + 1, n_phi=layout.n_phi + 1, **longer))
 
 
-def _choose_propagator(parameters: Parameters, edges: Sequence[Edge]) -> tuple[Propagator, int]:
-    moves = parameters.model.transitions
-    varying = {e.source for e in edges if moves[e.transition].family.formula != Formula.EXPONENTIAL}
+def with_propagator(layout: Layout) -> Layout:
+    """The layout with the quickest propagator that its structure allows."""
+    varying = set(layout.source[~layout.flags("is_constant")[layout.hazard]].tolist())
     if not varying:
-        return Propagator.CONSTANT, 0
-    if len({_time_shape(parameters, i) for i in {edge.transition for edge in edges}}) == 1:
-        return Propagator.CLOCK, 0
-    if len(varying) == 1 and not any(edge.target in varying for edge in edges):
-        return Propagator.CONVOLUTION, varying.pop()
-    return Propagator.KOLMOGOROV, 0
+        return replace(layout, propagator=Propagator.CONSTANT, root=0)
+    if len({_time_shape(layout, hazard) for hazard in set(layout.hazard.tolist())}) == 1:
+        return replace(layout, propagator=Propagator.CLOCK, root=0)
+    if len(varying) == 1 and varying.isdisjoint(layout.target.tolist()):
+        return replace(layout, propagator=Propagator.CONVOLUTION, root=varying.pop())
+    return replace(layout, propagator=Propagator.KOLMOGOROV, root=0)
 
 
-def _time_shape(parameters: Parameters, transition: int) -> object:
-    """Equal for two transitions only if their hazards stay in proportion, whatever the values."""
-    move = parameters.model.transitions[transition]
-    shaping = {"shape"}
-    if not move.family.rate_is_factor:
-        shaping |= {"rate", "effect"} if parameters.model.effect == "scale" else {"rate"}
-    own = (p for p in parameters.by_name.values() if p.transition == transition)
-    return move.family.formula, frozenset((p.slot, p.column) for p in own if p.kind in shaping)
+def _time_shape(layout: Layout, hazard: int) -> object:
+    """Equal for two hazards only if they stay in proportion, whatever the values."""
+    family = layout.families[hazard]
+    return family, frozenset(t for t in layout.terms(hazard) if t[1] >= family.rate_is_factor)
+
+
+def _target(model: Structure, effect: Parameter) -> str:
+    """The move whose hazard an effect multiplies, or the parameter that it acts on."""
+    move = model.transitions[effect.transition]
+    if effect.acts_on != move.name or model.effect != "scale" or move.family.rate_is_factor:
+        return effect.acts_on
+    if move.family.level.kind != "rate":
+        raise ModelError(
+            f'effect="scale" acts on a rate, and the {move.family.words} hazard of {move.name} has '
+            f'none. Put its formula on "{move.name}.{move.family.level.name}".'
+        )
+    return f"{move.name}.{move.family.level.name}"
+
+
+def _table(rows: Sequence[Sequence[int]], width: int) -> Ints:
+    padded = [[*row, *[-1] * (width - len(row))] for row in rows]
+    return np.array(padded, dtype=np.int32).reshape(-1, width)

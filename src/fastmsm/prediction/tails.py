@@ -10,19 +10,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.interface import Flags, Floats, Formula, Layout
+from fastmsm._kernels.interface import Flags, Floats, Layout
 from fastmsm.graphs import reachable
-from fastmsm.prediction.propagation import People
+from fastmsm.model.rates import Rates
 
-Order = tuple[float, float]  # (g, p), for exp(g t) t^p; tuples compare as these do for large t
+# (g, p, l), for exp(g t) t^p (log t)^l. Tuples compare as these do for large t.
+Order = tuple[float, ...]
 
-_CONSTANT: Order = (0.0, 0.0)
-_ONE_OVER_T: Order = (0.0, -1.0)
+_CONSTANT: Order = (0.0, 0.0, 0.0)
+_ONE_OVER_T: Order = (0.0, -1.0, 0.0)
 _LOG_OF_NOTHING = -5e3  # a rate of 0 has a finite log, far under that of any other
 
 
@@ -33,10 +35,10 @@ class Term(NamedTuple):
     log_size: Floats  # by person
 
     def times(self, other: Term, power: int = 1) -> Term:
-        g, p = (a + power * b for a, b in zip(self.order, other.order, strict=True))
+        g, p, logs = (a + power * b for a, b in zip(self.order, other.order, strict=True))
         # Rounding must not part orders that are equal, as with a shared shape.
         g = 0.0 if abs(g) < 1e-13 * abs(self.order[0]) else float(f"{g:.13g}")
-        return Term((g, round(p, 12)), self.log_size + power * other.log_size)
+        return Term((g, round(p, 12), logs), self.log_size + power * other.log_size)
 
 
 Exits = dict[int, dict[int, Term]]  # by source, then target
@@ -49,18 +51,40 @@ def _sum(terms: Iterable[Term]) -> Term:
     return Term(order, sizes[0] if len(sizes) == 1 else special.logsumexp(sizes, axis=0))
 
 
-def decay_powers(layout: Layout, phi: Floats, people: People) -> Floats:
+def decay_powers(layout: Layout, phi: Floats, *people: Any) -> Floats:
     """rows x states: each a for which the chance of being in the state falls off as t^-a.
 
     It is 0 where people stay for good, and inf where the fall is faster than any power. The
     expected time in a state is finite only if a > 1.
     """
-    exits = _last_hazards(layout, phi, people.z)
-    crowd = dict.fromkeys(exits, np.zeros(len(people)))
+    initial, start, z = people if people[1:] else attrgetter("initial", "start", "z")(people[0])
+    rates = Rates.of(layout, phi, z)
+    with np.errstate(all="ignore"):
+        tails = [family.tail(*rates.arguments_of(h)) for h, family in enumerate(layout.families)]
+    # People whose shapes differ may have hazards of other orders.
+    terms = np.array([np.broadcast_arrays(*tail, start)[:4] for tail in tails])
+    sizes, orders = terms[:, 0] + rates.log_factor.T, terms[:, 1:]
+    live = phi[layout.rate_index] > _LOG_OF_NOTHING
+    orders[:, 0] = np.where((sizes > _LOG_OF_NOTHING) & live[:, None], orders[:, 0], -np.inf)
+    kinds, kind = np.unique(orders.reshape(-1, len(start)).T, axis=0, return_inverse=True)
+    reached, powers = _reached(layout, live, initial, start), np.empty(initial.shape)
+    for i, order in enumerate(kinds.reshape(len(kinds), -1, 3).tolist()):
+        rows = np.flatnonzero(kind == i)
+        exits: Exits = {state: {} for state in range(layout.n_states)}
+        for source, target, h in zip(layout.source, layout.target, layout.hazard, strict=True):
+            g, p, logs = order[h]
+            if np.isinf(layout.closes[h]) and g > -np.inf:
+                _add(exits[int(source)], int(target), Term((g, round(p, 12), logs), sizes[h, rows]))
+        powers[rows] = _powers(layout, exits, reached[rows])
+    return powers
+
+
+def _powers(layout: Layout, exits: Exits, reached: Flags) -> Floats:
+    crowd = dict.fromkeys(exits, np.zeros(len(reached)))
     passed = []
     while fast := _fastest(exits):
         passed.append((fast[0], _take_out(exits, crowd, *fast)))
-    powers = np.where(_reached(layout, phi, people), _own_powers(layout, exits, crowd), np.inf)
+    powers = np.where(reached, _own_powers(layout, exits, crowd), np.inf)
     for _ in exits:  # a state empties no faster than it is fed
         before = powers.copy()
         for source, out in exits.items():
@@ -70,7 +94,7 @@ def decay_powers(layout: Layout, phi: Floats, people: People) -> Floats:
             break
     for state, shares in reversed(passed):
         for source, share in shares.items():
-            _feed(powers, source, state, *share.order)
+            _feed(powers, source, state, *share.order[:2])
     return powers
 
 
@@ -79,43 +103,15 @@ def _feed(powers: Floats, source: int, target: int, g: float, p: float) -> None:
         powers[:, target] = np.minimum(powers[:, target], powers[:, source] - p)
 
 
-def _is_live(layout: Layout, phi: Floats) -> Flags:
-    """By edge."""
-    return phi[layout.rate_index[layout.hazard]] > _LOG_OF_NOTHING
-
-
-def _reached(layout: Layout, phi: Floats, people: People) -> Flags:
+def _reached(layout: Layout, live: Flags, initial: Floats, start: Floats) -> Flags:
     """rows x states: where there is any chance of being, after the last cut."""
-    reached = people.initial > 0
-    live, opens, closes = _is_live(layout, phi), layout.opens, layout.closes
+    reached, opens, closes = initial > 0, layout.opens, layout.closes
     for low, high in pairwise([-np.inf, *layout.cuts, np.inf]):
-        acts = live & ((opens <= low) & (high <= closes))[layout.hazard]
+        acts = (live & (opens <= low) & (high <= closes))[layout.hazard]
         edges = zip(layout.source[acts], layout.target[acts], strict=True)
         onward = reached @ reachable(layout.n_states, edges)
-        reached = np.where((people.start < high)[:, None], onward, reached)
+        reached = np.where((start < high)[:, None], onward, reached)
     return reached
-
-
-def _last_hazards(layout: Layout, phi: Floats, z: Floats) -> Exits:
-    exits: Exits = {state: {} for state in range(layout.n_states)}
-    for edge in np.flatnonzero(_is_live(layout, phi) & np.isinf(layout.closes[layout.hazard])):
-        h = layout.hazard[edge]
-        own = layout.effect_predictor == layout.predictor[h]
-        effect = phi[layout.effect_index[own]] @ z[layout.effect_column[own]]
-        level, shape = phi[layout.rate_index[h]] + effect, float(phi[layout.shape_index[h]])
-        match layout.formula[h]:
-            case Formula.LINEAR:
-                term = Term((0.0, 1.0), level)
-            case Formula.GOMPERTZ:
-                term = Term((shape, 0.0), level)
-            case Formula.WEIBULL:
-                term = Term((0.0, round(shape - 1, 12)), level + np.log(shape))
-            case Formula.LOGLOGISTIC:
-                term = Term(_ONE_OVER_T, np.log(shape) + effect * (not layout.scales_rate))
-            case _:  # a gamma hazard tends to its rate
-                term = Term(_CONSTANT, level)
-        _add(exits[int(layout.source[edge])], int(layout.target[edge]), term)
-    return exits
 
 
 def _add(out: dict[int, Term], target: int, term: Term) -> None:

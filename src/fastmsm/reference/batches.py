@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Positions
-from fastmsm.reference.rates import Rates
+from fastmsm.model.rates import Rates
 
 Poll = Callable[[], None]
 
@@ -36,7 +36,7 @@ class Batch:
 
     def distinct(self, *also: Floats) -> tuple[Positions, Positions]:
         """Rows that differ in their interval, hazards or `also`, and each row's place in them."""
-        parts = (self.start, self.end, self.rates.log_rate, self.rates.log_factor, *also)
+        parts = (self.start, self.end, self.rates.arguments, self.rates.log_factor, *also)
         keys = np.ascontiguousarray(np.hstack([part.reshape(len(self), -1) for part in parts]))
         as_bytes = keys.view(np.dtype((np.void, keys.shape[1] * keys.itemsize))).ravel()
         _, rows, place = np.unique(as_bytes, return_index=True, return_inverse=True)

@@ -10,10 +10,11 @@ That is one integral for each exit and each wanted w, and none where w cannot be
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Formula, Positions, Probabilities
+from fastmsm._kernels.interface import Flags, Floats, Positions, Probabilities
 from fastmsm.reference import later_states
 from fastmsm.reference.batches import Batch, Poll, reachable
 from fastmsm.reference.exponential import exponentials, fastest_exit
@@ -23,15 +24,14 @@ from fastmsm.reference.rates import generators
 ROUNDING_ALLOWED = 1e-10  # the share of a result that may be lost to eigenvectors
 # `quad`'s outermost node is 1/460 of the way in, so it sees a boundary layer of 1/200.
 MOST_EVENTS = 200.0
-STEEPEST = 20.0  # a shape, or the change in the log of a Gompertz hazard
+STEEPEST = 20.0  # see `Family.steepness`
 
 
 def by_convolution(batch: Batch, poll: Poll) -> Probabilities:
     rows, place = batch.distinct(batch.left, batch.right)
     batch = batch[rows]
     layout, length = batch.rates.layout, batch.end - batch.start
-    is_constant = layout.formula == Formula.EXPONENTIAL
-    constant = replace(batch.rates, acting=batch.rates.acting & is_constant)
+    constant = replace(batch.rates, acting=batch.rates.acting & layout.flags("is_constant"))
     later = generators(layout, constant.values(batch.end))
     later[:, layout.root] = 0
 
@@ -55,7 +55,7 @@ def _from_root(batch: Batch, later: Floats, poll: Poll) -> Probabilities:
     layout = batch.rates.layout
     edges = (layout.source == layout.root) & batch.rates.acting[layout.hazard]
     hazards, targets = layout.hazard[edges].astype(np.intp), layout.target[edges].astype(np.intp)
-    acting = np.isin(np.arange(len(layout.formula)), hazards)
+    acting = np.isin(np.arange(layout.n_hazards), hazards)
     batch = replace(batch, rates=replace(batch.rates, acting=acting))
     cumulative = batch.rates.cumulative(batch.start, batch.end - batch.start)[:, hazards]
     values = np.exp(-cumulative.sum(axis=1, keepdims=True)) * batch.right[:, layout.root]
@@ -75,15 +75,13 @@ def _integrals(
     batch: Batch, later: Floats, hazards: Positions, targets: Positions, ceiling: Floats, poll: Poll
 ) -> Probabilities:
     length, fastest = batch.end - batch.start, fastest_exit(later)
-    exits = zip(*(batch.rates.scalars(hazard) for hazard in hazards.tolist()), strict=True)
-    peaked = _peaked(batch, fastest)
-    onsets = list(
-        map(
-            Onset,
-            map(list, exits),
-            *(part.tolist() for part in (batch.start, length, fastest, peaked)),
-        )
+    rates, families = batch.rates, batch.rates.layout.families
+    by_exit = (
+        zip(repeat(families[h]), rates.log_factor[:, h].tolist(), rates.arguments_of(h).T.tolist())
+        for h in hazards.tolist()
     )
+    spans = (part.tolist() for part in (batch.start, length, fastest, _peaked(batch, fastest)))
+    onsets = list(map(Onset, map(list, zip(*by_exit, strict=True)), *spans))
     modes = later_states.factor(later, batch.right, length)
 
     values, missed = np.zeros((len(batch), batch.right.shape[2])), 0
@@ -116,10 +114,9 @@ def _peaked(batch: Batch, fastest_later: Floats) -> Flags:
     peaked |= unhidden.cumulative(batch.start, length / MOST_EVENTS).sum(axis=1) > 1
     peaked |= fastest_later * length > MOST_EVENTS
     peaked |= (rates.log_factor[:, rates.acting] > 200).any(axis=1)  # the rest may underflow
-    gompertz = rates.acting & (rates.layout.formula == Formula.GOMPERTZ)
-    peaked |= np.abs(rates.shape[gompertz]).max(initial=0) * length > STEEPEST
-    if rates.power_laws.any():
-        peaked |= rates.shape[rates.power_laws].max() > STEEPEST
+    for h in np.flatnonzero(rates.acting).tolist():
+        peaked |= rates.layout.families[h].steepness(length, *rates.arguments_of(h)) > STEEPEST
+    if rates.singular:
         # `quad` would extrapolate towards a pole just before the start as if it were on it.
         peaked |= (batch.start > 0) & (batch.start < length / MOST_EVENTS)
     return np.asarray(peaked)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Expectation, Floats, Formula
+from fastmsm._kernels.interface import Chains, Expectation, Floats
 from fastmsm.reference.chains import (
     Forward,
     after_ending,
@@ -36,7 +36,7 @@ def expect(carrier: Carrier, chains: Chains, phi: Floats, with_nodes: bool) -> E
     chain = chain_of_steps(chains)
     step = np.flatnonzero(counted[chain])[found.step]
     weight = chains.weight[chain[step], None]
-    moves = np.zeros((len(chain), len(layout.formula)))
+    moves = np.zeros((len(chain), layout.n_hazards))
     time = np.zeros((len(chain), layout.n_states))
     np.add.at(moves, step, weight * found.moves)
     np.add.at(time, step, weight * found.stay)
@@ -73,7 +73,7 @@ def _all_nodes(carrier: Carrier, forward: Forward, by_after: Floats) -> Iterator
     behind[some] += (1 - forward.table[chains.given[some]]) / forward.kept[some, None]
     for pieces, matrix, at_start in reversed(list(zip(windows, matrices, at_starts, strict=True))):
         found = lay_nodes(carrier, pieces, at_start, behind[pieces.rows])
-        if (layout.formula[pieces.rates.acting] == Formula.EXPONENTIAL).all():
+        if layout.flags("is_constant")[pieces.rates.acting].all():
             yield _merged(pieces, found)
         else:
             yield from found
@@ -83,7 +83,7 @@ def _all_nodes(carrier: Carrier, forward: Forward, by_after: Floats) -> Iterator
 def _merged(pieces: Pieces, found: Iterator[Nodes]) -> Nodes:
     """One node in the middle of each piece, which is enough where no hazard varies."""
     layout = pieces.rates.layout
-    moves, load = np.zeros((2, len(pieces.rows), len(layout.formula)))
+    moves, load = np.zeros((2, len(pieces.rows), layout.n_hazards))
     stay = np.zeros((len(pieces.rows), layout.n_states))
     for nodes in found:
         piece = np.searchsorted(pieces.rows, nodes.step)

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Floats, Formula, Layout
+from fastmsm._kernels.interface import Chains, Floats, Hazards, Layout
+from fastmsm.model.families.base import Values
+from fastmsm.model.rates import Rates
 from fastmsm.reference.chains import Forward, logliks
 from fastmsm.reference.intervals import Carrier
 
@@ -19,36 +24,61 @@ def scores(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
     if len(chains.entries):
         # No step suits a probability that may be 0, or tiny beside the other terms of its sum.
         _, result = Forward.of(carrier, chains, phi).backward(len(phi))
-    sensitivity = _sensitivity(carrier.layout, chains, phi)
+    sensitivity = _by_phi(carrier.layout, phi, np.append(chains.start, chains.end), chains.z)
     for index in np.flatnonzero(sensitivity):
-        shift = np.zeros_like(phi)
-        shift[index] = step = 2 ** np.round(np.log2(STEP / sensitivity[index]))  # adds exactly
-        near, far = (
-            logliks(carrier, chains, phi + k * shift) - logliks(carrier, chains, phi - k * shift)
-            for k in (1, 2)
+        along = np.arange(len(phi)) == index
+        result[:, index] += _slope(
+            lambda shift: logliks(carrier, chains, phi + shift), along, sensitivity[index]
         )
-        result[:, index] += (8 * near - far) / (12 * step)
     lost = ~np.isfinite(result)  # a neighbouring point underflowed
     carrier.missed += int(lost.any(axis=1).sum())
     return np.where(lost, 0.0, result)
 
 
-def _sensitivity(layout: Layout, chains: Chains, phi: Floats) -> Floats:
-    """About how far a unit of each parameter moves a log hazard; 0 if it moves none."""
-    sensitivity = np.zeros_like(phi)
-    sensitivity[layout.rate_index] = 1
-    times = np.append(chains.start, chains.end)
-    log_times = np.abs(np.log(times[times > 0])).max(initial=1)
-    for formula, index in zip(layout.formula, layout.shape_index, strict=True):
-        if index < 0:
-            continue
-        if formula == Formula.GOMPERTZ:
-            reach = np.abs(times).max(initial=0)
-        elif formula == Formula.GAMMA:
-            reach = max(1 / phi[index], phi[index] ** -0.5)
-        else:
-            reach = max(1 / phi[index], log_times)
-        sensitivity[index] = max(sensitivity[index], reach)
-    largest = np.abs(chains.z).max(axis=1, initial=0)
-    np.maximum.at(sensitivity, layout.effect_index, largest[layout.effect_column])
-    return sensitivity
+def hazards_with_slopes(layout: Layout, phi: Floats, time: Floats, z: Floats) -> Hazards:
+    """See `interface.Kernel.hazards`."""
+    rates, base = Rates.of(layout, phi, z), phi[layout.slots]
+    per_phi = np.where(layout.is_positive, rates.arguments / base, 1)
+    slopes = [
+        _slope(
+            lambda shift: replace(rates, arguments=rates.arguments + shift).log_hazards(time),
+            along,
+            sensitivity[:, None],
+        )
+        for along, sensitivity in zip(
+            np.eye(base.shape[1]), _by_argument(rates, time).T, strict=True
+        )
+    ]
+    is_open, slopes_by_phi = rates.open_at(time), slopes * per_phi.transpose(2, 0, 1)
+    return Hazards(np.where(is_open, rates.values(time), 0), np.where(is_open, slopes_by_phi, 0))
+
+
+def _slope(function: Callable[[Floats], Floats], along: Values, sensitivity: Values) -> Floats:
+    step = 2 ** np.round(np.log2(STEP / sensitivity))  # a power of 2 adds exactly
+    near, far = (function(k * step * along) - function(-k * step * along) for k in (1, 2))
+    return np.asarray((8 * near - far) / (12 * np.squeeze(step)))
+
+
+def _by_argument(rates: Rates, times: Floats) -> Floats:
+    """Hazards x width: about how far a unit of each argument moves a log hazard."""
+    found = np.ones(rates.layout.slots.shape)
+    for h, family in enumerate(rates.layout.families):
+        for j, each in enumerate(family.sensitivities(times, *rates.arguments_of(h))):
+            found[h, j] = np.max(each, initial=1e-300)
+    return found
+
+
+def _by_phi(layout: Layout, phi: Floats, times: Floats, z: Floats) -> Floats:
+    """The same for a unit of each parameter; 0 if it moves none."""
+    rates = Rates.of(layout, phi, z)
+    by_predictor = _by_argument(rates, times)
+    by_predictor *= np.where(layout.is_positive, rates.arguments.max(axis=0), 1)
+    by_slot = by_predictor / np.where(layout.is_positive, phi[layout.slots], 1)
+    found = np.zeros(len(phi) + 1)
+    np.maximum.at(found, layout.slots, by_slot)
+    for index, column, predictor in zip(
+        layout.effect_index, layout.effect_column, layout.effect_predictor, strict=True
+    ):
+        moved = by_predictor[layout.slot_predictors == predictor].max(initial=1)
+        found[index] = max(found[index], moved * np.abs(z[column]).max())
+    return found[:-1]

@@ -64,7 +64,7 @@ class Carrier:
             values[rows[last]] = self._within_cuts(part[last])
             if not last.all():
                 part = part[~last]
-                moves = off_diagonal(layout, np.ones((1, len(layout.formula))), layout.target)
+                moves = off_diagonal(layout, np.ones((1, layout.n_hazards)), layout.target)
                 of_use = diagonals((reachable(moves) @ part.right).sum(axis=2) > 0)
                 onward = Batch(part.rates, part.start, part.end, part.left, of_use)
                 left[rows[~last]] = self._within_cuts(onward)

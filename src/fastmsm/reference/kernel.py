@@ -19,12 +19,12 @@ from fastmsm._kernels.interface import (
     Probabilities,
     Score,
 )
+from fastmsm.model.rates import Rates
 from fastmsm.reference.batches import Batch, Poll, identities
 from fastmsm.reference.chains import logliks, select
 from fastmsm.reference.expectation import expect
-from fastmsm.reference.gradients import scores
+from fastmsm.reference.gradients import hazards_with_slopes, scores
 from fastmsm.reference.intervals import Carrier
-from fastmsm.reference.rates import Rates
 
 
 class Kernel:
@@ -78,4 +78,4 @@ class Kernel:
 
     def hazards(self, phi: Floats, time: Floats, z: Floats) -> Hazards:
         with np.errstate(all="ignore"):
-            return Rates.of(self.layout, phi, z).with_derivatives(time)
+            return hazards_with_slopes(self.layout, phi, time, z)

@@ -16,7 +16,7 @@ from scipy.integrate import odeint, solve_ivp
 from fastmsm._kernels.interface import Floats, Probabilities
 from fastmsm.reference.batches import Batch, Poll, reachable
 from fastmsm.reference.exponential import fastest_exit, safe_exponentials
-from fastmsm.reference.rates import EARLIEST, generators
+from fastmsm.reference.rates import EARLIEST, generators, quiet_until
 
 RELATIVE = 1e-12
 # Absolute tolerances. A row is solved again with the next one if what it wants is too small.
@@ -63,11 +63,11 @@ def _solve(batch: Batch, events: Floats, floor: Floats, poll: Poll) -> Probabili
     """`left @ P(start, end)`, in groups of rows that need about as many steps."""
     rates, vectors, missed = batch.rates, batch.left.copy(), 0
     level = np.frexp(np.maximum(events, 1))[1] // 2
-    if rates.power_laws.any():
+    if rates.singular:
         # These are smooth in the log of time, which cannot start from 0.
         start, zero = batch.start.copy(), batch.start == 0
         if zero.any():
-            start[zero] = rates[zero].quiet_until(batch.end[zero], QUIET)
+            start[zero] = quiet_until(rates[zero], batch.end[zero], QUIET)
             early = rates[zero].cumulative(batch.start[zero], start[zero])
             vectors[zero] = vectors[zero] @ safe_exponentials(generators(rates.layout, early))
             missed += int(((start[zero] == EARLIEST) & (early.sum(axis=1) > 1e-5)).sum())
@@ -97,7 +97,7 @@ class _System:
     def __init__(self, batch: Batch, poll: Poll) -> None:
         self.rates, self.start, self.shape = batch.rates, batch.start, batch.left.shape
         self.poll = poll
-        self.in_logs = bool(batch.rates.power_laws.any())
+        self.in_logs = batch.rates.singular
         length = batch.end - batch.start
         self.span = np.log1p(length / batch.start) if self.in_logs else length
         layout = batch.rates.layout

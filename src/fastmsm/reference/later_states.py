@@ -1,7 +1,8 @@
-"""[exp(M τ) w] at one state, as a quick scalar function of τ: the convolution's second factor."""
+"""[exp(M τ) w] at one state, as a quick function of τ: the convolution's second factor."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from math import exp
 from typing import NamedTuple
@@ -10,11 +11,15 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.reference.exponential import fastest_exit, safe_exponentials, stochastic
-from fastmsm.reference.formulas import Function
 
 # With at most 2 events expected, the terms past the longest path fall below 2^24 / 24! = 3e-17.
 CELL_EVENTS = 2.0
 EXTRA_TERMS = 24
+
+
+class Outlook(NamedTuple):
+    one: Callable[[float], float]
+    many: Callable[[Floats], Floats]
 
 
 class Modes(NamedTuple):
@@ -38,7 +43,7 @@ def factor(later: Floats, weights: Floats, length: Floats) -> Modes:
     return Modes(exponents, sizes, rounding)
 
 
-def by_modes(exponents: list[float], sizes: list[float]) -> Function:
+def by_modes(exponents: list[float], sizes: list[float]) -> Outlook:
     """The quick way. Its terms may cancel."""
     terms = [(size, exponent) for size, exponent in zip(sizes, exponents, strict=True) if size]
 
@@ -48,10 +53,10 @@ def by_modes(exponents: list[float], sizes: list[float]) -> Function:
             total += size * exp(exponent * time)
         return total
 
-    return outlook
+    return Outlook(outlook, lambda times: np.exp(times[..., None] * exponents) @ sizes)
 
 
-def by_series(later: Floats, state: int, weights: Floats, length: float) -> Function:
+def by_series(later: Floats, state: int, weights: Floats, length: float) -> Outlook:
     """The safe way, in which no term is negative.
 
     Time is cut into cells. Powers of one cell's matrix carry w to the start of a cell, and the
@@ -90,4 +95,4 @@ def by_series(later: Floats, state: int, weights: Floats, length: float) -> Func
             total = total * events + coefficient
         return total * exp(-events)
 
-    return outlook
+    return Outlook(outlook, np.vectorize(outlook, [float]))

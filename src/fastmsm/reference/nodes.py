@@ -14,7 +14,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Layout, Positions
 from fastmsm.reference.intervals import Carrier, Pieces
-from fastmsm.reference.rates import EARLIEST
+from fastmsm.reference.rates import EARLIEST, quiet_until
 
 N_NODES = 15  # odd, so that the middle node gives the vectors at which a panel is halved
 TOLERANCE = 1e-10
@@ -36,7 +36,7 @@ class Nodes(NamedTuple):
 
 
 def by_hazard(layout: Layout, by_edge: Floats) -> Floats:
-    return by_edge @ np.eye(len(layout.formula))[layout.hazard]
+    return by_edge @ np.eye(layout.n_hazards)[layout.hazard]
 
 
 def lay_nodes(
@@ -44,10 +44,10 @@ def lay_nodes(
 ) -> Iterator[Nodes]:
     """Nodes for pieces, from forward vectors at their starts and backward ones at their ends."""
     layout, rates = carrier.layout, pieces.rates
-    in_logs = bool(rates.power_laws.any())  # then hazards of any shape are smooth, not only these
+    in_logs = rates.singular  # then hazards of any shape are smooth, not only these
     piece, low, high = np.arange(len(pieces.rows)), pieces.start.copy(), pieces.end
     if in_logs and (zero := low == 0).any():
-        low[zero] = rates[zero].quiet_until(high[zero], QUIET)
+        low[zero] = quiet_until(rates[zero], high[zero], QUIET)
         carrier.missed += int((low[zero] == EARLIEST).sum())
         early = carrier.matrices(rates[zero], pieces.start[zero], low[zero])
         forward = forward.copy()

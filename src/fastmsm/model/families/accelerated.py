@@ -1,0 +1,152 @@
+"""The families whose first parameter stretches time, so that it does not multiply the hazard."""
+
+from __future__ import annotations
+
+from math import exp, lgamma, log, log1p
+from types import MappingProxyType
+
+import numpy as np
+from scipy import special
+from scipy.special import cython_special
+
+from fastmsm.model.declarations import Link, Parameter
+from fastmsm.model.families.base import Density, Floats, Tail, Values, Varying, log_power_gain
+
+_NEGLIGIBLE = -40.0  # exp of this is lost when added to 1
+
+
+class Accelerated(Varying):
+    rate_is_factor = False
+
+    def steepness(self, length: Floats, /, *values: Values) -> Values:
+        return values[1]
+
+
+class LogLogistic(Accelerated):
+    name, words, definition = "loglogistic", "log-logistic", "S = 1 / (1 + rate · t^shape)"
+    other_names = ("llogist",)
+    shapes = (Parameter("shape", "shape", Link.LOG, 1, (0.01, 200), slope_of="log time"),)
+
+    def log_hazard(self, time: Floats, /, *values: Values) -> Values:
+        log_rate, shape = values
+        early = log_rate + np.log(shape) + special.xlogy(shape - 1, time)
+        return early - np.logaddexp(0, log_rate + shape * np.log(time))
+
+    def log_cumulative(self, start: Values, length: Floats, /, *values: Values) -> Values:
+        # log(S(start) / S(end)) = log(1 + gain in odds / (1 + odds at the start))
+        log_rate, shape = values
+        gain = log_rate + log_power_gain(shape, start, length)
+        gain -= np.logaddexp(0, log_rate + shape * np.log(start))
+        return np.where(gain < _NEGLIGIBLE, gain, np.log(np.logaddexp(0, gain)))
+
+    def advance(self, start: Floats, amount: Floats, /, *values: Values) -> Values:
+        log_rate, shape = values
+        total = np.logaddexp(0, log_rate + shape * np.log(start)) + amount
+        return np.exp((total + np.log(-np.expm1(-total)) - log_rate) / shape)
+
+    def density(self, log_factor: float, /, *values: float) -> Density:
+        (log_rate, shape), factor = values, exp(log_factor)
+
+        def density(time: float) -> float:
+            odds = exp(log_rate + shape * log(time))
+            return factor * odds * shape / time * exp(-(factor + 1) * log1p(odds))
+
+        return density
+
+    def tail(self, *values: Values) -> Tail:
+        return Tail(np.log(values[1]), power=-1.0)
+
+    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
+        return log_hazard - (shapes[0] - 1) * log(time) - log(max(shapes[0], 1))
+
+
+class Gamma(Accelerated):
+    name, words, definition = "gamma", "gamma", "f ∝ t^(shape − 1) · exp(−rate · t)"
+    shapes = (Parameter("shape", "shape", Link.LOG, 1, (0.01, 1e5)),)
+    constant_at = MappingProxyType({"shape": 1.0})
+
+    def log_hazard(self, time: Floats, /, *values: Values) -> Values:
+        log_rate, shape = values
+        log_x = log_rate + np.log(time)
+        log_density = shape * log_rate + special.xlogy(shape - 1, time) - special.gammaln(shape)
+        logs = log_density - np.exp(log_x) - _log_upper(shape, log_x)
+        late = log_x > np.log(_tail_start(shape))
+        return (
+            np.where(late, _log_fraction(shape, log_x) - np.log(time), logs) if late.any() else logs
+        )
+
+    def log_total(self, time: Floats, /, *values: Values) -> Values:
+        log_x = values[0] + np.log(time)
+        return _log_total(_log_lower(values[1], log_x), _log_upper(values[1], log_x))
+
+    def advance(self, start: Floats, amount: Floats, /, *values: Values) -> Values:
+        rate, shape = np.exp(values[0]), values[1]
+        survival = special.gammaincc(shape, rate * start) * np.exp(-amount)
+        # Where survival underflows, solve x - (shape - 1) log x = const, its asymptote.
+        far, tail = survival < 1e-300, np.maximum(rate * start, shape)
+        guess = tail + amount
+        for _ in range(30 * bool(far.any())):
+            guess = tail + amount + (shape - 1) * np.log(guess / tail)
+        return np.maximum(np.where(far, guess, special.gammainccinv(shape, survival)) / rate, start)
+
+    def density(self, log_factor: float, /, *values: float) -> Density | None:
+        rate, shape, excess = exp(values[0]), values[1], exp(log_factor) - 1
+        constant = log_factor + shape * values[0] - lgamma(shape)
+        survival = cython_special.gammaincc
+
+        def plain(time: float) -> float:
+            return exp(constant + (shape - 1) * log(time) - rate * time)
+
+        def multiplied(time: float) -> float:
+            log_plain = constant + (shape - 1) * log(time) - rate * time
+            return exp(log_plain + excess * log(survival(shape, rate * time)))
+
+        # A higher power would magnify the rounding of a survival near 1.
+        return None if excess > 1e3 else multiplied if excess else plain
+
+    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
+        return log_hazard if shapes[0] <= 1 else log(exp(log_hazard) + (shapes[0] - 1) / time)
+
+
+def _log_total(log_gone: Values, log_left: Values) -> Values:
+    """log(-log S), from whichever of log(1 - S) and log S has the digits."""
+    total = np.where(log_gone < -1, -np.log1p(-np.exp(log_gone)), -log_left)
+    return np.where(log_gone < _NEGLIGIBLE, log_gone, np.log(total))
+
+
+def _tail_start(shape: Values) -> Values:
+    """Where `_log_fraction` takes over: before the survival function can underflow."""
+    return shape + 10 * shape**0.5 + 50
+
+
+def _log_fraction(shape: Values, log_x: Values) -> Values:
+    """log(x^shape exp(-x) / Γ(shape, x)), by Legendre's continued fraction.
+
+    Past `_tail_start`, level k changes the result by about k! / 100^k.
+    """
+    x, rest = np.exp(log_x), 0.0
+    for k in range(24, 0, -1):
+        rest = k * (k - shape) / (x - shape + 2 * k + 1 - rest)
+    return log_x + np.log1p((1 - shape - rest) / x)
+
+
+def _log_lower(shape: Values, log_x: Values) -> Values:
+    """The log of the regularised lower incomplete gamma function, which may underflow."""
+    x = np.exp(log_x)
+    logs = np.log(special.gammainc(shape, x))
+    if not (early := np.minimum(logs, log_x) < -600).any():
+        return logs
+    series = special.hyp1f1(1, shape + 1, np.where(early, x, 0))
+    return np.where(early, shape * log_x - x - special.gammaln(shape + 1) + np.log(series), logs)
+
+
+def _log_upper(shape: Values, log_x: Values) -> Values:
+    """The log of the upper one."""
+    x = np.exp(log_x)
+    logs = np.log(special.gammaincc(shape, x))
+    if (early := log_x < -600).any():
+        logs = np.where(early, np.log1p(-np.exp(_log_lower(shape, log_x))), logs)
+    if (late := x > _tail_start(shape)).any():
+        lead = shape * log_x - x - special.gammaln(shape)
+        logs = np.where(late, lead - _log_fraction(shape, log_x), logs)
+    return logs
