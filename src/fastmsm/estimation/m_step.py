@@ -141,11 +141,8 @@ class EMMap:
 
 def _regressed_hazards(space: Space, layout: Layout) -> Flags:
     """The hazards with a free parameter that is no mere factor, and those sharing their rates."""
-    moves, free = space.parameters.model.transitions, space.free
-    is_factor = np.array([move.family.rate_is_factor for move in moves])[layout.predictor]
-    free_rate = free[layout.rate_index]
-    regressed = (free_rate & ~is_factor) | ((layout.shape_index >= 0) & free[layout.shape_index])
-    regressed |= np.isin(layout.predictor, layout.effect_predictor[free[layout.effect_index]])
+    free, free_rate = space.free, space.free[layout.rate_index]
+    regressed = np.array([free[layout.shaping_slots(h)].any() for h in range(layout.n_hazards)])
     sharing = np.isin(layout.rate_index, layout.rate_index[regressed])
     return np.asarray(regressed | (free_rate & sharing))
 

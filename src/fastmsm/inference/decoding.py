@@ -71,7 +71,7 @@ class _Decoder:
         record = record[np.repeat(doubtful, np.diff(chains.offsets))]
         layout = (no_move_layout if visits.all_exact else state_layout)(parameters)
         table = chains.table_at(self.phi)
-        size = _CELLS // (layout.n_states**2 + len(layout.formula))
+        size = _CELLS // (layout.n_states**2 + layout.n_hazards)
         for part in slices(select(chains, np.flatnonzero(doubtful)), size):
             links = self._matrices(layout, part) * table[part.outcome, None]
             with np.errstate(divide="ignore"):
