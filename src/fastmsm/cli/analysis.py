@@ -14,7 +14,7 @@ from fastmsm.cli import spelling as spell
 from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
-from fastmsm.model.families import Family
+from fastmsm.model.families import Family, family_named
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
@@ -119,9 +119,9 @@ def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
         onset = one_or_many(given.get("onset") if move in onsets else None)
         named = onset + families.get(move.name, [])
         named = named or families.get(spell.EVERY, []) + general.get(move.name, [])
-        if len(set(map(spell.family, named))) > 1:
+        if len(set(map(family_named, named))) > 1:
             raise ModelError(f"{move.name} is given the families {listing(named)}. Keep one.")
-        chosen[move.name] = spell.family(named[0]) if named else Family()
+        chosen[move.name] = family_named(named[0]) if named else Family()
     if "onset" in given and not onsets:
         raise ModelError(
             f"onset is for leaving the first state, but nobody leaves {graph.states[0]}."

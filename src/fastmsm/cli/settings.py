@@ -62,7 +62,8 @@ _MODEL = [
             "The states in order. With no transitions, a progressive model through them.",
             spell.items),
     Setting("onset", str, '"NAME"', "FAMILY",
-            f"The hazard of the disease's onset: {', '.join(FAMILIES)}, or {spell.WITH_TIMES}."),
+            f"The hazard of the disease's onset: {', '.join(FAMILIES)}. Cuts or knots "
+            "follow the name, as in NAME:5:10."),
     Setting("family", str | dict[str, str], '{ "2>3" = "NAME" }', "FAMILY",
             "The hazard of every transition, or of one, as in 2-3=FAMILY.", spell.by_move),
     Setting("covariates", _FORMULA | dict[str, _FORMULA], '"sex + C(region)"', "FORMULA",

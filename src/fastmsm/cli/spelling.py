@@ -11,10 +11,8 @@ import numpy as np
 
 from fastmsm.errors import ModelError
 from fastmsm.labels import as_number, find_label
-from fastmsm.model.families import Family, Piecewise, family_named
 
 EVERY = "all"  # the key of what holds on every transition
-WITH_TIMES = "piecewise:5:10 with its cuts"
 _ARROWS = ("->", ">", "→", "_to_", " to ", "-")
 _MOST_STEPS = 1_000_000
 
@@ -159,16 +157,3 @@ def parameter(name: str, states: Sequence[str]) -> str:
             if source is not None and target is not None:
                 return f"{states[source]}>{states[target]}{name[end.start() :]}"
     return name
-
-
-def family(given: str) -> Family:
-    """A family's name, or "piecewise(5, 10)" or "piecewise:5:10" with its cuts."""
-    name, *cuts = re.split(r"[\s:,()\[\]]+", given.strip().rstrip(")]"))
-    if name.lower() != "piecewise":
-        try:
-            return family_named(given)
-        except ModelError as error:
-            raise ModelError(str(error).replace("Piecewise([...])", "piecewise:5:10")) from None
-    if not cuts:
-        raise ModelError("piecewise needs the times at which rates change, as in piecewise:5:10.")
-    return Piecewise([number(cut, "piecewise") for cut in cuts])

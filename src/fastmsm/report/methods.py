@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from fastmsm.errors import listing
 from fastmsm.report.standard_tables import Findings
-from fastmsm.results.model_description import family_words
 
 _INTERVALS = {
     "log": "symmetric in the logarithms of rates, positive shapes and hazard ratios, and in the "
@@ -19,7 +18,7 @@ def methods_paragraph(findings: Findings) -> str:
     model, saved = findings.model, findings.saved
     by_family: dict[str, list[str]] = {}
     for move in model.transitions:
-        by_family.setdefault(family_words(move.family)[0], []).append(move.name)
+        by_family.setdefault(move.family.words, []).append(move.name)
     hazards = "; ".join(f"{name} for {listing(moves, 30)}" for name, moves in by_family.items())
     steps = {row.method for row in findings.solution.history} - {"start", "restart"}
     em_steps = {"em", "accelerated em"} & steps

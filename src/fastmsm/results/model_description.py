@@ -5,32 +5,13 @@ from __future__ import annotations
 import pandas as pd
 
 from fastmsm.errors import listing
-from fastmsm.model.families import Family, Piecewise
 from fastmsm.model.structure import Structure
 from fastmsm.results.summary import Summary
-
-# By family: its name in a sentence, and its definition.
-_FAMILIES = {
-    "exponential": ("constant", "h = rate"),
-    "weibull": ("Weibull", "h = rate · shape · t^(shape − 1)"),
-    "loglogistic": ("log-logistic", "S = 1 / (1 + rate · t^shape)"),
-    "gamma": ("gamma", "f ∝ t^(shape − 1) · exp(−rate · t)"),
-    "linear": ("linear", "h = rate · t"),
-    "gompertz": ("Gompertz", "h = rate · exp(shape · t)"),
-}
-
-
-def family_words(family: Family) -> tuple[str, str]:
-    """Its name in a sentence, and its definition."""
-    if isinstance(family, Piecewise):
-        cuts = listing((f"{cut:.6g}" for cut in family.cuts), 30)
-        return "piecewise constant", f"h = rate[0], rate[1], …, changing after t = {cuts}"
-    return _FAMILIES.get(family.name, (family.name, ""))
 
 
 def describe(model: Structure) -> Summary:
     """A row for each transition, with the rest in sentences."""
-    rows = [(*family_words(move.family), move.formula or "") for move in model.transitions]
+    rows = [(m.family.words, m.family.definition, m.formula or "") for m in model.transitions]
     names = pd.Index([move.name for move in model.transitions], name="transition")
     table = Summary(rows, names, ["hazard", "definition", "covariates"])
     absorbing = f" Nobody leaves {listing(model.absorbing, 30)}." if model.absorbing else ""
