@@ -32,13 +32,6 @@ def select(chains: Chains, keep: Flags) -> Chains:
     )
 
 
-def filled_table(chains: Chains, phi: Floats) -> Floats:
-    table = chains.table.copy()
-    index, row, state = chains.entries.T
-    np.add.at(table, (row, state), phi[index])
-    return table
-
-
 def hazards_of_moves(chains: Chains, rates: Rates) -> tuple[Positions, Floats]:
     """The steps that may end in an exactly timed move, and the hazards at their ends."""
     steps = np.flatnonzero(chains.ending & Ending.MOVE)
@@ -66,7 +59,7 @@ def logliks(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
 
 
 def _one_step_logliks(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
-    table, rates = filled_table(chains, phi), Rates.of(carrier.layout, phi, chains.z)
+    table, rates = chains.table_at(phi), Rates.of(carrier.layout, phi, chains.z)
     outcome = after_ending(chains, rates, table[chains.outcome, :, None])
     batch = Batch(rates, chains.start, chains.end, table[chains.first, None], outcome)
     loglik = np.log(carrier.carry(batch)[:, 0, 0])
@@ -99,7 +92,7 @@ class Forward:
 
     @classmethod
     def of(cls, carrier: Carrier, chains: Chains, phi: Floats) -> Forward:
-        table, rates = filled_table(chains, phi), Rates.of(carrier.layout, phi, chains.z)
+        table, rates = chains.table_at(phi), Rates.of(carrier.layout, phi, chains.z)
         allowed = table != 0
         allowed[chains.entries[:, 1], chains.entries[:, 2]] = True  # a 0 there has a derivative
         chain = chain_of_steps(chains)
