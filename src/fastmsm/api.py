@@ -68,7 +68,7 @@ class Model(PredictingModel):
         """The model 1 > 2 > … > k, with any family for the onset and constant rates after it."""
         if not (hasattr(k, "__index__") and 2 <= k <= MOST_STATES):
             raise ModelError(f"A progressive model has from 2 to {MOST_STATES} states, not {k!r}.")
-        moves = {f"{r}>{r + 1}": onset if r == 1 else "exponential" for r in range(1, k)}
+        moves = {f"{r}>{r + 1}": onset if r == 1 else Family() for r in range(1, k)}
         return cls(moves, covariates, shared, misread, effect=effect)
 
     def fit(

@@ -55,7 +55,6 @@ class Parameters:
         self.is_probability = np.array([p.link is Link.LOGIT for p in self.by_slot])
         self._needs_no_link = not (self.is_probability | (self.is_logged & ~self.is_rate)).any()
         # Probabilities come in sets that leave a rest. phi ends with those rests.
-        self.misread_states = sorted({true for true, _ in model.misread})
         self.set_names = list(dict.fromkeys(p.among for p in self.by_name.values() if p.among))
         self.sets = np.zeros((len(self.set_names), self.size))
         for p in self.by_name.values():
@@ -122,18 +121,6 @@ class Parameters:
     def rest_slot(self, among: str) -> int:
         """The place in phi of what a set of probabilities leaves."""
         return self.size + self.set_names.index(among)
-
-    def misread_slot(self, true: int, recorded: int) -> int:
-        """The place in phi of P(recorded | true), for a state that can be misread."""
-        if true == recorded:
-            return self.rest_slot(f"misread {true}")
-        return self.by_name[f"{self.model.move_name(true, recorded)}.misread"].slot
-
-    def initial_slot(self, state: int) -> int:
-        """The place in phi of an estimated first-visit probability."""
-        if state == self.initial[0]:
-            return self.rest_slot("initial")
-        return self.by_name[f"{self.model.states[state]}.initial"].slot
 
     def read_some(self, params: Params, where: str) -> Floats:
         """Checked values by slot, with NaN for those not given."""

@@ -44,7 +44,7 @@ class Structure:
         if isinstance(transitions, Mapping):
             named = list(transitions.items())
         else:
-            named = [(name, "exponential") for name in one_or_many(transitions)]
+            named = [(name, Family()) for name in one_or_many(transitions)]
         moves = [_ends_of(name) for name, _ in named]
         self.states = _order_states(moves, states)
         pairs = self._distinct_pairs([name for name, _ in named], "transition")

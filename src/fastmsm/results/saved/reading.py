@@ -16,7 +16,6 @@ from fastmsm.estimation.newton import Iteration
 from fastmsm.estimation.solution import Solution
 from fastmsm.io.source import FilePath, read_bytes
 from fastmsm.model.covariates import Coding
-from fastmsm.model.families import Piecewise, family_named
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.results.data_summary import Overview
@@ -101,14 +100,8 @@ def _numbers(entry: dict[str, Any], key: str, *lengths: int) -> Floats:
 def _model(entry: dict[str, Any], model_class: type[Structure]) -> Structure:
     families, formulas = {}, {}
     for move in _get(entry, "transitions", list[_ENTRY]):
-        name, family = (
-            f"{_get(move, 'from', str)}>{_get(move, 'to', str)}",
-            _get(move, "family", str),
-        )
-        is_piecewise = family == Piecewise.name
-        families[name] = (
-            Piecewise(_get(move, "cuts", list[float])) if is_piecewise else family_named(family)
-        )
+        name = f"{_get(move, 'from', str)}>{_get(move, 'to', str)}"
+        families[name] = {key: move[key] for key in move.keys() - {"from", "to", "covariates"}}
         formulas[name] = _get(move, "covariates", str | None)
     misread = _get(entry, "misread", list[_ENTRY])
     return model_class(

@@ -9,7 +9,6 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.model.covariates import Coding
-from fastmsm.model.families import Piecewise
 from fastmsm.model.structure import Structure
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import plain
@@ -46,8 +45,7 @@ def _model(model: Structure) -> dict[str, Any]:
             {
                 "from": states[move.source],
                 "to": states[move.target],
-                "family": move.family.name,
-                "cuts": move.family.cuts if isinstance(move.family, Piecewise) else None,
+                **move.family.spec,
                 "covariates": move.formula,
             }
             for move in model.transitions
