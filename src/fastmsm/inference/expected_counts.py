@@ -68,7 +68,7 @@ def _by_chunk(
 
     blocks = objective.blocks
     if include_lost:
-        strands = objective.records.strands_with_lost(objective.parameters)
+        strands = objective.records.strands(objective.parameters, all_lost=True)
         blocks = [Block.of(strand, objective.threads) for strand in strands]
     tasks = [(block, chunk) for block in blocks for chunk in block.chunks]
     return in_order(of_chunk, tasks, objective.threads if objective.engine == "compiled" else 1)

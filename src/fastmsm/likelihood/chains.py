@@ -66,7 +66,3 @@ def path_groups(paths: list[tuple[int, ...]]) -> Iterator[range]:
             first, nodes = i, set()
         nodes |= own
     yield range(first, len(paths))
-
-
-def initial_tally(records):
-    return records.initial_tally()

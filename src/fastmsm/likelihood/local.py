@@ -82,10 +82,7 @@ class LocalObjective(Objective):
         )
         self.weight, self.facts = records.weight, records.facts
         self.n_people, self.n_units = self.facts.n_people, len(self.weight)
-        self.blocks = [Block.of(strand, threads) for strand in self._strands()]
-
-    def _strands(self) -> list[Strand]:
-        return self.records.strands(self.parameters)
+        self.blocks = [Block.of(strand, threads) for strand in records.strands(self.parameters)]
 
     def using(self, engine: str, threads: int) -> Self:
         """The same data on another engine or number of threads."""

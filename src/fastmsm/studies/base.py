@@ -98,13 +98,9 @@ class Records:
         """Each record's."""
         return np.arange(len(self.row), dtype=np.int32)
 
-    def strands(self, parameters: Parameters) -> list[Strand]:
-        """The chains whose log-likelihoods add up to the study's."""
+    def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
+        """The study's likelihood. With `all_lost`, the E-step counts all who were kept out."""
         raise NotImplementedError
-
-    def strands_with_lost(self, parameters: Parameters) -> list[Strand]:
-        """The same, such that the E-step counts everyone who was kept out of the data."""
-        return self.strands(parameters)
 
     def initial_tally(self) -> Floats:
         """By state, where the first states' mix is estimated: if it is possible, its readings."""

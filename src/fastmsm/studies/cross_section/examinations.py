@@ -63,20 +63,14 @@ class Examinations(Records):
         by_label = np.sort(unsampled * label_hashes(self.model.states), axis=1)
         return mixed(hashes, by_label.sum(axis=1).astype(np.float32)[self.pattern])
 
-    def strands(self, parameters: Parameters) -> list[Strand]:
-        # Only the ratios of the fractions matter, and E-M is quickest with the fewest people lost.
-        return self._strands(parameters, self.is_selected)
-
-    def strands_with_lost(self, parameters: Parameters) -> list[Strand]:
-        return self._strands(parameters, True, self.fractions)
-
-    def _strands(self, parameters: Parameters, selected: bool, sizes: Any = None) -> list[Strand]:
+    def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         n, k, n_codes = len(self.age), len(self.model.states), len(self.codes.labels)
+        # Only the ratios of the fractions matter, and E-M is quickest with the fewest people lost.
         kept = self.fractions / self.fractions.max(axis=1, keepdims=True)
         members, allowed = np.tile(self.codes.members, (len(kept), 1)), kept.repeat(n_codes, 0)
         factors = Factors(parameters)
         factors.readings(members, allowed)
-        given = factors.plain(kept if sizes is None else sizes)
+        given = factors.plain(self.fractions if all_lost else kept)
         chains = one_step_chains(
             first=constant(factors.plain(np.eye(k)[self.born_in]), n),
             weight=self.weight,
@@ -84,7 +78,7 @@ class Examinations(Records):
             start=constant(0, n, float),
             end=self.age,
             outcome=self.pattern * n_codes + self.code if len(kept) > 1 else self.code,
-            given=self.pattern + given if selected else constant(-1, n),
+            given=self.pattern + given if all_lost or self.is_selected else constant(-1, n),
             z=self.z,
         )
         return [Strand(state_layout(parameters), chains, chains.offsets[:-1], list(range(k)))]

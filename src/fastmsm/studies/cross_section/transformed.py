@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Order, Score
+from fastmsm._kernels.interface import Floats, Order, Positions, Score
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.threads import kernel_for
@@ -29,25 +30,7 @@ class TransformedObjective(LocalObjective):
     """Its blocks hold a chain for each row of the table and each state."""
 
     sums_chains = False
-
-    def __init__(
-        self,
-        records: Examinations,
-        engine: str = "compiled",
-        threads: int = 1,
-        parameters: Parameters | None = None,
-    ) -> None:
-        self.seen = records
-        self.rows, self.examples, self.row_of = np.unique(
-            records.row, return_index=True, return_inverse=True
-        )
-        super().__init__(records, engine, threads, parameters)
-
-    def _strands(self) -> list[Strand]:
-        seen, k = self.seen, len(self.seen.model.states)
-        weight = np.repeat(np.bincount(self.row_of, seen.weight) / k, k)
-        each = seen.like(np.repeat(self.examples, k), np.tile(np.arange(k), len(self.rows)), weight)
-        return replace(each, codes=Codes.of(seen.model, None)).strands(self.parameters)
+    records: TransformedExaminations
 
     def reweighted(self, weight: Floats) -> Self:
         other = self.using(self.engine, self.threads)
@@ -56,23 +39,21 @@ class TransformedObjective(LocalObjective):
 
     def state_probabilities(self, phi: Floats) -> tuple[Floats, int]:
         """rows x states, after sampling, and how many integrals missed their tolerance."""
-        seen, at = self.seen, self.examples
-        initial = np.zeros((len(at), len(seen.model.states)))
-        initial[:, seen.born_in] = 1
+        seen, at = self.records, self.records.by_row[1]
+        born = np.eye(len(seen.model.states))[np.full(len(at), seen.born_in)]
+        step = born, np.zeros(len(at)), seen.age[at], seen.z.take(at, axis=1)
         with kernel_for(self.blocks[0].layout, self.engine) as kernel:
-            chances, missed = kernel.propagate(
-                phi, initial, np.zeros(len(at)), seen.age[at], seen.z.take(at, axis=1)
-            )
+            chances, missed = kernel.propagate(phi, *step)
         chances = chances * seen.fractions[seen.pattern[at]]
         with np.errstate(invalid="ignore"):
             return chances / chances.sum(axis=1, keepdims=True), missed
 
     def counted_probabilities(self, chances: Floats) -> Floats:
-        """The user's function, which sees every row of the table so that it can use their order."""
-        seen = self.seen
+        """By record. The user's function sees every row of the table, so it can use their order."""
+        seen, (rows, _, row_of) = self.records, self.records.by_row
         assert seen.transform is not None
         padded = np.full((len(seen.table), chances.shape[1]), 1 / chances.shape[1])
-        padded[self.rows] = chances
+        padded[rows] = chances
         with np.errstate(all="ignore"):
             counted = np.asarray(seen.transform(padded), dtype=float)
         wanted = (len(padded), seen.codes.members.shape[1])
@@ -81,26 +62,27 @@ class TransformedObjective(LocalObjective):
                 f"transform returned an array of shape {counted.shape}. It must have a row for "
                 f"each row of the data and a column for each thing counted: {wanted}."
             )
-        counted = counted[self.rows]
+        counted = counted[rows]
         wrong = (abs(counted.sum(axis=1) - 1) > 1e-6) | (counted < -1e-12).any(axis=1)
         if wrong.any():
             raise ModelError(
-                f"{seen.table.place(self.rows[wrong.argmax()])}: transform returned "
+                f"{seen.table.place(rows[wrong.argmax()])}: transform returned "
                 f"{counted[wrong.argmax()]}, but a row must be probabilities that add up to 1. "
                 "Divide each row by its sum."
             )
-        return counted
+        return counted[row_of]
 
     def _log_chances(self, chances: Floats) -> Floats:
         """By record."""
-        counted = self.counted_probabilities(chances)[self.row_of]
+        counted = self.counted_probabilities(chances)
+        members = self.records.codes.members[self.records.code]
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs: Floats = np.log((counted * self.seen.codes.members[self.seen.code]).sum(axis=1))
+            logs: Floats = np.log((counted * members).sum(axis=1))
         return logs
 
     def _slopes(self, chances: Floats) -> Floats:
         """records x states: the derivative of each log chance by each state's log probability."""
-        slopes = np.zeros((len(self.row_of), chances.shape[1]))
+        slopes = np.zeros((len(self.weight), chances.shape[1]))
         for state in range(chances.shape[1]):
             for steps, coefficient in _STENCIL.items():
                 moved = chances.copy()
@@ -113,7 +95,8 @@ class TransformedObjective(LocalObjective):
         (parts,) = self.each_chunk(lambda k, chunk: k.contributions(chunk, phi, Order.GRADIENT))
         by_state = np.vstack([part.scores for part in parts])[self.blocks[0].place]
         by_state = np.where(chances[..., None] > 0, by_state.reshape(*chances.shape, -1), 0)
-        return np.asarray(np.einsum("rs,rsp->rp", self._slopes(chances), by_state[self.row_of]))
+        by_record = by_state[self.records.by_row[2]]
+        return np.asarray(np.einsum("rs,rsp->rp", self._slopes(chances), by_record))
 
     def sum_scores(self, phi: Floats, order: Order) -> Score:
         n_points, n_phi = phi.shape
@@ -148,11 +131,17 @@ class TransformedExaminations(Examinations):
 
     objective_type = TransformedObjective
 
+    @cached_property
+    def by_row(self) -> tuple[Positions, Positions, Positions]:
+        """The table's rows that are used, a record of each, and each record's place among them."""
+        return np.unique(self.row, return_index=True, return_inverse=True)
+
+    def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
+        (rows, examples, row_of), k = self.by_row, len(self.model.states)
+        weight = np.repeat(np.bincount(row_of, self.weight) / k, k)
+        each = self.like(np.repeat(examples, k), np.tile(np.arange(k), len(rows)), weight)
+        return Examinations.strands(replace(each, codes=Codes.of(self.model, None)), parameters)
+
     def chances(self, parameters: Parameters, engine: str) -> Callable[[Floats], Floats]:
-        own = TransformedObjective(self, engine, parameters=parameters)
-
-        def chances_at(x: Floats) -> Floats:
-            true, _ = own.state_probabilities(parameters.to_phi(x))
-            return np.maximum(own.counted_probabilities(true), 0)[own.row_of]
-
-        return chances_at
+        own, to_phi = TransformedObjective(self, engine, parameters=parameters), parameters.to_phi
+        return lambda x: own.counted_probabilities(own.state_probabilities(to_phi(x))[0]).clip(0)

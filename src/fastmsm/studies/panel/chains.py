@@ -51,7 +51,7 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
     return chains, record
 
 
-def visit_strands(records: Visits, parameters: Parameters) -> list[Strand]:
+def visit_strands(records: Visits, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
     chains, record = visit_chains(records, parameters)
     opening = record[chains.offsets[:-1]]
     unit, states = records.subject[opening], list(range(len(records.model.states)))

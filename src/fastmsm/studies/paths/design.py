@@ -30,7 +30,7 @@ class PathDesign(PathCounts):
     def unit_hashes(self) -> Hashes:
         return mixed(label_hashes(self.names(self.paths))[self.path], self.start, self.end)
 
-    def strands(self, parameters: Parameters) -> list[Strand]:
+    def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         strands = []
         for group in path_groups(self.paths):
             paths = self.paths[group.start : group.stop]

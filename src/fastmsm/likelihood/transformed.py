@@ -1,3 +1,0 @@
-"""Moved."""
-
-from fastmsm.studies.cross_section.transformed import TransformedObjective  # noqa: F401
