@@ -48,12 +48,8 @@ def _by_horizon(process: Process, phi: Floats, people: People, near: Method, far
 
 def _first_span(process: Process, phi: Floats, people: People) -> float:
     """About how long the quickest move of the quickest person takes."""
-    span = _span_of(process, phi, people, np.zeros(1, int))
-    hazards = process.hazards(phi, replace(people, end=people.start + span))
-    return min(span, _span_of(process, phi, people, np.unique(hazards.argmax(axis=0))))
-
-
-def _span_of(process: Process, phi: Floats, people: People, rows: Positions) -> float:
+    hazards = process.hazards(phi, replace(people, end=people.start + 1))
+    rows = np.unique(hazards.argmax(axis=0))
     some = people.take(rows.repeat(len(_SPANS_TRIED)))
     hazards = process.hazards(phi, replace(some, end=some.start + np.tile(_SPANS_TRIED, len(rows))))
     hazards = np.minimum(np.nan_to_num(hazards[:, process.layout.hazard]), 1e200).sum(axis=1)
@@ -98,7 +94,7 @@ def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
 
 
 def _total_time(process: Process, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(process.layout, phi, people)
+    powers = decay_powers(process.layout, phi, people.initial, people.start, people.z)
     is_constant = process.layout.propagator is Propagator.CONSTANT
     time = (_constant_time if is_constant else _marched_time)(process, phi, people, powers)
     return np.where(powers > _FINITE_ABOVE, time, np.inf)
@@ -179,7 +175,7 @@ def _ties_at_the_cap(process: Process, phi: Floats, people: People) -> Flags:
 
 
 def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(process.layout, phi, people)
+    powers = decay_powers(process.layout, phi, people.initial, people.start, people.z)
     absorbing, absorbed = process.reach.sum(axis=1) == 1, np.zeros(powers.shape)
 
     def cross(rows: Positions, now: People, before: Floats) -> tuple[Floats, Floats, Flags]:

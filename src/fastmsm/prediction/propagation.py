@@ -102,7 +102,7 @@ class Process:
             found = kernel.expect(chains, phi, False)
             return np.hstack([found.time, found.moves]), found.missed
 
-        return self._by_mass(call, people, n_states + len(self.layout.formula))
+        return self._by_mass(call, people, n_states + self.layout.n_hazards)
 
     def _by_mass(self, call: Call, people: People, width: int) -> Floats:
         """As precise for a remnant of people as for all. Rows that are already missed stay so."""

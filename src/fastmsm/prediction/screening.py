@@ -55,9 +55,8 @@ def screening_summary(
 
 def _screened_state(model: Structure, given: Any) -> int:
     misread = sorted({true for true, _ in model.misread})
-    if given is None:
-        choices = [r for r in misread if r > 0] or misread
-    else:
+    choices = [r for r in misread if r > 0] or misread
+    if given is not None:
         choices = [r for r in misread if r == model.state_index(given, "state")]
     if not choices:
         raise ModelError(

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.profile import Profiler
-from fastmsm.model.declarations import Parameter
 from fastmsm.model.structure import one_or_many
 
 _METHODS = ("log", "wald", "profile", "bootstrap")
@@ -23,18 +21,6 @@ def check_method(method: str, options: Iterable[str] = ()) -> None:
         raise ModelError(f"There is no interval method {method!r}. {suggestion(method, _METHODS)}")
     if options and method != "bootstrap":
         raise TypeError(f"Intervals by {method!r} take no argument {next(iter(options))!r}.")
-
-
-def named(solution: Solution, names: Any) -> list[Parameter]:
-    known = solution.parameters
-    return [
-        known.find(n, "parameters") for n in one_or_many(known.names if names is None else names)
-    ]
-
-
-def limits_table(limits: Floats, wanted: Sequence[Parameter]) -> pd.DataFrame:
-    index = pd.Index([p.name for p in wanted], name="parameter")
-    return pd.DataFrame(limits[:, [p.slot for p in wanted]].T, index, ["lower", "upper"])
 
 
 def profile_table(

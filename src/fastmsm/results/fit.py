@@ -31,7 +31,7 @@ from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.model.structure import Structure
+from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.model.user_values import CODING_KEY
 from fastmsm.prediction import paths, probabilities, screening
 from fastmsm.prediction.binding import of_fit
@@ -177,16 +177,19 @@ class Fit:
         """
         confidence.check_method(method, options)
         critical_value(level)
-        wanted = confidence.named(self.solution, parameters)
+        known = self.solution.parameters
+        names = known.names if parameters is None else one_or_many(parameters)
+        wanted = [known.find(name, "parameters") for name in names]
         if method == "bootstrap":
             latest = None if options else self._bootstrap
-            found = latest or self.bootstrap(executor=executor, **options)
-            return found.conf_int(level).loc[[p.name for p in wanted]]
-        if method == "profile":
-            limits = self._profiler().intervals([p.slot for p in wanted], level, executor)
+            limits = (latest or self.bootstrap(executor=executor, **options)).conf_int(level)
         else:
-            limits = (log_intervals if method == "log" else wald_intervals)(self.solution, level)
-        return confidence.limits_table(limits, wanted)
+            if method == "profile":
+                found = self._profiler().intervals([p.slot for p in wanted], level, executor)
+            else:
+                found = (log_intervals if method == "log" else wald_intervals)(self.solution, level)
+            limits = pd.DataFrame(self._by_name(found).T, self._names, ["lower", "upper"])
+        return limits.loc[[p.name for p in wanted]]
 
     def bootstrap(
         self, n: int = 1000, kind: str | None = None, seed: Any = 0, executor: Any = None
@@ -325,7 +328,7 @@ class Fit:
     def hazard_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
         """exp(effect) for each covariate and transition, with its interval.
 
-        With `effect="scale"`, those of gamma and log-logistic hazards are ratios of rates.
+        With `effect="scale"`, they are ratios of rates where the rate is no mere factor.
         """
         effects = [p for p in self.solution.parameters.by_name.values() if p.kind == "effect"]
         names = [p.name for p in effects]
