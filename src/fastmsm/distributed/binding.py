@@ -11,6 +11,7 @@ from functools import partial, reduce
 from operator import add, attrgetter
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_constants
@@ -103,7 +104,9 @@ def _subjects(column: str, study: Study) -> tuple[str | None, NDArray[Any]]:
 
 def _check(model: Structure, study: Study) -> _Checked:
     probe = Probe(model.formulas)
-    summary = PartitionSummary.of(study.check(model, probe))
+    records = study.check(model, probe)
+    sizes = len(records.weight), int(np.count_nonzero(np.bincount(records.row)))
+    summary = PartitionSummary(records.facts, *sizes, records.initial_tally())
     return _Checked(study, summary, probe.rows)
 
 

@@ -63,7 +63,11 @@ def _common_levels(formulas: Formulas, tables: Partitions[Table]) -> dict[str, l
     found = tables.ask(partial(_distinct_values, names)) if names else []
     levels = {}
     for name in names:
-        values = Table(pd.DataFrame({name: _joined([columns[name] for columns in found])}))
+        parts = [columns[name] for columns in found]
+        joined: Any = np.concatenate([np.asarray(part, dtype=object) for part in parts])
+        if all(isinstance(part, pd.Categorical) for part in parts):
+            joined = pd.Categorical(joined, _merged([part.categories.tolist() for part in parts]))
+        values = Table(pd.DataFrame({name: joined}))
         try:
             if not is_text(values, name, formulas):
                 continue
@@ -77,13 +81,6 @@ def _distinct_values(names: list[str], table: Table) -> dict[str, Any]:
     """Enough of them for too many levels to be refused."""
     columns = {name: table.frame[table.resolve(name)] for name in names}
     return {name: c.drop_duplicates().array[: 2 * MOST_PARAMETERS] for name, c in columns.items()}
-
-
-def _joined(columns: Sequence[Any]) -> Any:
-    values = np.concatenate([np.asarray(column, dtype=object) for column in columns])
-    if not all(isinstance(column, pd.Categorical) for column in columns):
-        return values
-    return pd.Categorical(values, _merged([column.categories.tolist() for column in columns]))
 
 
 def _merged(orders: Sequence[list[Any]]) -> list[Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from operator import methodcaller
 from typing import Any
 
@@ -40,8 +39,5 @@ class DistributedObjective(Objective):
 
 @on_parts.register
 def _(objective: DistributedObjective, question: Callable[[Any], Any]) -> list[Any]:
-    return objective.parts.ask(partial(_ask, objective.engine, question))
-
-
-def _ask(engine: str, question: Callable[[Any], Any], part: LocalObjective) -> Any:
-    return question(part.using(engine, threads=1))  # Dask runs a task on each core
+    engine = objective.engine  # Dask runs a task on each core
+    return objective.parts.ask(lambda part: question(part.using(engine, threads=1)))

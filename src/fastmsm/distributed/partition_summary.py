@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, listing
-from fastmsm.studies.base import DataFacts, Records
+from fastmsm.studies.base import DataFacts
 
 _MOST_DETAILED = 3  # partitions whose dropped rows are listed
 
@@ -25,11 +25,6 @@ class PartitionSummary:
     n_units: int
     n_used: int  # rows
     initial: Floats
-
-    @classmethod
-    def of(cls, records: Records) -> PartitionSummary:
-        used = int(np.count_nonzero(np.bincount(records.row)))
-        return cls(records.facts, len(records.weight), used, records.initial_tally())
 
 
 def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> DataFacts:

@@ -91,10 +91,8 @@ class Cohort:
         return self._table(person[alive], columns | {"state": self._labels(recorded[alive])})
 
     def _live_until(self, end: Floats) -> Histories:
-        state = np.full(self.n, self.born_in, np.int32)
-        return draw_histories(
-            self.parameters, self.x, state, np.zeros(self.n), end, self.z, self.rng
-        )
+        state, birth = np.full(self.n, self.born_in, np.int32), np.zeros(self.n)
+        return draw_histories(self.parameters, self.x, state, birth, end, self.z, self.rng)
 
     def _ages(self, ages: Any) -> Floats:
         values = np.asarray(ages(self.rng, self.n) if callable(ages) else ages, dtype=float)

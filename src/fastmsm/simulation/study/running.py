@@ -6,8 +6,8 @@ import inspect
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,10 @@ from fastmsm.inference.intervals import (
     standard_errors,
     wald_intervals,
 )
-from fastmsm.inference.nesting import CONSTANT_AT
 from fastmsm.inference.profile import Profiler
 from fastmsm.likelihood.binding import objective_of
+from fastmsm.model.declarations import Parameter
+from fastmsm.model.families import Family
 from fastmsm.model.parameters import Parameters, Params
 from fastmsm.simulation.study.performance import Outcome, SimulationStudy
 from fastmsm.studies.base import Study
@@ -79,17 +80,18 @@ def simulation_study(
     critical_value(level)
     _check_choices([method], _METHODS, "interval method")
     _check_choices(options, _FIT_OPTIONS, "fit option")
-    job = _Job(_as_function(model, truth, design), fitted, options, level, method)
+    draw = _as_function(model, truth, design)
+    job = partial(_replicate, draw, fitted, options, level, method)
     seeds = replicate_seeds(seed, replicates)
     # Faults in the arguments show at once, and not from inside a worker.
-    outcomes = [_replicate(job, seeds[0])]
-    outcomes += map_tasks(_replicate, job, seeds[1:], executor, "Simulation study")
+    outcomes = [job(seeds[0])]
+    outcomes += map_tasks(call, job, seeds[1:], executor, "Simulation study")
     kinds = Counter(tuple(outcome.names) for outcome in outcomes if outcome.names)
     if not kinds:
         raise DataError(f"No replicate could be fitted. The first: {outcomes[0].failure}")
     names = max(kinds, key=len)
     usual = next(seed for seed, o in zip(seeds, outcomes, strict=True) if tuple(o.names) == names)
-    parameters = objective_of(job.design(np.random.default_rng(usual)).check(fitted)).parameters
+    parameters = objective_of(draw(np.random.default_rng(usual)).check(fitted)).parameters
     return SimulationStudy(
         outcomes,
         _true_values(model, truth, parameters),
@@ -148,25 +150,17 @@ def _simulated(
     return Panel(data, exact=exact, truncated=truncated, born_in=born_in)
 
 
-@dataclass(frozen=True, eq=False)
-class _Job:
-    design: Design
-    model: Model
-    options: dict[str, Any]
-    level: float
-    method: str
-
-
-def _replicate(job: _Job, seed: np.random.SeedSequence) -> Outcome:
-    options = job.options
+def _replicate(
+    design: Design, model: Model, options: dict[str, Any], level: float, method: str, seed: Any
+) -> Outcome:
     try:
-        study = job.design(np.random.default_rng(seed))
+        study = design(np.random.default_rng(seed))
         if not isinstance(study, Study):
             raise ModelError(
                 f"design returned a {type(study).__name__}. It must return a CrossSection, Paths "
                 "or Panel, which says what the columns are."
             )
-        objective = objective_of(study.check(job.model))
+        objective = objective_of(study.check(model))
     except DataError as error:
         return Outcome([], np.empty((4, 0)), str(error))
     parameters = objective.parameters
@@ -174,11 +168,11 @@ def _replicate(job: _Job, seed: np.random.SeedSequence) -> Outcome:
     space = Space.of(parameters, objective.moments, options.get("bounds"), options.get("fixed"))
     errors = options.get("errors", "model"), options.get("weights")
     solution, facts, _ = analyse(objective, space, start, Search(), *errors)
-    if job.method == "profile" and not solution.failure:
+    if method == "profile" and not solution.failure:
         profiler = Profiler.of(solution, objective, space, facts)
-        limits = profiler.limits(range(parameters.size), job.level)[0]
+        limits = profiler.limits(range(parameters.size), level)[0]
     else:
-        limits = (wald_intervals if job.method == "wald" else log_intervals)(solution, job.level)
+        limits = (wald_intervals if method == "wald" else log_intervals)(solution, level)
     estimates = np.where(solution.unidentified, np.nan, parameters.to_values(solution.x))
     values = np.vstack([estimates, standard_errors(solution), limits])
     return Outcome(parameters.names, values[:, parameters.slots], solution.failure)
@@ -201,9 +195,9 @@ def _true_values(model: Model, truth: Params, parameters: Parameters) -> pd.Seri
             value = 0.0
         elif p.kind in ("rate", "shape") and true != fitted:
             value = np.nan
-            if true and true.name == "exponential" and fitted.name in ("piecewise", *CONSTANT_AT):
+            if true == Family() and fitted.constant_at is not None:
                 rate = given[f"{move.name}.rate".replace(" ", "")]
-                value = rate if p.kind == "rate" else CONSTANT_AT[fitted.name]
+                value = rate if p.kind == "rate" else _constant_at(fitted, p)
         values[p.name] = value
     return pd.Series(values)
 
@@ -224,5 +218,9 @@ def _null_values(parameters: Parameters, null: Params) -> pd.Series[float]:
     for p in parameters.by_slot:
         if np.isnan(values[p.slot]) and p.kind in ("effect", "shape"):
             family = parameters.model.transitions[p.transition].family
-            values[p.slot] = 0.0 if p.column else CONSTANT_AT.get(family.name, np.nan)
+            values[p.slot] = 0.0 if p.column else _constant_at(family, p)
     return pd.Series(values[parameters.slots], parameters.names)
+
+
+def _constant_at(family: Family, shape: Parameter) -> float:
+    return (family.constant_at or {}).get(shape.name.rpartition(".")[2], np.nan)
