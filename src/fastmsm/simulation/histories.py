@@ -24,6 +24,7 @@ class Histories:
 
     person: Positions
     time: Floats
+    source: Ints
     target: Ints
     last_state: Ints  # by person
 
@@ -41,7 +42,7 @@ def draw_histories(
     state, now = np.array(state, dtype=np.int32), np.array(start, dtype=float)
     rates = Rates.of(state_layout(parameters), parameters.to_phi(x), z)
     moving = np.flatnonzero(end > now)
-    rounds = [(moving[:0], now[:0], state[:0])]
+    rounds = [(moving[:0], now[:0], state[:0], state[:0])]
     while moving.size:
         if len(rounds) > _MOST_MOVES:
             raise ModelError(
@@ -50,11 +51,11 @@ def draw_histories(
         when, target = _next_moves(rates[moving], state[moving], now[moving], rng)
         made = (when <= end[moving]) & np.isfinite(when)
         moving, when, target = moving[made], when[made], target[made]
-        rounds.append((moving, when, target))
+        rounds.append((moving, when, state[moving], target))
         state[moving], now[moving] = target, when
-    person, time, target = map(np.concatenate, zip(*rounds, strict=True))
+    person, time, source, target = map(np.concatenate, zip(*rounds, strict=True))
     order = np.argsort(person, kind="stable")
-    return Histories(person[order], time[order], target[order], state)
+    return Histories(person[order], time[order], source[order], target[order], state)
 
 
 def _next_moves(
