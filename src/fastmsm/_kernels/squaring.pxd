@@ -97,7 +97,8 @@ cdef inline void sum_series(Squaring* s, const Generator* g, const Process* p) n
         add_product(powers + (n - 1) * size, powers, powers + n * size, k)
     coefficient = 1
     for i in range(2, (block + 1) * STRIDE):
-        coefficient /= i
+        coefficient *= i
+    coefficient = 1 / coefficient
     for n in range(block, -1, -1):
         for i in range(STRIDE - 1, -1, -1):
             c[i] = coefficient
