@@ -91,14 +91,6 @@ class Layout:
         return len(self.families)
 
     @property
-    def formula(self) -> tuple[Family, ...]:
-        return self.families
-
-    @property
-    def shape_index(self) -> Ints:
-        return self.slots[:, -1] if self.slots.shape[1] > 1 else -np.ones_like(self.rate_index)
-
-    @property
     def rate_index(self) -> Ints:
         return self.slots[:, 0]
 

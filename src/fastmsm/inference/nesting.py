@@ -13,8 +13,6 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.model.families import Family
 from fastmsm.model.structure import Transition
 
-CONSTANT_AT = {"weibull": 1.0, "gamma": 1.0, "gompertz": 0.0}
-
 
 class Term(NamedTuple):
     """`factor` times the smaller model's parameter in `slot`, or just `factor` if that is -1."""

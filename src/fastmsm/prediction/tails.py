@@ -10,8 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import pairwise
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -51,13 +50,12 @@ def _sum(terms: Iterable[Term]) -> Term:
     return Term(order, sizes[0] if len(sizes) == 1 else special.logsumexp(sizes, axis=0))
 
 
-def decay_powers(layout: Layout, phi: Floats, *people: Any) -> Floats:
+def decay_powers(layout: Layout, phi: Floats, initial: Floats, start: Floats, z: Floats) -> Floats:
     """rows x states: each a for which the chance of being in the state falls off as t^-a.
 
     It is 0 where people stay for good, and inf where the fall is faster than any power. The
     expected time in a state is finite only if a > 1.
     """
-    initial, start, z = people if people[1:] else attrgetter("initial", "start", "z")(people[0])
     rates = Rates.of(layout, phi, z)
     with np.errstate(all="ignore"):
         tails = [family.tail(*rates.arguments_of(h)) for h, family in enumerate(layout.families)]

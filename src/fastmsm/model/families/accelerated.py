@@ -18,9 +18,6 @@ _NEGLIGIBLE = -40.0  # exp of this is lost when added to 1
 class Accelerated(Varying):
     rate_is_factor = False
 
-    def steepness(self, length: Floats, /, *values: Values) -> Values:
-        return values[1]
-
 
 class LogLogistic(Accelerated):
     name, words, definition = "loglogistic", "log-logistic", "S = 1 / (1 + rate · t^shape)"

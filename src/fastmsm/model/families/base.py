@@ -82,10 +82,6 @@ class Family:
     def parameters(self) -> list[Parameter]:
         return [self.level, *self.shapes]
 
-    @property
-    def shape(self) -> Parameter | None:
-        return self.shapes[0] if self.shapes else None
-
     def log_hazard(self, time: Floats, /, *values: Values) -> Values:
         return values[0] + np.zeros_like(time)
 
@@ -106,7 +102,7 @@ class Family:
 
     def steepness(self, length: Floats, /, *values: Values) -> Values:
         """About how far the log hazard can move in a span, or in a unit of log time."""
-        return 0.0
+        return values[-1] if self.singular else 0.0
 
     def sensitivities(self, times: Floats, /, *values: Values) -> list[Values]:
         """About how far a unit of each value can move the log hazard at such times."""
@@ -123,7 +119,7 @@ class Family:
 
     def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
         """A first value under which the log hazard around `time` is roughly as given."""
-        return log_hazard
+        return log_hazard - float(self.log_hazard(np.array(time), 0.0, *shapes))
 
     def restarts(self, values: Mapping[str, float]) -> Iterable[Mapping[str, float]]:
         """Changes to a maximum's values, each worth one more climb. NaN means start afresh."""

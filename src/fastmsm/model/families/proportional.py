@@ -84,9 +84,6 @@ class Linear(Varying):
     def tail(self, *values: Values) -> Tail:
         return Tail(values[0], power=1.0)
 
-    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
-        return log_hazard - log(time)
-
 
 class Gompertz(Varying):
     name, words, definition = "gompertz", "Gompertz", "h = rate · exp(shape · t)"
@@ -114,9 +111,6 @@ class Gompertz(Varying):
 
     def steepness(self, length: Floats, /, *values: Values) -> Values:
         return abs(values[1]) * length
-
-    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
-        return log_hazard - shapes[0] * time
 
 
 class Weibull(Varying):
@@ -146,12 +140,6 @@ class Weibull(Varying):
 
     def tail(self, *values: Values) -> Tail:
         return Tail(values[0] + np.log(values[1]), power=values[1] - 1)
-
-    def steepness(self, length: Floats, /, *values: Values) -> Values:
-        return values[1]
-
-    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
-        return log_hazard - (shapes[0] - 1) * log(time) - log(max(shapes[0], 1))
 
     def nests(self, other: Family) -> Mapping[str, Multiple] | None:
         return other.power_law and dict(zip(("rate", "shape"), other.power_law, strict=True))
