@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution
@@ -14,12 +12,6 @@ from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
 
 
-class Analysis(NamedTuple):
-    solution: Solution
-    facts: DataFacts
-    findings: list[Finding]
-
-
 def analyse(
     objective: Objective,
     space: Space,
@@ -27,7 +19,7 @@ def analyse(
     search: Search,
     errors: str = "model",
     weights: str | None = None,
-) -> Analysis:
+) -> tuple[Solution, DataFacts, list[Finding]]:
     """Raises no warning itself. `start` is an x with NaN where the user gave no value."""
     sandwich, facts = check_errors(errors, weights, objective), objective.facts
     solution, *others = search.maxima(objective, space, start)
@@ -40,4 +32,4 @@ def analyse(
             'people. If they are survey weights, fit with errors="sandwich".'
         )
         findings.append((remark, None))
-    return Analysis(solution, facts, findings)
+    return solution, facts, findings

@@ -37,11 +37,6 @@ class Point(NamedTuple):
     slope: float  # of the drop
 
 
-class Limit(NamedTuple):
-    x: float  # infinite where the profile never falls far enough; NaN where it was lost
-    highest: Point
-
-
 @dataclass(frozen=True, eq=False)
 class Profiler:
     """`inflation` is by slot: a sandwich's variance over the model's, or else 1."""
@@ -74,9 +69,9 @@ class Profiler:
         tasks = [(slot, side, z) for slot in dict.fromkeys(slots) for side in (-1, 1)]
         found = self._map(_limit, tasks, executor)
         x = np.full((2, parameters.size), np.nan)
-        for (slot, side, _), limit in zip(tasks, found, strict=True):
-            x[int(side > 0), slot] = limit.x
-        return parameters.to_values(x), [limit.highest for limit in found]
+        for (slot, side, _), (limit, _) in zip(tasks, found, strict=True):
+            x[int(side > 0), slot] = limit
+        return parameters.to_values(x), [highest for _, highest in found]
 
     def intervals(self, slots: Sequence[int], level: float, executor: Any = None) -> Floats:
         """`limits`, with a warning if they can't be relied on."""
@@ -101,7 +96,7 @@ class Profiler:
         if not (hasattr(count, "__index__") and count >= 3):
             raise ModelError(f"points must be a whole number from 3 up, not {count!r}.")
         tasks = [(slot, side, 1.25 * critical_value(level)) for side in (-1, 1)]
-        low, high = (limit.x for limit in self._map(_limit, tasks, executor))
+        (low, _), (high, _) = self._map(_limit, tasks, executor)
         walk, space = _Walk(self, slot), self.space
         centre = walk.default if self.solution.unidentified[slot] else self.solution.x[slot]
         low = low if abs(low) < 1e4 else np.fmin(centre, high) - 5 * walk.unit
@@ -134,10 +129,11 @@ class Profiler:
             warn(message, ConvergenceWarning)
 
 
-def _limit(profiler: Profiler, task: tuple[int, int, float]) -> Limit:
+def _limit(profiler: Profiler, task: tuple[int, int, float]) -> tuple[float, Point]:
+    """Infinite where the profile never falls far enough, NaN where it was lost; and its top."""
     slot, side, z = task
     walk = _Walk(profiler, slot)
-    return Limit(walk.limit(side, z * profiler.inflation[slot] ** 0.5), walk.highest)
+    return walk.limit(side, z * profiler.inflation[slot] ** 0.5), walk.highest
 
 
 def _trace(profiler: Profiler, task: tuple[int, Floats]) -> list[Point]:
@@ -200,10 +196,8 @@ class _Walk:
             return float(origin)
         bound = (space.upper if side > 0 else space.lower)[slot]
         widest = space.parameters.to_x(shape_limits(space.parameters))[int(side > 0), slot]
-        end = bound
-        if bound == widest:  # no bound of the user's: the end of the parameter's range
-            ranges = np.array([p.range for p in space.parameters.by_slot]).T
-            end = space.parameters.to_x(ranges)[int(side > 0), slot]
+        # With no bound of the user's, an open interval runs to the end of the parameter's range.
+        end = space.parameters.x_range[int(side > 0), slot] if bound == widest else bound
         if np.isnan(z):
             return np.nan
         if aliased_slots(space)[slot]:
