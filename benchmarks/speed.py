@@ -56,11 +56,9 @@ def table(header, rows):
 
 
 def ratio_cells(row):
-    verdict = "aim met" if row.reaches(row.aim) else "met" if row.reaches(row.must) else "**short**"
-    sign = "≤ " if row.at_most else ""
     ratio = f"{row.ratio:.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-    targets = [f"{sign}{target:g}×" for target in (row.must, row.aim)]
-    return [row.what, duration(row.ours), duration(row.peer), f"**{ratio}×**", *targets, verdict]
+    how = "as long" if row.at_most else "faster"
+    return [row.what, duration(row.ours), duration(row.peer), f"**{ratio}×** {how}"]
 
 
 def machine():
@@ -77,12 +75,10 @@ def plot_ratios(rows):
     rows = [row for row in rows if not row.at_most]
     _, ax = plt.subplots(figsize=(9, 0.33 * len(rows) + 1), layout="constrained")
     labels = [re.sub(r" \(.*", "", row.what).replace(", two threads, ", ",\n") for row in rows]
-    ax.barh(labels, [row.ratio for row in rows], color="0.75", label="measured")
-    ax.plot([row.must for row in rows], labels, "k|", markersize=14, label="target")
+    ax.barh(labels, [row.ratio for row in rows], color="0.75")
     ax.set(xscale="log", xlim=(0.8, None), xlabel="times faster than the peer")
     ax.tick_params(axis="y", labelsize=8)
     ax.invert_yaxis()
-    ax.legend(loc="lower right")
     plt.savefig(DOCS / "images" / "speed.png", dpi=110)
 
 
@@ -115,7 +111,7 @@ def measure(parts):
                 yield ratio_cells(row)
 
     if WITH_PEERS.keys() & parts:
-        header = ["same run, equal accuracy", "ours", "peer", "ratio", "target", "aim", ""]
+        header = ["same run, equal accuracy", "ours", "peer", "ratio"]
         tables["ratios"] = table(header, each_row())
     if "small" in parts:
         fits = ([name, duration(seconds)] for name, seconds in speed_growth.small_fits())

@@ -68,7 +68,7 @@ def _measure(n, k=3, covariates=2):
 
 def growth():
     """Weibull fits on two threads. The column `varied` says which size each row is about."""
-    sizes = [("subjects", {"n": 10**power}) for power in range(4, 8)]
+    sizes = [("subjects", {"n": 10**power}) for power in (4, 5, 7)]  # a million is beside its peer
     sizes += [("states", {"n": 10**5, "k": k}) for k in (3, 5, 8, 12)]
     sizes += [("covariates", {"n": 10**5, "covariates": count}) for count in (1, 4, 16, 32)]
     return pd.DataFrame({"varied": varied} | _measure(**size) for varied, size in sizes)

@@ -37,16 +37,11 @@ class Row:
     what: str
     ours: float
     peer: float
-    must: float
-    aim: float
     at_most: bool = False
 
     @property
     def ratio(self):
         return self.ours / self.peer if self.at_most else self.peer / self.ours
-
-    def reaches(self, target):
-        return self.ratio <= target if self.at_most else self.ratio >= target
 
 
 def agree(ours, theirs, tolerance):
@@ -56,15 +51,10 @@ def agree(ours, theirs, tolerance):
 
 def against_reference():
     """Seconds a subject."""
-    for onset, k, must, aim in [
-        ("weibull", 3, 500, 1000),
-        ("gamma", 3, 200, 500),
-        ("loglogistic", 3, 200, 500),
-        ("weibull", 5, 200, 500),
-        ("exponential", 3, 100, 100),
-    ]:
+    onsets = [("weibull", 3), ("gamma", 3), ("loglogistic", 3), ("weibull", 5), ("exponential", 3)]
+    for onset, k in onsets:
         ours, peer = _both_engines(*cohort(SUBJECTS, onset, k))
-        yield Row(f"{onset} log-likelihood, k = {k}, against the reference", ours, peer, must, aim)
+        yield Row(f"{onset} log-likelihood, k = {k}, against the reference", ours, peer)
 
 
 def _both_engines(model, truth, data):
@@ -126,9 +116,9 @@ def against_plain_loops():
         ),
         SUBJECTS,
     )
-    yield Row("weibull log-likelihood against NumPy with 60 fixed nodes", ours, plain, 3, 10)
-    yield Row("the same against that NumPy, tuned for the cache", ours, tuned, 3, 10)
-    yield Row("weibull log-likelihood over a bare loop of 32 exps", ours, bare, 4, 2, at_most=True)
+    yield Row("weibull log-likelihood against NumPy with 60 fixed nodes", ours, plain)
+    yield Row("the same against that NumPy, tuned for the cache", ours, tuned)
+    yield Row("weibull log-likelihood over a bare loop of 32 exps", ours, bare, at_most=True)
 
     model, truth, data = cohort(SUBJECTS, covariates=9)
     objective = bind(fm.CrossSection(data), model, "compiled", 1)
@@ -139,14 +129,14 @@ def against_plain_loops():
         rounds=15,
     )
     what = f"with its gradient over without, {len(truth)} parameters"
-    yield Row(what, both / SUBJECTS, alone / SUBJECTS, 3, 2, at_most=True)
+    yield Row(what, both / SUBJECTS, alone / SUBJECTS, at_most=True)
 
 
 def against_expm(count=20_000):
     """Seconds a matrix: every move allowed, rates from 0.05 to 0.5, times from 0.1 to 3."""
     for k in (3, 5, 10):
         ours, peer = _both_expms(k, count)
-        yield Row(f"{k}-state matrix exponential against scipy.linalg.expm", ours, peer, 10, 30)
+        yield Row(f"{k}-state matrix exponential against scipy.linalg.expm", ours, peer)
 
 
 def _both_expms(k, count):
@@ -180,9 +170,9 @@ def a_million_subjects():
     agree(fits[1].params, fits[2].params, 0)
     peer = quickest(lambda: model.loglik(few, truth, "reference"), rounds=2)
     what = "fit of a million, 7 parameters, two threads, against one reference evaluation of 50,000"
-    yield Row(what, two, peer, 1, 5)
+    yield Row(what, two, peer)
     what = "that fit on two threads against one, with identical bits"
-    yield Row(f"{what} (a bare loop gains {loops[0] / loops[1]:.2f}×)", two, one, 1.7, 1.95)
+    yield Row(f"{what} (a bare loop gains {loops[0] / loops[1]:.2f}×)", two, one)
 
 
 def peer_data_folder():
@@ -215,4 +205,4 @@ def against_msm():
         agree(best, float(reached), 1e-3)
         # In runs of 30, or ours would be short enough to find quiet spells that msm's can't.
         run = quickest(lambda n=name, d=data: [whole_panel_fit(n, d) for _ in range(30)])
-        yield Row(f"fit of {name} against msm ({settings})", run / 30, float(seconds), 50, 200)
+        yield Row(f"fit of {name} against msm ({settings})", run / 30, float(seconds))
