@@ -26,12 +26,8 @@ class DistributedObjective(Objective):
     facts: DataFacts
     n_people: float
     n_units: int
-    total_moments: Moments
+    moments: Moments
     engine: str
-
-    @property
-    def moments(self) -> Moments:
-        return self.total_moments
 
     def sum_scores(self, phi: Floats, order: Order) -> Score:
         return add_scores(on_parts(self, methodcaller("sum_scores", phi, order)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,7 @@ def expected_time(objective: Objective, x: Floats, include_lost: bool) -> pd.Ser
 
 
 def _totals(objective: Objective, x: Floats, include_lost: bool) -> tuple[Floats, Floats]:
-    parts = [
-        chunk for part in on_parts(objective, partial(_by_chunk, x, include_lost)) for chunk in part
-    ]
+    parts = chain(*on_parts(objective, partial(_by_chunk, x, include_lost)))
     moves, time, missed = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
     if missed:
         message = (

@@ -20,10 +20,7 @@ class Objective(ABC):
     n_people: float  # the sum of the units' weights
     n_units: int
     engine: str
-
-    @property
-    @abstractmethod
-    def moments(self) -> Moments: ...
+    moments: Moments
 
     @abstractmethod
     def sum_scores(self, phi: Floats, order: Order) -> Score:

@@ -5,10 +5,14 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import platform
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import scipy
 
+from fastmsm._version import __version__
 from fastmsm.estimation.solution import Solution
 from fastmsm.model.parameters import Parameters
 from fastmsm.results.data_summary import Overview
@@ -28,6 +32,16 @@ class Saved(NamedTuple):
     warnings: list[str]
     overview: Overview | None
     versions: dict[str, str]  # of the software that made the fit
+
+
+def software_versions() -> dict[str, str]:
+    return {
+        "fastmsm": __version__,
+        "Python": platform.python_version(),
+        "NumPy": np.__version__,
+        "SciPy": scipy.__version__,
+        "pandas": pd.__version__,
+    }
 
 
 def checksum(content: dict[str, Any]) -> str:

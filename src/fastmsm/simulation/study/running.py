@@ -14,19 +14,10 @@ import numpy as np
 import pandas as pd
 
 from fastmsm.api import Model
-from fastmsm.errors import DataError, ModelError, suggestion
-from fastmsm.estimation.search import Search
-from fastmsm.estimation.space import Space
+from fastmsm.errors import DataError, ModelError, held_warnings, suggestion
 from fastmsm.executors import map_tasks, replicate_seeds
-from fastmsm.inference.analysis import analyse
-from fastmsm.inference.intervals import (
-    critical_value,
-    log_intervals,
-    standard_errors,
-    wald_intervals,
-)
-from fastmsm.inference.profile import Profiler
-from fastmsm.likelihood.binding import objective_of
+from fastmsm.inference.intervals import critical_value
+from fastmsm.likelihood.binding import bind
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family
 from fastmsm.model.parameters import Parameters, Params
@@ -91,7 +82,8 @@ def simulation_study(
         raise DataError(f"No replicate could be fitted. The first: {outcomes[0].failure}")
     names = max(kinds, key=len)
     usual = next(seed for seed, o in zip(seeds, outcomes, strict=True) if tuple(o.names) == names)
-    parameters = objective_of(draw(np.random.default_rng(usual)).check(fitted)).parameters
+    with held_warnings():
+        parameters = bind(draw(np.random.default_rng(usual)), fitted, "compiled", 1).parameters
     return SimulationStudy(
         outcomes,
         _true_values(model, truth, parameters),
@@ -160,22 +152,14 @@ def _replicate(
                 f"design returned a {type(study).__name__}. It must return a CrossSection, Paths "
                 "or Panel, which says what the columns are."
             )
-        objective = objective_of(study.check(model))
+        with held_warnings():  # failures are counted instead
+            fit = model.fit(study, threads=1, **options)
+            limits = fit.conf_int(level, method if fit.converged or method == "wald" else "log")
     except DataError as error:
         return Outcome([], np.empty((4, 0)), str(error))
-    parameters = objective.parameters
-    start = parameters.to_x(parameters.read_some(options.get("start"), "start"))
-    space = Space.of(parameters, objective.moments, options.get("bounds"), options.get("fixed"))
-    errors = options.get("errors", "model"), options.get("weights")
-    solution, facts, _ = analyse(objective, space, start, Search(), *errors)
-    if method == "profile" and not solution.failure:
-        profiler = Profiler.of(solution, objective, space, facts)
-        limits = profiler.limits(range(parameters.size), level)[0]
-    else:
-        limits = (wald_intervals if method == "wald" else log_intervals)(solution, level)
-    estimates = np.where(solution.unidentified, np.nan, parameters.to_values(solution.x))
-    values = np.vstack([estimates, standard_errors(solution), limits])
-    return Outcome(parameters.names, values[:, parameters.slots], solution.failure)
+    estimates = fit.params.mask(fit.params.index.isin(fit.unidentified))
+    values = np.vstack([estimates, fit.se, limits.to_numpy().T])
+    return Outcome(list(estimates.index), values, fit.solution.failure)
 
 
 def _true_values(model: Model, truth: Params, parameters: Parameters) -> pd.Series[float]:
