@@ -26,7 +26,7 @@ from fastmsm.progress import Progress
 from fastmsm.report.plots import draw_given
 from fastmsm.results.fit import Fit, Problem
 from fastmsm.results.model_description import describe
-from fastmsm.results.saved import read_fit
+from fastmsm.results.saved.reading import read_fit
 from fastmsm.simulation.cohorts import Cohort
 from fastmsm.studies.base import Study
 

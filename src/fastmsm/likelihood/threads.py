@@ -52,7 +52,7 @@ def kernel_for(layout: Layout, engine: str = "compiled") -> Iterator[Kernel]:
     try:
         kernel = idle.pop()
     except IndexError:
-        kernel = import_module(ENGINES[check_engine(engine)]).Kernel(layout, _poll)
+        kernel = import_module(ENGINES[engine]).Kernel(layout, _poll)
     yield kernel
     if engine == "compiled":  # a reference kernel holds its layout, which would then never go
         idle.append(kernel)

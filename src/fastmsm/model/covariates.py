@@ -43,9 +43,6 @@ class Coding:
     def __deepcopy__(self, memo: object) -> Coding:
         return self  # pandas copies `attrs` at every turn, and a learned coding never changes
 
-    def columns_of(self, formula: str | None) -> list[str]:
-        return self.names[formula] if formula else []
-
     def encode(self, table: Table) -> Floats:
         """`z`: columns x rows. A missing value or an unknown level is an error."""
         return _materialise(self, table, learning=False)

@@ -75,7 +75,7 @@ class Parameters:
 
     def _effects(self, target: str, formula: str | None, transition: int) -> list[Parameter]:
         effect = Parameter("", "effect", start=0, transition=transition, acts_on=target)
-        columns = self.coding.columns_of(formula)
+        columns = self.coding.names[formula] if formula else []
         return [replace(effect, name=f"{target}:{c}", column=c) for c in columns]
 
     def effects_on(self, target: str) -> list[Parameter]:

@@ -45,8 +45,8 @@ from fastmsm.results import confidence
 from fastmsm.results.bootstrap import Bootstrap
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.saved import Saved, write_fit
-from fastmsm.results.saved.format import software_versions
+from fastmsm.results.saved.format import Saved, software_versions
+from fastmsm.results.saved.writing import write_fit
 from fastmsm.results.summary import Summary
 from fastmsm.studies.base import DataFacts
 

@@ -10,7 +10,6 @@ from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.model.covariates import Coding
 from fastmsm.model.structure import Structure
-from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import plain
 from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of, tagged
 from fastmsm.studies.base import DataFacts
@@ -18,7 +17,7 @@ from fastmsm.studies.base import DataFacts
 
 def write_fit(path: FilePath, saved: Saved) -> None:
     """Write the file whole or not at all."""
-    parameters = saved.solution.parameters
+    parameters, totals = saved.solution.parameters, saved.overview
     content = plain(
         {
             "format": NAME,
@@ -30,7 +29,7 @@ def write_fit(path: FilePath, saved: Saved) -> None:
             **_solution(saved.solution),
             "warnings": saved.warnings,
             "data": _facts(saved.facts),
-            "overview": saved.overview and _overview(saved.overview),
+            "overview": totals and vars(totals) | {"counts": totals.counts.to_dict("list")},
         }
     )
     content["checksum"] = checksum(content)
@@ -106,15 +105,4 @@ def _facts(facts: DataFacts) -> dict[str, Any]:
         "fingerprint": facts.fingerprint,
         "weighting": facts.weighting,
         "errors": facts.errors,
-    }
-
-
-def _overview(overview: Overview) -> dict[str, Any]:
-    return {
-        "counts": overview.counts.to_dict("list"),
-        "first_state": overview.first_state,
-        "start": overview.start,
-        "times": overview.times,
-        "typical": overview.typical,
-        "design": overview.design,
     }
