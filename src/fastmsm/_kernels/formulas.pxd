@@ -4,7 +4,7 @@
 # are asked for.
 from fastmsm._kernels.hazards cimport Hazard, Nodes, Point
 from fastmsm._kernels.lanes cimport if_less, reciprocal, splat, vabs, vec, vexp, vlog1p, vmin
-from fastmsm._kernels.special cimport Shape, Survival, set_shape, upper_gamma
+from fastmsm._kernels.special cimport Shape, Survival, set_shape, upper_gamma, upper_normal
 
 
 cdef inline int choose_formula(Hazard* hazard, str name) except -1:
@@ -20,6 +20,8 @@ cdef inline int choose_formula(Hazard* hazard, str name) except -1:
         hazard.formula = loglogistic
     elif name == "gamma":
         hazard.formula = gamma
+    elif name == "lognormal":
+        hazard.formula = lognormal
     else:
         raise NotImplementedError(f"The compiled engine has no formula for {name!r}.")
     return 0
@@ -148,3 +150,21 @@ cdef inline void gamma(
             out[i].by[0].log_flow = shape.shape - x + s.hazard
             out[i].by[1].log_flow = s.log_density_by_shape - s.log_by_shape
             out[i].by[0].total, out[i].by[1].total = factor * s.hazard, -factor * s.log_by_shape
+
+
+cdef inline void lognormal(
+    Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
+) noexcept nogil:
+    cdef int i
+    cdef vec w, bend, flow, mean = hazard.value[0], inverse = reciprocal(hazard.value[1])
+    cdef Survival s
+    hazard.power, s.log = inverse, splat(0.0)  # it starts flatter than any power: this is a scale
+    for i in range(nodes.count):
+        w = (nodes.at[i].log_time - mean) * inverse
+        upper_normal(w, totals, &s)
+        flow = hazard.factor * s.hazard * inverse
+        out[i].flow, out[i].total = flow * nodes.at[i].weight_over_time, -hazard.factor * s.log
+        if slopes:
+            bend = (w - s.hazard) * inverse
+            out[i].by[0].log_flow, out[i].by[1].log_flow = bend, bend * w - inverse
+            out[i].by[0].total, out[i].by[1].total = -flow, -flow * w

@@ -11,6 +11,7 @@ from fastmsm._kernels.lanes cimport (
     load,
     reciprocal,
     splat,
+    vabs,
     vec,
     vexp,
     vlog,
@@ -104,3 +105,31 @@ cdef inline void upper_gamma(const Shape* s, vec x, vec log_x, Survival* out) no
         out.log = if_less(x, s.tail, out.log, log_lead - vlog(fraction))
         out.hazard = if_less(x, s.tail, out.hazard, fraction)
         out.log_by_shape = if_less(x, s.tail, out.log_by_shape, lead_slope - slope / fraction)
+
+
+cdef inline vec mills_ratio(vec w) noexcept nogil:
+    """A normal variable's survival over its density, for w >= 0. Good to 1e-15."""
+    # Times w + 5, it is the polynomial in y that meets it at 22 Chebyshev points.
+    cdef vec inverse = reciprocal(w + 5.0), y = 1.0 - 10.0 * inverse, y2 = y * y
+    cdef vec odd = splat(1.3515990755322629e-09), even = splat(1.240113398045516e-08)
+    odd, even = odd * y2 - 1.3040741682828627e-08, even * y2 - 1.4317350442875408e-07
+    odd, even = odd * y2 + 9.084093631993089e-08, even * y2 + 1.051840536453858e-06
+    odd, even = odd * y2 - 8.312058543805336e-07, even * y2 - 6.9115408717165276e-06
+    odd, even = odd * y2 + 9.9721850477847e-06, even * y2 + 4.1797125108612834e-05
+    odd, even = odd * y2 - 0.00012473477062429047, even * y2 - 0.0001488271585810802
+    odd, even = odd * y2 + 0.0013658589724606022, even * y2 - 0.001999963221976319
+    odd, even = odd * y2 - 0.00750328279751953, even * y2 + 0.052125502566804774
+    odd, even = odd * y2 - 0.17325473408858127, even * y2 + 0.41364471572283257
+    odd, even = odd * y2 - 0.785911075546513, even * y2 + 1.241547061574112
+    odd, even = odd * y2 - 1.6678665951889602, even * y2 + 1.9280810471531566
+    return (odd * y + even) * inverse
+
+
+cdef inline void upper_normal(vec w, bint logs, Survival* out) noexcept nogil:
+    cdef vec log_density = -0.5 * w * w - 0.9189385332046727, density = vexp(log_density)
+    cdef vec ratio = mills_ratio(vabs(w)), before = if_positive(w, splat(0.0), density * ratio)
+    out.hazard = if_positive(w, splat(1.0), density) / if_positive(w, ratio, 1.0 - before)
+    if logs:
+        out.log = vlog1p(if_positive(w, splat(0.0), -before))
+        if not all_at_most(w, splat(0.0)):
+            out.log = if_positive(w, log_density + vlog(ratio), out.log)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import exp, lgamma, log, log1p
+from math import exp, lgamma, log, log1p, pi
 from types import MappingProxyType
 
 import numpy as np
@@ -103,6 +103,41 @@ class Gamma(Accelerated):
 
     def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
         return log_hazard if shapes[0] <= 1 else log(exp(log_hazard) + (shapes[0] - 1) / time)
+
+
+class LogNormal(Accelerated):
+    name, words, definition = "lognormal", "log-normal", "S = 1 − Φ((log t − meanlog) / sdlog)"
+    other_names = ("lnorm",)
+    level = Parameter("meanlog", "location")
+    shapes = (Parameter("sdlog", "shape", Link.LOG, 1, (0.002, 100)),)
+
+    def log_hazard(self, time: Floats, /, *values: Values) -> Values:
+        w = (np.log(time) - values[0]) / values[1]
+        early = -(w**2) / 2 - np.log(special.erfc(w / 2**0.5))
+        logs = np.where(w > 0, -np.log(special.erfcx(w / 2**0.5)), early)
+        return np.where(time > 0, logs - np.log((pi / 2) ** 0.5 * values[1] * time), -np.inf)
+
+    def log_total(self, time: Floats, /, *values: Values) -> Values:
+        w = (np.log(time) - values[0]) / values[1]
+        return _log_total(special.log_ndtr(w), special.log_ndtr(-w))
+
+    def advance(self, start: Floats, amount: Floats, /, *values: Values) -> Values:
+        log_left = special.log_ndtr((values[0] - np.log(start)) / values[1]) - amount
+        return np.maximum(np.exp(values[0] - values[1] * special.ndtri_exp(log_left)), start)
+
+    def tail(self, *values: Values) -> Tail:
+        return Tail(-2 * np.log(values[1]), power=-1.0, log_power=1.0)
+
+    def steepness(self, length: Floats, /, *values: Values) -> Values:
+        return 4 / values[1]
+
+    def sensitivities(self, times: Floats, /, *values: Values) -> list[Values]:
+        return [4 / values[1], 8 / values[1]]
+
+    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
+        # Unless it is narrow, its hazard can't be much above 1 / time.
+        events = min(exp(log_hazard) * time, 2.0)
+        return log(time) + shapes[0] * float(special.ndtri_exp(-events))
 
 
 def _log_total(log_gone: Values, log_left: Values) -> Values:
