@@ -43,7 +43,9 @@ class Model(PredictingModel):
         Moves such as "1>2" or "Well>Ill": a list, for constant hazards, or a mapping to each one's
         family: a name from the manual's table of them, or a `Piecewise`.
     covariates
-        A formula such as "sex + C(region)" for every transition, or a mapping from some to theirs.
+        A formula such as "sex + C(region)" for every transition, or a mapping to formulas. One
+        keyed by a move multiplies its hazard. One keyed by a parameter, as "1>2.shape" is, acts on
+        its log if it is positive, on its logit if it is a probability, and else is added to it.
     shared
         Groups of parameter names that take one value.
     misread
@@ -52,6 +54,16 @@ class Model(PredictingModel):
         Their order. By default it is numerical if all are numbers, else by first appearance.
     effect
         "hazard": covariates multiply the hazard. "scale": they multiply the family's rate.
+    background
+        By move, a `LifeTable` of known hazards. The move's family is then the excess over it.
+    reset
+        The moves that run on the time since their state was entered, or True for all.
+    phases
+        By state, how many unseen phases a stay has, one after another (a Coxian stay).
+    stayers
+        States that a share of their entrants, such as "2.stayers", never leave.
+    outcomes
+        By column, the distribution of a measurement given the true state, as in {"fev": "normal"}.
     """
 
     @classmethod
@@ -64,12 +76,16 @@ class Model(PredictingModel):
         shared: Iterable[Iterable[str]] = (),
         misread: Iterable[str] = (),
         effect: str = "hazard",
+        **options: Any,
     ) -> Self:
-        """The model 1 > 2 > … > k, with any family for the onset and constant rates after it."""
+        """The model 1 > 2 > … > k, with any family for the onset and constant rates after it.
+
+        Other arguments, such as `stayers`, are as in `Model`.
+        """
         if not (hasattr(k, "__index__") and 2 <= k <= MOST_STATES):
             raise ModelError(f"A progressive model has from 2 to {MOST_STATES} states, not {k!r}.")
         moves = {f"{r}>{r + 1}": onset if r == 1 else Family() for r in range(1, k)}
-        return cls(moves, covariates, shared, misread, effect=effect)
+        return cls(moves, covariates, shared, misread, effect=effect, **options)
 
     def fit(
         self,

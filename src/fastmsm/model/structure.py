@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
@@ -14,7 +16,7 @@ from fastmsm.labels import as_label, find_label, in_natural_order, states_along
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula
-from fastmsm.model.limits import MOST_PARAMETERS, MOST_STATES
+from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES, MOST_STATES
 from fastmsm.model.records.declared import record_parameters
 
 
@@ -27,6 +29,13 @@ class Transition:
     target: int
     family: Family
     formula: str | None = None  # it multiplies the hazard
+    reset: bool = False  # the family runs on the time since the source was entered
+    background: Any = None  # a known hazard, to which the family's is added
+
+    @property
+    def restarts(self) -> bool:
+        """Whether the time of entry to the source makes a difference to it."""
+        return self.reset and self.family != family_named("constant")
 
 
 class Structure:
@@ -40,11 +49,15 @@ class Structure:
         misread: Iterable[str] = (),
         states: Iterable[object] | None = None,
         effect: str = "hazard",
+        *,
+        background: Mapping[str, Any] | None = None,
+        reset: Iterable[str] | bool = (),
+        phases: Mapping[Any, int] | None = None,
+        stayers: Iterable[object] = (),
+        outcomes: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(transitions, Mapping):
-            named = list(transitions.items())
-        else:
-            named = [(name, Family()) for name in one_or_many(transitions)]
+        listed = transitions.items() if isinstance(transitions, Mapping) else transitions
+        named = [_with_family(move) for move in one_or_many(listed)]
         moves = [_ends_of(name) for name, _ in named]
         self.states = _order_states(moves, states)
         pairs = self._distinct_pairs([name for name, _ in named], "transition")
@@ -59,10 +72,43 @@ class Structure:
         if effect not in ("hazard", "scale"):
             raise ModelError(f'effect must be "hazard" or "scale", not {effect!r}.')
         self.effect = effect
+        self.phases = self._phases(_mapping(phases, "phases", "{1: 2}"))
+        self.stayers = tuple(sorted({self._left(s, "stayers") for s in one_or_many(stayers)}))
+        self.outcomes = _mapping(outcomes, "outcomes", '{"fev": "normal"}')
         self.covariates = self._keyed_formulas(covariates)
+        tables = _mapping(background, "background", '{"1>3": fm.LifeTable(...)}')
+        tables = {self._move(name, "background"): table for name, table in tables.items()}
+        restarted = [] if isinstance(reset, bool) else one_or_many(reset)
+        restarted = [self._move(name, "reset") for name in restarted]
         self.transitions = tuple(
-            replace(move, formula=self.covariates.get(move.name)) for move in self.transitions
+            replace(
+                move,
+                formula=self.covariates.get(move.name),
+                reset=reset is True or move.name in restarted,
+                background=tables.get(move.name),
+            )
+            for move in self.transitions
         )
+
+    def with_families(self, families: Mapping[str, Family]) -> Self:
+        """The same model with other families for some moves, as when knots have been placed."""
+        other = object.__new__(type(self))
+        derived = [name for name, of in vars(Structure).items() if isinstance(of, cached_property)]
+        vars(other).update({k: v for k, v in vars(self).items() if k not in derived})
+        other.transitions = tuple(
+            replace(move, family=families.get(move.name, move.family)) for move in self.transitions
+        )
+        return other
+
+    @cached_property
+    def memoryless(self) -> Flags:
+        """By state: whether what happens next is the same however long one has been there."""
+        restarted = [move.source for move in self.transitions if move.restarts]
+        return ~np.isin(range(len(self.states)), [*restarted, *self.phases, *self.stayers])
+
+    @property
+    def is_markov(self) -> bool:
+        return bool(self.memoryless.all())
 
     @cached_property
     def hazard_parameters(self) -> list[Parameter]:
@@ -85,6 +131,23 @@ class Structure:
     def formulas(self) -> tuple[str, ...]:
         """Every covariate formula, once."""
         return tuple(dict.fromkeys(filter(None, self.covariates.values())))
+
+    @cached_property
+    def record_formulas(self) -> tuple[str, ...]:
+        """Those that act on what is recorded, and read each row's own covariates."""
+        return tuple(dict.fromkeys(filter(None, map(self.formula_on, self._possible_records))))
+
+    @cached_property
+    def hazard_formulas(self) -> tuple[str, ...]:
+        """Those that act on the moves, and read the covariates of the row before."""
+        texts = [m.formula for m in self.transitions] + [
+            *map(self.formula_on, self.hazard_parameters)
+        ]
+        return tuple(dict.fromkeys(filter(None, texts)))
+
+    @property
+    def _possible_records(self) -> list[Parameter]:
+        return self.record_parameters([0, *range(len(self.states))])
 
     @cached_property
     def reach(self) -> Flags:
@@ -114,6 +177,29 @@ class Structure:
         source, target = (self.state_index(end, f"{where} {name!r}") for end in _ends_of(name))
         return source, target
 
+    def _move(self, name: object, where: str) -> str:
+        move, known = self.move_name(*self._pair(name, where)), [m.name for m in self.transitions]
+        if move not in known:
+            raise ModelError(
+                f"{where}: the model has no transition {name!r}. {suggestion(name, known)}"
+            )
+        return move
+
+    def _left(self, label: object, where: str) -> int:
+        state = self.state_index(label, where)
+        if self.states[state] in self.absorbing:
+            raise ModelError(f"{where}: nobody leaves state {self.states[state]}. Drop it there.")
+        return state
+
+    def _phases(self, given: Mapping[Any, Any]) -> dict[int, int]:
+        for state, count in given.items():
+            if not (hasattr(count, "__index__") and 1 <= count <= MOST_PHASES):
+                raise ModelError(
+                    f"phases: state {state} has {count!r}. Give a whole number up to {MOST_PHASES}."
+                )
+        phases = {self._left(state, "phases"): int(count) for state, count in given.items()}
+        return {state: count for state, count in sorted(phases.items()) if count > 1}
+
     def _distinct_pairs(self, names: Iterable[object], where: str) -> list[tuple[int, int]]:
         pairs: dict[tuple[int, int], None] = {}
         for name in names:
@@ -128,7 +214,7 @@ class Structure:
         moves = [move.name for move in self.transitions]
         if not isinstance(covariates, Mapping):
             return dict.fromkeys(moves, _checked_formula(covariates))
-        declared = [*self.hazard_parameters, *self.record_parameters([0, *range(len(self.states))])]
+        declared = [*self.hazard_parameters, *self._possible_records]
         known = [*moves, *filter(None, (key for p in declared for key in (p.group, p.name)))]
         formulas = {}
         for given, formula in covariates.items():
@@ -157,7 +243,18 @@ class Structure:
             for m in self.transitions
         )
         misread = listing(self.move_name(*pair) for pair in self.misread)
-        return f"Model({listing(moves, 30)}{misread and f'; misread {misread}'})"
+        parts = {
+            "misread": misread,
+            "reset": listing(move.name for move in self.transitions if move.reset),
+            "background on": listing(m.name for m in self.transitions if m.background is not None),
+            "phases": listing(f"{self.states[r]}: {n}" for r, n in self.phases.items()),
+            "stayers in": listing(self.states[r] for r in self.stayers),
+            "outcomes": listing(f"{name}: {outcome}" for name, outcome in self.outcomes.items()),
+        }
+        names = [move.name for move in self.transitions]
+        others = [f"{key} ~ {f}" for key, f in self.covariates.items() if f and key not in names]
+        listed = [f"{what} {which}" for what, which in parts.items() if which]
+        return f"Model({'; '.join([listing(moves, 30), *listed, *others])})"
 
 
 def one_or_many(items: Any) -> list[Any]:
@@ -167,9 +264,26 @@ def one_or_many(items: Any) -> list[Any]:
     return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
 
 
+def _with_family(move: Any) -> tuple[Any, Any]:
+    """From a move, or a pair of a move and its family."""
+    if isinstance(move, str):
+        return move, "constant"
+    if isinstance(move, tuple | list) and len(move) == 2 and isinstance(move[0], str):
+        return move[0], move[1]
+    raise ModelError(
+        f'{move!r} is not a move. Write it as "1>2", or with its family, as in {{"1>2": ...}}.'
+    )
+
+
+def _mapping(given: object, where: str, example: str) -> dict[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"{where} must be a mapping, as in {where}={example}, not {given!r}.")
+    return dict(given or {})
+
+
 def _ends_of(name: object) -> tuple[str, str]:
     ends = states_along(name)
-    if len(ends) != 2 or not all(ends):
+    if not isinstance(name, str) or len(ends) != 2 or not all(ends):
         raise ModelError(
             f'{name!r} is not a move. Write two states around ">", as in "1>2".'
             + ' A name can\'t hold ">": write "over 500" for ">500".' * (len(ends) > 2)
