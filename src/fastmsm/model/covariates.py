@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import warnings
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,8 +15,12 @@ from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from fastmsm.io import Table
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.design_columns import design_columns, redundant
+from fastmsm.model.factor_values import FactorValues
 from fastmsm.model.formulas import Formula, parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS
+
+_BLANK = re.compile(r"[-–—?.*_/#]+|(?i:#?n/?a|nan|null|<na>|\(?(blank|missing)\)?)")
 
 
 @dataclass(eq=False)
@@ -29,6 +33,8 @@ class Coding:
     names: dict[str, list[str]] = field(default_factory=dict)
     categories: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     constants: dict[str, dict[str, Any]] = field(default_factory=dict)  # means, knots
+    redundant: list[str] = field(default_factory=list)  # columns whose effects are held at 0
+    sums_are_or: bool = False  # in version 1 of saved fits, (x > 0) + (y > 0) was at most 1
 
     @property
     def columns(self) -> list[str]:
@@ -40,8 +46,6 @@ class Coding:
         """The columns of the user's table that the formulas read."""
         return variables_of(self.formulas)
 
-    def __deepcopy__(self, memo: object) -> Coding:
-        return self  # pandas copies `attrs` at every turn, and a learned coding never changes
 
     def encode(self, table: Table) -> Floats:
         """`z`: columns x rows. A missing value or an unknown level is an error."""
@@ -97,6 +101,14 @@ def levels_in(table: Table, name: str) -> list[Any]:
         warn(
             f"Column {name!r} has levels that differ only in letter case: {listing(alike)}. "
             "They are kept apart. If they mean one thing, spell them alike.",
+            DataWarning,
+        )
+    blanks = [repr(label) for label in labels if _BLANK.fullmatch(label)]
+    if blanks and not (blanks == ["'-'"] and {"+", "++"} & set(labels)):  # a test's result
+        warn(
+            f"Column {name!r} has the level {listing(blanks)}, which is fitted like any other. If "
+            f"it means missing, read the file with fm.read_table(path, missing=[{blanks[0]}]), or "
+            "blank those cells.",
             DataWarning,
         )
     return typed_levels(labels)
@@ -172,9 +184,6 @@ def _materialise(coding: Coding, table: Table, learning: bool) -> Floats:
 def _apply(
     coding: Coding, formula: Formula, values: dict[str, Any], n_rows: int, learning: bool
 ) -> dict[str, Floats]:
-    import formulaic
-    from formulaic.parser.types import Factor
-
     text = formula.text
     if learning and formula.is_sum_of_columns and not coding.levels.keys() & formula.variables:
         # Nothing to work out, and formulaic would take as long as a small fit.
@@ -183,6 +192,7 @@ def _apply(
         return {name: values[name] for name in formula.variables}
     categories = coding.categories.get(text, {})
     frame = {name: values[name] for name in formula.variables}
+    frame |= {name: pd.Series(frame[name]) for name in frame.keys() & coding.levels}
     if learning:
         bare = {f: coding.levels[v] for f, v in formula.bare.items() if v in coding.levels}
         categories = categories | bare
@@ -191,32 +201,13 @@ def _apply(
         if _is_wrapped(name, coding.formulas) and not isinstance(coding.levels[name][0], str):
             frame[name] = np.asarray(frame[name])
             categories = {f: levels for f, levels in categories.items() if f != name}
-    spec = formulaic.ModelSpec(
-        formula=formula.parsed,
-        output="numpy",
-        na_action=formulaic.materializers.NAAction.IGNORE,
-        transform_state=copy.deepcopy(coding.constants.get(text, {})),
-        encoder_state={
-            factor: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
-            for factor, levels in categories.items()
-        },
-    )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            matrix: Any = spec.get_model_matrix(pd.DataFrame(frame, range(n_rows), copy=False))
-    except (formulaic.errors.FormulaicError, Warning, ValueError, TypeError) as error:
-        raise ModelError(f"The formula {text!r} fails on these data: {error}") from None
-    learned = matrix.model_spec
-    made = dict(zip(learned.column_names, np.asarray(matrix).T, strict=True))
-    made.pop("Intercept", None)  # the rate is the intercept
+    constants = copy.deepcopy(coding.constants.get(text, {}))
+    factors = FactorValues(formula, frame, constants, learning, coding.sums_are_or)
+    made, categories = design_columns(factors, categories, n_rows)
     if learning:
-        coding.names[text], coding.constants[text] = list(made), learned.transform_state
-        coding.categories[text] = {
-            factor: pd.Index(state["categories"]).tolist()
-            for factor, (_, state) in learned.encoder_state.items()
-            if "categories" in state
-        }
+        coding.names[text], coding.constants[text] = list(made), constants
+        coding.categories[text] = categories
+        coding.redundant += redundant(made, formula.spanning_bases)
     elif list(made) != coding.names[text]:
         raise ModelError(f"{text!r} gives {listing(made)} here, not {listing(coding.names[text])}.")
     return made

@@ -1,7 +1,7 @@
 """What a covariate formula may say, and which columns it reads.
 
-formulaic evaluates a formula's terms as Python. Formulas also come from saved fits and spec files,
-so every one is first held to a small language of columns, arithmetic and named transforms.
+Formulas also come from saved fits and spec files, so each is held to a small language of columns,
+arithmetic and named transforms.
 """
 
 from __future__ import annotations
@@ -13,20 +13,23 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from fastmsm.errors import ModelError
+from fastmsm.errors import DataWarning, ModelError, warn
+from fastmsm.model.limits import MOST_PARAMETERS
 
-_LEARNED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+LEARNED = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
 _MATHS = ["log", "log10", "log2", "exp", "exp2"]
 _NUMPY = [*_MATHS, "log1p", "sqrt", "abs", "square", "minimum", "maximum", "clip", "where"]
 _NUMPY += ["floor", "ceil", "sin", "cos", "tanh", "digitize"]
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Poly", "Diff"}
 _CONTRASTS |= {f"contr.{name}" for name in ("treatment", "SAS", "sum", "helmert", "poly", "diff")}
-_FUNCTIONS = {"C", "I", "Q", *_LEARNED, *_MATHS, *_CONTRASTS, *(f"np.{name}" for name in _NUMPY)}
+_FUNCTIONS = {"C", "I", "Q", *LEARNED, *_MATHS, *(f"np.{name}" for name in _NUMPY)}
 _SYNTAX = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.unaryop, ast.cmpop, ast.Load),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Load),
+    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
 )
+_MOST_TERMS = 10 * MOST_PARAMETERS  # many are repeats, as in (a + b + c) ** 3
 _MOST_POSITIONAL = {"np.where": 3, "np.clip": 3, "np.minimum": 2, "np.maximum": 2, "np.digitize": 2}
 
 
@@ -40,6 +43,15 @@ class Formula:
     bare: dict[str, str] = field(default_factory=dict)  # factor -> column, for `x` and `C(x)`
     categorical: set[str] = field(default_factory=set)  # columns inside C()
     learns: bool = False  # a transform takes its constants from the data
+    factors: list[str] = field(default_factory=list)
+    trees: dict[str, ast.AST] = field(default_factory=dict)  # by factor, unless it is a column
+    column_at: dict[ast.AST, str] = field(default_factory=dict)
+    quoted: dict[str, str] = field(default_factory=dict)  # stand-ins for `names in backticks`
+
+    @property
+    def spanning_bases(self) -> list[str]:
+        """The factors whose columns may add up to 1."""
+        return [factor for factor in self.trees if re.match(r"c[rsc]\(", factor)]
 
     @property
     def is_sum_of_columns(self) -> bool:
@@ -54,7 +66,13 @@ def parse_formula(text: str) -> Formula:
     import formulaic  # slow to load, and many models have no covariates
 
     try:
-        parsed = formulaic.Formula(text.strip().removeprefix("~"))
+        body = text.strip().removeprefix("~")
+        if _most_terms(formulaic.parser.DefaultFormulaParser().get_ast(body)) > _MOST_TERMS:
+            raise ModelError(
+                f"The formula {text!r} has too many terms: a model has at most {MOST_PARAMETERS} "
+                "parameters. Drop interactions."
+            )
+        parsed = formulaic.Formula(body)
     except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
         problem = re.sub(r"\x1b\[[0-9;]*m|⧛|⧚", "", str(error)).splitlines()[0]
         raise ModelError(
@@ -64,22 +82,54 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ModelError(f"The formula {text!r} must list covariates only, as in 'sex + bmi'.")
     formula = Formula(text, parsed)
-    for factor in (factor for term in parsed for factor in term.factors):
+    for factor in dict.fromkeys(factor for term in parsed for factor in term.factors):
         if factor.eval_method.value == "lookup":
             formula.variables.append(factor.expr)
             formula.bare[factor.expr] = factor.expr
         elif factor.eval_method.value == "python":
             _Checker(formula, factor.expr).check()
+        formula.factors += [factor.expr] * (factor.eval_method.value != "literal")
     formula.variables = list(dict.fromkeys(formula.variables))
     if "Intercept" in formula.bare:  # it would be dropped with formulaic's column of that name
         raise ModelError(f"In {text!r}, a covariate can't be called Intercept. Rename the column.")
     return formula
 
 
+def warn_of_powers(text: str) -> None:
+    """In a formula, `age**2` means the interactions of age with itself, which are just age."""
+    outside = re.sub(r"`[^`]*`", "x", text)
+    while (simpler := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "", outside)) != outside:
+        outside = simpler
+    if re.search(r"\w\s*(\*\*|\^)", outside):
+        warn(
+            f"In the formula {text!r}, a power of one covariate is just that covariate, as in R. "
+            "For a square, write I(age ** 2).",
+            DataWarning,
+        )
+
+
+def _most_terms(node: Any) -> float:
+    """How many terms formulaic would go through to expand a formula, before it does."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes = [_most_terms(argument) for argument in node.args]
+    if max(sizes, default=0) > _MOST_TERMS:
+        return math.inf
+    match node.operator.symbol:
+        case ":":
+            return math.prod(sizes)
+        case "*":
+            return math.prod(sizes) + sum(sizes)
+        case "**" | "^":
+            power = getattr(node.args[1], "token", "")
+            return sizes[0] ** int(power) if power.isdigit() and int(power) < 50 else math.inf
+    return sum(sizes)
+
+
 class _Checker:
     def __init__(self, formula: Formula, factor: str) -> None:
         self.formula, self.factor = formula, factor
-        self.quoted: dict[str, str] = {}
+        self.quoted = formula.quoted
 
     def check(self) -> None:
         try:
@@ -90,7 +140,7 @@ class _Checker:
         if any(name in str(c.value) for c in _constants(tree) for name in (*self.quoted, "`")):
             raise self._refusal(self.factor)
         self._visit(tree.body)
-        call = tree.body
+        call = self.formula.trees[self.factor] = tree.body
         if isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args:
             column = self._column(call.args[0])
             if column is not None:
@@ -111,8 +161,6 @@ class _Checker:
         return None
 
     def _visit(self, node: ast.AST) -> None:
-        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONTRASTS:
-            return
         column = self._column(node)
         children: list[ast.AST] = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Call):
@@ -122,22 +170,33 @@ class _Checker:
             )
             if name not in _FUNCTIONS or writes or (name == "Q" and column is None):
                 raise self._refusal(f"{name}()")
-            if name in _LEARNED and not _has_plain_arguments(node):
+            if name == "C":
+                children = [*node.args[:1], *map(_past_contrast, children[1:])]
+            if name in LEARNED and not _has_plain_arguments(node):
                 raise self._refusal(ast.unparse(node))
-            self.formula.learns |= name in _LEARNED
+            self.formula.learns |= name in LEARNED
         elif column is None and not (isinstance(node, _SYNTAX) and _is_modest(node)):
             raise self._refusal(ast.unparse(node) or self.factor)
         if column is not None:
             self.formula.variables.append(column)
+            self.formula.column_at[node] = column
         for child in children:
             self._visit(child)
 
     def _refusal(self, part: str) -> ModelError:
         return ModelError(
             f"The formula {self.formula.text!r} can't use {part}. Work that out as a column of "
-            "your data, or use arithmetic, comparisons and these: C, I, center, scale, poly, bs, "
-            f"cr, {', '.join(f'np.{name}' for name in _NUMPY)}."
+            "your data, or use arithmetic, comparisons such as (x > 0) & (age > 65), and these: "
+            f"C, I, center, scale, poly, bs, cr, {', '.join(f'np.{name}' for name in _NUMPY)}."
         )
+
+
+def _past_contrast(node: ast.AST) -> ast.AST:
+    """What is left to check of a later argument of C(). Only there is `Sum` not a column."""
+    given = node.value if isinstance(node, ast.keyword) and node.arg == "contrasts" else node
+    if ast.unparse(getattr(given, "func", given)) not in _CONTRASTS:
+        return node
+    return ast.List([*getattr(given, "args", []), *getattr(given, "keywords", [])], ast.Load())
 
 
 def _constants(tree: ast.AST) -> list[ast.Constant]:
@@ -149,11 +208,12 @@ def _has_column(tree: ast.AST) -> bool:
 
 
 def _is_modest(node: ast.AST) -> bool:
-    """False for towers of powers and repeated lists, which could run without end."""
+    """False for towers of powers and repeated lists, which could run without end, and for chains
+    of comparisons, which is how `x > 0 & age > 65` would be read."""
     if isinstance(node, ast.keyword):
         return node.arg is not None and not node.arg.startswith("_")
     if not isinstance(node, ast.BinOp):
-        return True
+        return not isinstance(node, ast.Compare) or len(node.ops) == 1
     sides = (node.left, node.right)
     if any(isinstance(getattr(side, "value", side), ast.List | ast.Tuple | str) for side in sides):
         return False

@@ -15,7 +15,7 @@ from fastmsm.graphs import reachable
 from fastmsm.labels import as_label, find_label, in_natural_order, states_along
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
-from fastmsm.model.formulas import parse_formula
+from fastmsm.model.formulas import parse_formula, warn_of_powers
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES, MOST_STATES
 from fastmsm.model.records.declared import record_parameters
 
@@ -311,7 +311,10 @@ def _order_states(moves: list[tuple[str, str]], given: Iterable[object] | None) 
 
 def _checked_formula(formula: object) -> str | None:
     text = " + ".join(str(part) for part in one_or_many(formula)).strip()
-    return text if text and parse_formula(text).variables else None
+    if not (text and parse_formula(text).variables):
+        return None
+    warn_of_powers(text)
+    return text
 
 
 def _groups(shared: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
