@@ -15,12 +15,11 @@ from fastmsm.estimation.search import Search
 from fastmsm.estimation.space import Space
 from fastmsm.inference.analysis import analyse
 from fastmsm.io.source import FilePath
-from fastmsm.likelihood.binding import bind
+from fastmsm.likelihood.given_values import bind_fixed, bind_given
 from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.families import Family
 from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.parameters import Params
-from fastmsm.model.user_values import coding_carried_by
 from fastmsm.prediction.methods import PredictingModel
 from fastmsm.progress import Progress
 from fastmsm.report.plots import draw_given
@@ -121,9 +120,9 @@ class Model(PredictingModel):
         """
         progress = Progress("Fitting")
         search = Search(method, max_iter, lambda at: progress.advance(1, f"loglik {at.loglik:.3f}"))
-        objective = bind(study, self, check_engine(engine), thread_count(threads))
+        objective = bind_fixed(study, self, fixed, check_engine(engine), thread_count(threads))
         parameters = objective.parameters
-        first = parameters.to_x(parameters.read_some(start, "start"))
+        first = parameters.read_x(start, "start")
         space = Space.of(parameters, objective.moments, bounds, fixed)
         with progress:
             solution, facts, findings = analyse(objective, space, first, search, errors, weights)
@@ -136,9 +135,8 @@ class Model(PredictingModel):
         self, study: Study, params: Params, engine: str = "compiled", threads: int | None = None
     ) -> float:
         """The log-likelihood at given parameters, without multinomial coefficients."""
-        coding = coding_carried_by(self, params)
-        objective = bind(study, self, check_engine(engine), thread_count(threads), coding)
-        score = objective.score(objective.parameters.read(params)[None], Order.VALUE)
+        objective, x = bind_given(study, self, params, check_engine(engine), thread_count(threads))
+        score = objective.score(x[None], Order.VALUE)
         if score.missed[0]:
             message = "An integral missed its tolerance, so there is no value. Try milder rates."
             warn(message, ConvergenceWarning)
@@ -173,6 +171,8 @@ class Model(PredictingModel):
     ) -> pd.DataFrame:
         """Simulate n people: `age` and `state`, or with `visits`, `subject`, `time` and `state`.
 
+        Ages, visits and each covariate may also be a function of `(rng, n)` that draws them.
+
         Parameters
         ----------
         ages
@@ -189,8 +189,6 @@ class Model(PredictingModel):
             Fewer than n people then remain.
         born_in
             Everyone's state at time 0. By default, the first.
-
-        Ages, visits and each covariate may also be a function of `(rng, n)` that draws them.
         """
         cohort = Cohort(self, params, n, covariates, seed, born_in)
         if visits is None and exact:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from types import UnionType
 from typing import Any, get_args, get_origin
 
+Entry = dict[str, Any]
+
 
 def has_shape(value: object, shape: Any) -> bool:
     """`shape` is made of str, int, float, bool, None, list, tuple and dict. An int is a float."""
@@ -18,4 +20,11 @@ def has_shape(value: object, shape: Any) -> bool:
         return sized and all(map(has_shape, value, parts))  # type: ignore[call-overload]
     if origin is dict:
         return isinstance(value, dict) and all(has_shape(v, parts[1]) for v in value.values())
-    return shape is object or type(value) is shape or (shape is float and type(value) is int)
+    return shape in (object, Any) or type(value) is shape or (shape is float and type(value) is int)
+
+
+def field_of(entry: Entry, key: str, shape: Any) -> Any:
+    """`entry[key]`, or a ValueError if it has another shape."""
+    if not has_shape(entry.get(key), shape):
+        raise ValueError(f"Its {key!r} is {'of the wrong kind' if key in entry else 'missing'}")
+    return entry.get(key)

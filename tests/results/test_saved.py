@@ -194,7 +194,7 @@ def edited(folder, change, signed=True):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda c: c.update(version=2, model=None), "version 2 .* newer .* Upgrade"),
+        (lambda c: c.update(version=3, model=None), "version 3 .* newer .* Upgrade"),
         (lambda c: c.update(version="1"), "damaged. Its version"),
         (lambda c: c.update(format="other"), "not a saved fit"),
         (lambda c: c.pop("covariance"), "'covariance' is missing"),

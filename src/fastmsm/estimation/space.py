@@ -40,7 +40,7 @@ class Space:
         cls, parameters: Parameters, moments: Moments, bounds: Any = None, fixed: Params = None
     ) -> Space:
         """From the user's bounds and fixed values, which are by name and on the reported scale."""
-        held = parameters.to_x(parameters.read_some(fixed, "fixed"))
+        held = parameters.read_fixed(fixed)
         lower, upper = _read_bounds(parameters, bounds)
         for i in np.flatnonzero((held < lower) | (held > upper)):
             name = parameters.by_slot[i].name

@@ -47,9 +47,12 @@ class Coding:
         return variables_of(self.formulas)
 
 
-    def encode(self, table: Table) -> Floats:
-        """`z`: columns x rows. A missing value or an unknown level is an error."""
-        return _materialise(self, table, learning=False)
+    def encode(self, table: Table, formulas: Sequence[str] | None = None) -> Floats:
+        """`z`: columns x rows. A missing value or an unknown level is an error.
+
+        With `formulas`, only their variables are read, and the other columns are 0.
+        """
+        return _materialise(self, table, self.formulas if formulas is None else formulas, False)
 
 
 def variables_of(formulas: Iterable[str | None]) -> list[str]:
@@ -80,7 +83,7 @@ def learn_coding(
     for name in coding.variables:
         if name not in coding.levels and is_text(table, name, formulas):
             coding.levels[name] = levels_in(table, name)
-    return coding, _materialise(coding, table, learning=True)
+    return coding, _materialise(coding, table, formulas, learning=True)
 
 
 def levels_in(table: Table, name: str) -> list[Any]:
@@ -166,10 +169,12 @@ def _column(coding: Coding, table: Table, name: str) -> Any:
     return values
 
 
-def _materialise(coding: Coding, table: Table, learning: bool) -> Floats:
-    values = {name: _column(coding, table, name) for name in coding.variables}
-    columns: dict[str, Floats] = {}
-    for text in dict.fromkeys(filter(None, coding.formulas)):
+def _materialise(
+    coding: Coding, table: Table, formulas: Sequence[str | None], learning: bool
+) -> Floats:
+    values = {name: _column(coding, table, name) for name in variables_of(formulas)}
+    columns = dict.fromkeys(coding.columns, np.broadcast_to(0.0, len(table)))
+    for text in dict.fromkeys(filter(None, formulas)):
         columns |= _apply(coding, parse_formula(text), values, len(table), learning)
     z = np.array([columns[name] for name in coding.columns], dtype=float).reshape(-1, len(table))
     for name, column in zip(coding.columns, z, strict=True):

@@ -42,11 +42,15 @@ class Formula:
     variables: list[str] = field(default_factory=list)
     bare: dict[str, str] = field(default_factory=dict)  # factor -> column, for `x` and `C(x)`
     categorical: set[str] = field(default_factory=set)  # columns inside C()
-    learns: bool = False  # a transform takes its constants from the data
+    learned_calls: set[str] = field(default_factory=set)  # that take constants from the data
     factors: list[str] = field(default_factory=list)
     trees: dict[str, ast.AST] = field(default_factory=dict)  # by factor, unless it is a column
     column_at: dict[ast.AST, str] = field(default_factory=dict)
     quoted: dict[str, str] = field(default_factory=dict)  # stand-ins for `names in backticks`
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.learned_calls)
 
     @property
     def spanning_bases(self) -> list[str]:
@@ -174,7 +178,8 @@ class _Checker:
                 children = [*node.args[:1], *map(_past_contrast, children[1:])]
             if name in LEARNED and not _has_plain_arguments(node):
                 raise self._refusal(ast.unparse(node))
-            self.formula.learns |= name in LEARNED
+            if name in LEARNED and not _is_written_out(node):
+                self.formula.learned_calls.add(name)
         elif column is None and not (isinstance(node, _SYNTAX) and _is_modest(node)):
             raise self._refusal(ast.unparse(node) or self.factor)
         if column is not None:
@@ -224,6 +229,15 @@ def _is_modest(node: ast.AST) -> bool:
     raised = [node.right] if _has_column(node.left) else sides
     nested = any(isinstance(part, ast.Pow) for side in raised for part in ast.walk(side))
     return not nested and math.prod(max(abs(n), 2) for n in exponents) <= 1000
+
+
+def _is_written_out(call: ast.Call) -> bool:
+    """Whether the formula itself gives all that a transform would learn."""
+    given = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
+    if ast.unparse(call.func) == "bs" and len(call.args) == 1 and "df" not in given:
+        bounds = [given.get(bound, "None") for bound in ("lower_bound", "upper_bound")]
+        return "None" not in bounds and not any(_has_column(k.value) for k in call.keywords)
+    return given.get("raw") == "True"
 
 
 def _has_plain_arguments(call: ast.Call) -> bool:

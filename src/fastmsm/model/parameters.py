@@ -23,11 +23,13 @@ from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.model.covariates import Coding
 from fastmsm.model.declarations import Link, Parameter
 from fastmsm.model.limits import MOST_PARAMETERS
+from fastmsm.model.provenance import provenance_of
 from fastmsm.model.structure import Structure
 
 Params = Any  # a mapping or a pandas Series, by name
 
-_LOG_OF_ZERO = -1e4  # finite, so that a rate fixed at 0 makes no NaN
+LOG_OF_ZERO = -1e6  # finite, so that a rate fixed at 0 makes no NaN
+_LOGIT_OF_ONE = 1e4
 
 
 class Parameters:
@@ -60,6 +62,7 @@ class Parameters:
         for p in self.by_name.values():
             if p.among:
                 self.sets[self.set_names.index(p.among), p.slot] += 1
+        self._members = [np.repeat(np.arange(self.size), row.astype(int)) for row in self.sets]
         self.n_phi = self.size + len(self.sets)
 
     def _listed(self) -> list[Parameter]:
@@ -140,20 +143,36 @@ class Parameters:
                 raise ModelError(f"{where}: {names} add up to more than 1. Lower them.")
         return values
 
+    def read_x(self, params: Params, where: str) -> Floats:
+        """x, with NaN for what is not given."""
+        logs = provenance_of(self.model, params).logs
+        x = self.to_x(
+            self.read_some({**params, **dict.fromkeys(logs, 1)} if logs else params, where)
+        )
+        x[[self.by_name[name].slot for name in logs]] = list(logs.values())
+        return x
+
+    def read_fixed(self, params: Params) -> Floats:
+        """As `read_x`, with 0 for the effects that the others make needless."""
+        x = self.read_x(params, "fixed")
+        needless = [p.slot for p in self.by_name.values() if p.column in self.coding.redundant]
+        x[needless] = np.nan_to_num(x[needless])
+        return x
+
     def read(self, params: Params) -> Floats:
         """x, from a value for every parameter."""
-        values = self.read_some(params, "params")
-        if np.isnan(values).any():
-            missing = listing(self.names_of(np.isnan(values)))
+        x = self.read_x(params, "params")
+        if np.isnan(x).any():
+            missing = listing(self.names_of(np.isnan(x)))
             raise ModelError(f"params has no value for {missing}. Give one for each.")
-        return self.to_x(values)
+        return x
 
     def to_x(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            x = np.where(self.is_logged, np.maximum(np.log(values), _LOG_OF_ZERO), values)
+            x = np.where(self.is_logged, np.maximum(np.log(values), LOG_OF_ZERO), values)
         if not self.is_probability.any():
             return x
-        logits = np.clip(special.logit(values), _LOG_OF_ZERO, -_LOG_OF_ZERO)
+        logits = np.clip(special.logit(values), -_LOGIT_OF_ONE, _LOGIT_OF_ONE)
         return np.where(self.is_probability, logits, x)
 
     def to_values(self, x: Floats) -> Floats:
@@ -172,8 +191,13 @@ class Parameters:
         if self._needs_no_link:
             return np.ascontiguousarray(x)
         phi = np.where(self.is_rate, x, self.to_values(x))
-        rests = 1 - np.where(self.is_probability, phi, 0) @ self.sets.T
-        rests = np.where(abs(rests) < 1e-15, 0, rests)
+        rests = np.empty((*x.shape[:-1], len(self.sets)))
+        for i, members in enumerate(self._members):
+            # From what the largest lacks of 1, since a formula can make much of a rest of 1e-20.
+            own = np.sort(x[..., members])
+            left = special.expit(-own[..., -1])
+            rest = left - special.expit(own[..., :-1]).sum(axis=-1)
+            rests[..., i] = np.where((rest > -1e-15) & (rest < 1e-15 * left), 0, rest)
         return np.ascontiguousarray(np.concatenate([phi, rests], axis=-1))
 
     def pull_back(self, x: Floats, by_phi: Floats) -> Floats:

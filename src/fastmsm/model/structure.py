@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,7 +36,7 @@ class Transition:
     @property
     def restarts(self) -> bool:
         """Whether the time of entry to the source makes a difference to it."""
-        return self.reset and self.family != family_named("constant")
+        return self.reset and self.family != Family()
 
 
 class Structure:
@@ -72,6 +73,7 @@ class Structure:
         if effect not in ("hazard", "scale"):
             raise ModelError(f'effect must be "hazard" or "scale", not {effect!r}.')
         self.effect = effect
+        self.fitted: deque[tuple[frozenset[Any], str]] = deque(maxlen=64)  # see `provenance`
         self.phases = self._phases(_mapping(phases, "phases", "{1: 2}"))
         self.stayers = tuple(sorted({self._left(s, "stayers") for s in one_or_many(stayers)}))
         self.outcomes = _mapping(outcomes, "outcomes", '{"fev": "normal"}')
@@ -267,7 +269,7 @@ def one_or_many(items: Any) -> list[Any]:
 def _with_family(move: Any) -> tuple[Any, Any]:
     """From a move, or a pair of a move and its family."""
     if isinstance(move, str):
-        return move, "constant"
+        return move, Family()
     if isinstance(move, tuple | list) and len(move) == 2 and isinstance(move[0], str):
         return move[0], move[1]
     raise ModelError(

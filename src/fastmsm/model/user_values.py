@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,14 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, load_table
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
-from fastmsm.model.covariates import Coding, learn_coding, levels_in, typed_levels, variables_of
+from fastmsm.model.covariates import learn_coding, levels_in, typed_levels, variables_of
+from fastmsm.model.estimates import warn_if_relearned
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.parameters import Parameters, Params
+from fastmsm.model.provenance import provenance_of
 from fastmsm.model.structure import Structure
 
-CODING_KEY = "fastmsm.coding"  # in the `attrs` of a fit's params
+_OF_A_STUDY = re.compile(r"\.initial(:|$)")  # the chances of first states, and their effects
 
 
 def refuse_unknown_covariates(model: Structure, given: Mapping[Any, object]) -> None:
@@ -28,9 +30,14 @@ def refuse_unknown_covariates(model: Structure, given: Mapping[Any, object]) -> 
             raise ModelError(f"The model has no covariate {name!r}. {suggestion(name, needed)}")
 
 
-def covariate_table(model: Structure, covariates: object) -> Table:
-    """A table from one person's mapping, a mapping of columns, a DataFrame or a file."""
-    needed = variables_of(model.formulas)
+def covariate_table(
+    model: Structure, covariates: object, formulas: Sequence[str] | None = None
+) -> Table:
+    """A table from one person's mapping, a mapping of columns, a DataFrame or a file.
+
+    It must have what these `formulas` read, which by default are all the model's.
+    """
+    needed = variables_of(model.formulas if formulas is None else formulas)
     if isinstance(covariates, pd.Series):  # one row of a table, which may have other columns
         covariates = covariates.to_frame().T.infer_objects()
     if covariates is None or isinstance(covariates, Mapping):
@@ -53,38 +60,59 @@ def covariate_table(model: Structure, covariates: object) -> Table:
     return table
 
 
-def coding_carried_by(model: Structure, params: Params) -> Coding | None:
-    """The coding of the fit that `params` came from, if they did and it suits this model."""
-    coding = getattr(params, "attrs", {}).get(CODING_KEY)
-    return coding if isinstance(coding, Coding) and coding.formulas == model.formulas else None
-
-
 def read_given(
-    model: Structure, params: Params, table: Table, is_sample: bool = False
+    model: Structure,
+    params: Params,
+    table: Table,
+    is_sample: bool = False,
+    formulas: Sequence[str] | None = None,
 ) -> tuple[Parameters, Floats, Floats]:
-    """The parameters, their x, and the table's z. Only a sample may set means and knots."""
-    coding = coding_carried_by(model, params)
+    """The parameters, their x, and the table's z. Only a sample may set means and knots.
+
+    With `formulas`, the other formulas' rows of z are 0.
+    """
+    formulas = model.formulas if formulas is None else formulas
+    coding = known = provenance_of(model, params).coding
     if coding is not None:
-        z = coding.encode(table)
+        z = coding.encode(table, formulas)
     else:
-        learning = [text for text in model.formulas if text and parse_formula(text).learns]
+        learning = [text for text in formulas if parse_formula(text).learns]
         if learning and not is_sample:
             raise ModelError(
                 f"The formula {learning[0]!r} takes constants from the data it was fitted to. "
-                "Predict from the fit, or write the constants out, as in 'I(bmi - 25)'."
+                "Predict from the fit or its params, or write them out, as in 'I(bmi - 25)'."
             )
-        coding, z = learn_coding(model.formulas, table, _levels_named(model, params, table))
+        coding = learn_coding(formulas, table, _levels_named(formulas, params, table))[0]
+        coding.formulas, coding.names = model.formulas, _columns_named(model, params) | coding.names
+        z = coding.encode(table, formulas)
     parameters = Parameters(model, coding)
-    if hasattr(params, "items"):  # first-visit probabilities belong to a study
-        params = {name: v for name, v in params.items() if not str(name).endswith(".initial")}
-    return parameters, parameters.read(params), z
+    of_study = [name for name in getattr(params, "keys", list)() if _OF_A_STUDY.search(str(name))]
+    if isinstance(params, pd.Series):
+        params = params.drop(of_study)
+    elif of_study:
+        params = {name: value for name, value in params.items() if name not in of_study}
+    x = parameters.read(params)
+    if known is None:
+        warn_if_relearned(parameters, x, "params")
+    return parameters, x, z
 
 
-def _levels_named(model: Structure, params: Params, table: Table) -> dict[str, list[Any]]:
+def _columns_named(model: Structure, params: Params) -> dict[str, list[str]]:
+    """By formula: its columns, as far as the names of the given effects show them."""
+    names = [str(name) for name in getattr(params, "keys", list)()]
+    columns: dict[str, list[str]] = {text: [] for text in model.formulas}
+    for p in [*model.hazard_parameters, *model.record_parameters()]:
+        own = [name[len(p.name) + 1 :] for name in names if name.startswith(f"{p.name}:")]
+        if (text := model.formula_on(p)) and own:
+            columns[text] = own
+    return columns
+
+
+def _levels_named(formulas: Sequence[str], params: Params, table: Table) -> dict[str, list[Any]]:
     """Each categorical variable's levels, from the names of its effects and from the table."""
     names = "\n".join(map(str, params.keys())) if hasattr(params, "keys") else ""
     levels = {}
-    for text in filter(None, model.formulas):
+    for text in formulas:
         for factor, variable in parse_formula(text).bare.items():
             pattern = rf":{re.escape(factor)}\[(?:T\.)?(.*?)\](?=:|$)"
             named = list(dict.fromkeys(re.findall(pattern, names, flags=re.MULTILINE)))

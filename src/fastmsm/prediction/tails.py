@@ -17,6 +17,7 @@ from scipy import special
 
 from fastmsm._kernels.interface import Flags, Floats, Layout
 from fastmsm.graphs import reachable
+from fastmsm.model.parameters import LOG_OF_ZERO
 from fastmsm.model.rates import Rates
 
 # (g, p, l), for exp(g t) t^p (log t)^l. Tuples compare as these do for large t.
@@ -24,7 +25,7 @@ Order = tuple[float, ...]
 
 _CONSTANT: Order = (0.0, 0.0, 0.0)
 _ONE_OVER_T: Order = (0.0, -1.0, 0.0)
-_LOG_OF_NOTHING = -5e3  # a rate of 0 has a finite log, far under that of any other
+_LOG_OF_NOTHING = LOG_OF_ZERO / 2  # a rate of 0 has a finite log, far under that of any other
 
 
 class Term(NamedTuple):

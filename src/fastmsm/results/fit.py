@@ -31,8 +31,8 @@ from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.model.estimates import estimates_as_series, remember
 from fastmsm.model.structure import Structure, one_or_many
-from fastmsm.model.user_values import CODING_KEY
 from fastmsm.prediction import paths, probabilities, screening
 from fastmsm.prediction.binding import of_fit
 from fastmsm.prediction.expected_time import life_expectancy, sojourn, time_in_states
@@ -74,6 +74,7 @@ class Fit:
     ) -> None:
         self.solution, self.facts, self.warnings = solution, facts, list(warnings)
         self._problem = problem
+        remember(solution.parameters, solution.x, solution.fixed)
         self._bootstrap: Bootstrap | None = None
 
     @property
@@ -91,12 +92,7 @@ class Fit:
     @property
     def params(self) -> pd.Series[float]:
         """The estimates by name. Rates are at covariates 0; effects are log hazard ratios."""
-        parameters = self.solution.parameters
-        values = self._by_name(parameters.to_values(self.solution.x))
-        params = pd.Series(values, self._names, name="estimate")
-        if parameters.coding.columns:
-            params.attrs[CODING_KEY] = parameters.coding
-        return params
+        return estimates_as_series(self.solution.parameters, self.solution.x)
 
     @property
     def se(self) -> pd.Series[float]:

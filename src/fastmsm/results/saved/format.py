@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
 import platform
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from fastmsm.studies.base import DataFacts
 
 NAME = "fastmsm fit"
 # Readers ignore keys that they don't know. Raise this only if that would give a wrong answer.
-VERSION = 1
+VERSION = 2
 FLAGS = ("fixed", "on_bound", "unidentified")
 
 
@@ -58,31 +57,3 @@ def scales_of(parameters: Parameters) -> list[str]:
         [parameters.is_logged, parameters.is_probability], ["log", "logit"], "identity"
     )
     return [str(scale) for scale in scales]
-
-
-def tagged(value: Any) -> Any:
-    """A transform's constants as JSON, with a tag on what JSON has no form for."""
-    if isinstance(value, np.ndarray):
-        return {"array": tagged(value.tolist())}
-    if isinstance(value, np.generic):
-        return tagged(value.item())
-    if isinstance(value, dict):
-        return {"mapping": [[tagged(key), tagged(item)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        return [tagged(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"number": str(value)}
-    return value
-
-
-def untagged(value: Any) -> Any:
-    match value:
-        case {"array": items}:
-            return np.array(untagged(items), dtype=float)
-        case {"mapping": pairs}:
-            return {untagged(key): untagged(item) for key, item in pairs}
-        case {"number": text}:
-            return float(text)
-        case list():
-            return [untagged(item) for item in value]
-    return value

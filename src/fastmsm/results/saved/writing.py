@@ -8,10 +8,10 @@ from typing import Any
 from fastmsm.estimation.solution import Solution
 from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
-from fastmsm.model.covariates import Coding
+from fastmsm.model.coding_format import coding_as_plain
 from fastmsm.model.structure import Structure
 from fastmsm.results.display import plain
-from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of, tagged
+from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of
 from fastmsm.studies.base import DataFacts
 
 
@@ -24,7 +24,7 @@ def write_fit(path: FilePath, saved: Saved) -> None:
             "version": VERSION,
             "software": saved.versions,
             "model": _model(parameters.model),
-            "coding": _coding(parameters.coding),
+            "coding": coding_as_plain(parameters.coding),
             "initial_states": [parameters.model.states[r] for r in parameters.initial],
             **_solution(saved.solution),
             "warnings": saved.warnings,
@@ -37,7 +37,7 @@ def write_fit(path: FilePath, saved: Saved) -> None:
 
 
 def _model(model: Structure) -> dict[str, Any]:
-    states = model.states
+    states, moves = model.states, {move.name for move in model.transitions}
     return {
         "states": states,
         "transitions": [
@@ -46,26 +46,18 @@ def _model(model: Structure) -> dict[str, Any]:
                 "to": states[move.target],
                 **move.family.spec,
                 "covariates": move.formula,
+                "reset": move.reset,
+                "background": None if move.background is None else move.background.spec,
             }
             for move in model.transitions
         ],
+        "covariates": {key: text for key, text in model.covariates.items() if key not in moves},
+        "phases": {states[r]: count for r, count in model.phases.items()},
+        "stayers": [states[r] for r in model.stayers],
+        "outcomes": {column: outcome.spec for column, outcome in model.outcomes.items()},
         "effect": model.effect,
         "shared": model.shared,
         "misread": [{"true": states[r], "recorded": states[s]} for r, s in model.misread],
-    }
-
-
-def _coding(coding: Coding) -> dict[str, Any]:
-    return {
-        "levels": coding.levels,
-        "formulas": {
-            text: {
-                "columns": names,
-                "categories": coding.categories.get(text, {}),
-                "constants": {k: tagged(v) for k, v in coding.constants.get(text, {}).items()},
-            }
-            for text, names in coding.names.items()
-        },
     }
 
 

@@ -1,0 +1,59 @@
+"""What a fit's estimates mean beyond their values, and how that follows them when handed on.
+
+An effect of `center(age)` is tied to the mean of the data that it was fitted to, and a rate may be
+too small or too large for a float. `fit.params` holds such facts as JSON in its `attrs`. A dict
+can't, so a model also remembers its fits, and knows their estimates by their last digits.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from fastmsm.model.coding_format import coding_from_plain
+from fastmsm.model.covariates import Coding
+from fastmsm.model.structure import Structure
+
+KEY = "fastmsm"  # in `attrs`
+
+
+class Provenance(NamedTuple):
+    coding: Coding | None = None  # None if it is not known, or is of other formulas
+    logs: Mapping[str, float] = {}  # of the given rates that a float can't hold
+    families: Mapping[str, Any] = {}  # by move: the settings that were taken from the data
+
+
+def fits_a_float(value: float) -> bool:
+    """Whether a positive number has kept all its digits."""
+    return sys.float_info.min <= value <= sys.float_info.max
+
+
+def provenance_of(model: Structure, params: Any) -> Provenance:
+    """What is known of the fit that these values came from."""
+    if not hasattr(params, "items"):
+        return Provenance()
+    text = getattr(params, "attrs", {}).get(KEY)
+    if not isinstance(text, str):
+        given = {(name, value) for name, value in params.items() if isinstance(value, float)}
+        texts = {text for estimates, text in list(model.fitted) if estimates & given}
+        if len(texts) != 1:
+            return Provenance()
+        (text,) = texts
+    coding, content = _parsed(text, model.formulas)
+    logs = {
+        name: log
+        for name, (shown, log) in content["logs"].items()
+        if params.get(name) == float(shown)
+    }
+    return Provenance(coding, logs, content["families"])
+
+
+@lru_cache(maxsize=16)  # the same coding each time, so that a study can reuse its arrays
+def _parsed(text: str, formulas: tuple[str, ...]) -> tuple[Coding | None, dict[str, Any]]:
+    content = json.loads(text)
+    if not (formulas and content["coding"]["formulas"].keys() >= set(formulas)):
+        return None, content
+    return coding_from_plain(content["coding"], formulas), content
