@@ -14,7 +14,8 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError
-from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, LOG_TIME, TIME, Moments
+from fastmsm.estimation.scaling import metric_of
+from fastmsm.likelihood.moments import Moments
 from fastmsm.model.parameters import Parameters, Params
 
 # Under this share of the largest, a direction changes no hazard: covariates are collinear.
@@ -49,7 +50,7 @@ class Space:
         least, most = parameters.to_x(shape_limits(parameters))
         lower = np.where(np.isnan(held) & (least < upper), np.maximum(lower, least), lower)
         upper = np.where(np.isnan(held) & (most > lower), np.minimum(upper, most), upper)
-        metric = _metric(parameters, moments)
+        metric = metric_of(parameters, moments)
         return cls(parameters, held, lower, upper, metric, *_directions(metric, np.isnan(held)))
 
     @cached_property
@@ -116,32 +117,6 @@ def _read_bounds(parameters: Parameters, bounds: Any) -> Floats:
             )
         limits[:, parameter.slot] = low, high
     return parameters.to_x(limits)
-
-
-def _metric(parameters: Parameters, moments: Moments) -> Floats:
-    spread = moments.covariance.copy()
-    # Hazards act all through an interval, so a shape matters even if all of them end together.
-    spread[TIME, TIME] += moments.mean[LENGTH] ** 2 / 12
-    spread[LOG_TIME, LOG_TIME] += 0.25
-    products = np.pad(spread, (0, 1)) + np.outer(*[np.append(moments.mean, 1)] * 2)
-    variable_of = {c: FIRST_COVARIATE + i for i, c in enumerate(parameters.coding.columns)}
-    metric = np.zeros((parameters.size, parameters.size))
-    terms: list[list[tuple[int, int]]] = [[] for _ in parameters.model.transitions]
-    rates: list[list[int]] = [[] for _ in terms]
-    for p in parameters.by_name.values():
-        if p.kind == "rate":
-            rates[p.transition].append(p.slot)
-        elif p.column:
-            terms[p.transition].append((p.slot, variable_of[p.column]))
-        elif p.slope_of:
-            terms[p.transition].append((p.slot, TIME if p.slope_of == "time" else LOG_TIME))
-        else:
-            metric[p.slot, p.slot] += 1
-    for own_rates, own_terms in zip(rates, terms, strict=True):
-        for rate in own_rates:
-            slots, variables = np.array([(rate, -1), *own_terms]).T
-            np.add.at(metric, (slots[:, None], slots), products[variables[:, None], variables])
-    return metric
 
 
 def _scale(metric: Floats) -> Floats:
