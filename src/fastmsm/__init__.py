@@ -12,6 +12,7 @@ from fastmsm.errors import (
 )
 from fastmsm.io import read_table
 from fastmsm.model.families import Piecewise
+from fastmsm.model.records.outcomes import Binomial, Categorical
 from fastmsm.results.compare import compare
 from fastmsm.results.fit import Fit
 from fastmsm.simulation.study.running import simulation_study
@@ -20,6 +21,8 @@ from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.paths.study import Paths
 
 __all__ = [
+    "Binomial",
+    "Categorical",
     "ConvergenceWarning",
     "CrossSection",
     "DataError",

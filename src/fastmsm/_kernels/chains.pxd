@@ -1,6 +1,7 @@
 # The log-likelihood of a batch of chains, one to a lane, and its gradient by the adjoint.
-# interface.Chains gives the sums. Vectors are rescaled at each step, so nothing underflows.
+# chains.py gives the sums. Vectors are rescaled at each step, so that their sums don't underflow.
 from libc.stdint cimport intptr_t
+from libc.string cimport memset
 
 from fastmsm._kernels.hazards cimport Point, credit_flows
 from fastmsm._kernels.interval cimport Interval, backward, forward
@@ -12,16 +13,32 @@ from fastmsm._kernels.lanes cimport (
     copy,
     dot,
     fetch,
-    gather,
     if_positive,
+    lane,
     load,
     reciprocal,
     set_run,
     splat,
     vec,
     vlog,
+    vmin,
 )
 from fastmsm._kernels.process cimport Need, Process, collect_scores, hazards_at, set_covariates
+from fastmsm._kernels.records cimport (
+    Record,
+    add_own_entries,
+    all_alike,
+    credit_entries,
+    credit_first,
+    credit_row,
+    doubles,
+    first_factors,
+    ints,
+    is_constant,
+    read_record,
+    read_table,
+    row_factors,
+)
 from fastmsm._kernels.tally cimport Tally, close_node, open_node
 from fastmsm._kernels.workspace cimport Workspace, take, take_vecs
 
@@ -32,12 +49,10 @@ cdef enum:  # interface.Ending
 
 
 cdef struct Data:
-    # interface.Chains, with the entries added to the table.
+    # chains.Chains.
+    Record* record
     Py_ssize_t n_chains
     Py_ssize_t n_steps
-    Py_ssize_t n_entries
-    const double* table
-    const int* entries
     const int* offsets
     const int* first
     const double* weight
@@ -47,6 +62,7 @@ cdef struct Data:
     const int* given
     const int* ending
     const double* z
+    int longest  # of any chains yet
 
 
 cdef struct Batch:
@@ -56,24 +72,27 @@ cdef struct Batch:
     int n_phi
     Rows chains  # spare lanes have weight 0
     int longest
-    vec* rows  # the vector before each step; the caller makes the room
+    vec* rows  # the vector before each step
+    vec surprise  # the sum of the logs of the steps' chances, of those under 1
 
     # The step in hand. A lane whose chain is over stands still and sees nothing.
     vec live
     vec visits
     vec moves
     vec is_given
-    vec chance  # of the outcome
+    vec chance  # of the outcome, over the exponential of `log_scale`
+    vec log_scale
     vec chance_given
     Rows steps
     bint any_moves
     bint any_given
-    vec* seen  # table[outcome]
+    vec* seen  # the factor
     vec* kept  # table[given]
     vec* arrived  # p
     vec* ended  # q
     vec* column
     vec* scratch
+    vec* square  # states x (states + 3), for log_chains.pxd
     Point* at_end
 
 
@@ -82,39 +101,27 @@ cdef inline int init_batch(Batch* b, Workspace* space, const Process* p, int n_p
     b.n_phi, b.scores = n_phi, take_vecs(space, n_phi)
     b.seen, b.kept, b.arrived = take_vecs(space, k), take_vecs(space, k), take_vecs(space, k)
     b.ended, b.column, b.scratch = take_vecs(space, k), take_vecs(space, k), take_vecs(space, k)
+    b.square = take_vecs(space, k * (k + 3))
     b.at_end = <Point*> take(space, p.n_hazards * sizeof(Point))
     return 0
 
 
-cdef inline vec lanes_with(const int* codes, const Rows* rows, int code) noexcept nogil:
-    cdef double equal[LANES]
-    cdef int i
-    for i in range(LANES):
-        equal[i] = codes[rows.at[i]] == code
-    return load(equal)
-
-
-cdef inline bint all_alike(const int* values) noexcept nogil:
-    cdef int i, differences = 0
-    for i in range(LANES):
-        differences |= values[i] ^ values[0]
-    return differences == 0
-
-
-cdef inline void read_table(
-    const Data* d, int k, const int* codes, const Rows* rows, vec* out
-) noexcept nogil:
-    """Each lane's row of the table, or row 0 for a negative code."""
-    cdef intptr_t cells[LANES]
-    cdef int i
-    if rows.in_a_run and all_alike(codes + rows.at[0]):  # as packing makes most batches
-        for i in range(k):
-            out[i] = splat(d.table[<intptr_t> max(codes[rows.at[0]], 0) * k + i])
-        return
-    for i in range(LANES):
-        cells[i] = <intptr_t> max(codes[rows.at[i]], 0) * k
-    for i in range(k):
-        out[i] = gather(d.table + i, cells)
+cdef inline object read_chains(Data* d, Batch* b, Workspace* space, object chains, int k):
+    """Returns what the caller must keep alive. `d` starts as zeros, and the caller sets its z."""
+    cdef Py_ssize_t i, n = len(chains.first), steps = len(chains.start)
+    cdef int longest = 1
+    if d.record == NULL:
+        d.record = <Record*> memset(take(space, sizeof(Record)), 0, sizeof(Record))
+    table = read_record(d.record, space, chains, k)
+    d.n_chains, d.n_steps, d.weight = n, steps, doubles(chains.weight, n)
+    d.offsets, d.first, d.outcome = d.record.offsets, d.record.first, d.record.outcome
+    d.start, d.end = doubles(chains.start, steps), doubles(chains.end, steps)
+    d.given, d.ending = ints(chains.given, steps), ints(chains.ending, steps)
+    for i in range(n if steps > n else 0):
+        longest = max(longest, d.offsets[i + 1] - d.offsets[i])
+    if longest > d.longest:
+        b.rows, d.longest = take_vecs(space, 2 * longest * k), 2 * longest
+    return table
 
 
 cdef inline void set_weights(Batch* b, const Data* d, Py_ssize_t first) noexcept nogil:
@@ -125,13 +132,13 @@ cdef inline void set_weights(Batch* b, const Data* d, Py_ssize_t first) noexcept
         (<double*> &b.weight)[i] = 0
 
 
-cdef inline void open_batch(Batch* b, const Data* d, int k, Py_ssize_t first) noexcept nogil:
+cdef inline void open_batch(Batch* b, const Data* d, Py_ssize_t first) noexcept nogil:
     cdef int i
     set_weights(b, d, first)
     if d.n_steps > d.n_chains:
         for i in range(LANES):
             b.longest = max(b.longest, d.offsets[b.chains.at[i] + 1] - d.offsets[b.chains.at[i]])
-    read_table(d, k, d.first, &b.chains, b.rows)
+    first_factors(d.record, &b.chains, b.rows)
 
 
 cdef inline void find_steps(Batch* b, const Data* d, int depth) noexcept nogil:
@@ -163,11 +170,12 @@ cdef inline void load_step(Batch* b, const Data* d, Process* p, int depth) noexc
     find_steps(b, d, depth)
     set_covariates(p, d.z, d.n_steps, &b.steps)
     b.any_moves, b.any_given = not all_zero(b.moves), not all_zero(b.is_given)
-    read_table(d, k, d.outcome, &b.steps, b.seen)
+    b.log_scale = row_factors(d.record, &b.steps, b.seen)
     for j in range(k if depth else 0):
         b.seen[j] = if_positive(b.live, b.seen[j], splat(1.0))
     if b.any_given:
-        read_table(d, k, d.given, &b.steps, b.kept)
+        read_table(d.record, d.given, &b.steps, b.kept)
+        add_own_entries(d.record, d.given, &b.steps, b.kept)
 
 
 cdef inline void pull_through_ending(
@@ -180,14 +188,14 @@ cdef inline void pull_through_ending(
         out[p.source[e]] += b.at_end[p.hazard_of[e]].flow * column[p.landing[e]]
 
 
-cdef inline void take_step(
-    Batch* b, const Data* d, Interval* v, int depth, bint slopes
+cdef inline void carry(
+    Batch* b, const Data* d, Interval* v, const vec* row, bint is_last, bint slopes
 ) noexcept nogil:
+    """Take a vector through the step that is loaded."""
     cdef Process* p = &v.process
     cdef int j, e, k = p.n_states
     cdef vec start, end
     cdef Need need
-    load_step(b, d, p, depth)
     start, end = fetch(d.start, &b.steps), fetch(d.end, &b.steps)
     need.weights, need.every_state = b.seen, b.any_given
     if b.any_moves:
@@ -196,9 +204,9 @@ cdef inline void take_step(
             b.at_end[j].flow = if_positive(b.moves, b.at_end[j].flow, splat(0.0))
         pull_through_ending(b, p, b.seen, b.scratch)
         need.weights = b.scratch
-    if depth < b.longest - 1:  # later records may turn any state into the one that matters
+    if not is_last:  # later records may turn any state into the one that matters
         need.weights, need.every_state = NULL, True
-    forward(v, start, if_positive(b.live, end, start), &need, slopes, b.rows + depth * k, b.arrived)
+    forward(v, start, if_positive(b.live, end, start), &need, slopes, row, b.arrived)
     for j in range(k):
         b.ended[j] = b.visits * b.arrived[j]
     if b.any_moves:
@@ -209,32 +217,42 @@ cdef inline void take_step(
         b.chance_given = if_positive(b.is_given, dot(b.arrived, b.kept, k), splat(1.0))
 
 
+cdef inline void take_step(
+    Batch* b, const Data* d, Interval* v, int depth, bint slopes
+) noexcept nogil:
+    load_step(b, d, &v.process, depth)
+    carry(b, d, v, b.rows + depth * v.process.n_states, depth == b.longest - 1, slopes)
+
+
 cdef inline void run_forward(Batch* b, const Data* d, Interval* v, bint slopes) noexcept nogil:
     cdef int j, depth, k = v.process.n_states
-    cdef vec inverse
-    b.loglik = splat(0.0)
+    cdef vec inverse, term
+    b.loglik = b.surprise = splat(0.0)
     for depth in range(b.longest):
         take_step(b, d, v, depth, slopes and depth == b.longest - 1)
-        b.loglik += b.live * vlog(b.chance / b.chance_given if b.any_given else b.chance)
+        term = b.live * vlog(b.chance / b.chance_given if b.any_given else b.chance)
+        b.loglik += term + if_positive(b.live, b.log_scale, splat(0.0))
+        b.surprise += vmin(term, splat(0.0))
         if depth < b.longest - 1:
             inverse = if_positive(b.chance, reciprocal(b.chance), splat(0.0))
             for j in range(k):
                 b.rows[(depth + 1) * k + j] = b.ended[j] * b.seen[j] * inverse
 
 
-cdef inline void credit_entries(
-    Batch* b, const Data* d, const int* codes, const Rows* rows, vec live, const vec* by_entry
+cdef inline void tally_states(
+    double* out, const Rows* rows, vec weight, const vec* chances, const vec* slopes, int k
 ) noexcept nogil:
-    cdef const int* entry
-    cdef Py_ssize_t i
-    cdef int row = -1
-    cdef vec here = splat(0.0)
-    for i in range(d.n_entries):
-        entry = d.entries + 3 * i
-        if entry[1] != row:
-            row = entry[1]
-            here = live * lanes_with(codes, rows, row)
-        b.scores[entry[0]] += here * by_entry[entry[2]]
+    """A chance times the log-likelihood's slope by it is that state's chance given all the data."""
+    cdef int i, j
+    for i in range(LANES):
+        for j in range(k if lane(weight, i) != 0 else 0):
+            out[rows.at[i] * k + j] = lane(weight * chances[j] * slopes[j], i)
+
+
+cdef inline void credit_given(Batch* b, const Data* d, vec inverse) noexcept nogil:
+    """For a step whose chance was divided by 1 / `inverse`. `credit_row` must follow."""
+    if not is_constant(d.record):
+        credit_entries(d.record, d.given, &b.steps, -inverse, b.arrived, b.scores)
 
 
 cdef inline void pull_through_move(
@@ -273,7 +291,11 @@ cdef inline void run_backward(Batch* b, const Data* d, Interval* v, Tally* tally
         for j in range(k):
             b.scratch[j] = b.ended[j] * b.column[j] * inverse
             b.column[j] *= b.seen[j] * inverse
-        credit_entries(b, d, d.outcome, &b.steps, b.live, b.scratch)
+        if tally != NULL:
+            tally_states(tally.step_state, &b.steps, tally.weight, b.seen, b.scratch, k)
+        if b.any_given:
+            credit_given(b, d, b.is_given / b.chance_given)
+        credit_row(d.record, &b.steps, b.live, b.scratch, b.scores)
         if b.any_moves:
             pull_through_move(b, d, p, tally)
         if b.any_given:
@@ -289,4 +311,6 @@ cdef inline void run_backward(Batch* b, const Data* d, Interval* v, Tally* tally
             # A ratio is blind to the scale of its row, which the step before must see.
             for j in range(k):
                 b.column[j] += b.is_given - lost
-    credit_entries(b, d, d.first, &b.chains, splat(1.0), b.column)
+    if tally != NULL:
+        tally_states(tally.first_state, &b.chains, b.weight, b.rows, b.column, k)
+    credit_first(d.record, &b.chains, b.column, b.scores)

@@ -19,7 +19,15 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, isfinite
 from libc.stdint cimport intptr_t
 
-from fastmsm._kernels.chains cimport Batch, Data, init_batch, open_batch, run_backward, run_forward
+from fastmsm._kernels.chains cimport (
+    Batch,
+    Data,
+    init_batch,
+    open_batch,
+    read_chains,
+    run_backward,
+    run_forward,
+)
 from fastmsm._kernels.hazards cimport Point
 from fastmsm._kernels.interval cimport Interval, begin, forward, init_interval, matrix
 from fastmsm._kernels.lanes cimport (
@@ -39,6 +47,7 @@ from fastmsm._kernels.lanes cimport (
     vec,
     vexp,
 )
+from fastmsm._kernels.log_chains cimport needs_logs, run_in_logs
 from fastmsm._kernels.process cimport (
     Argument,
     Need,
@@ -47,26 +56,12 @@ from fastmsm._kernels.process cimport (
     set_covariates,
     slope_by_phi,
 )
+from fastmsm._kernels.records cimport doubles, ints, set_record_phi
 from fastmsm._kernels.shortcut cimport Shortcut, open_shortcut, survey_chains, take_shortcut
 from fastmsm._kernels.tally cimport Tally
 from fastmsm._kernels.workspace cimport Workspace, must_stop, release, take, take_vecs
 
 lanes = LANES
-
-
-cdef const double* doubles(object array, Py_ssize_t size) except? NULL:
-    """The data of a contiguous array that must have `size` items. The caller keeps it alive."""
-    if array.size != size or not array.flags.c_contiguous:
-        raise ValueError(f"expected {size} contiguous numbers, not an array of {array.shape}")
-    cdef const double[::1] flat = array.reshape(-1)
-    return &flat[0] if size else NULL
-
-
-cdef const int* ints(object array, Py_ssize_t size) except? NULL:
-    if array.size != size or not array.flags.c_contiguous:
-        raise ValueError(f"expected {size} contiguous integers, not an array of {array.shape}")
-    cdef const int[::1] flat = array.reshape(-1)
-    return &flat[0] if size else NULL
 
 
 cdef inline void scatter(
@@ -93,7 +88,6 @@ cdef class Kernel:
     cdef Batch* batch
     cdef Data data
     cdef Shortcut shortcut
-    cdef int longest
     cdef double batch_effort
     cdef double nodes_per_step  # in the latest E-step
     cdef vec* gradient
@@ -140,49 +134,27 @@ cdef class Kernel:
 
     cdef int read(self, object chains) except -1:
         cdef Data* d = &self.data
-        cdef Py_ssize_t i, n = len(chains.first), steps = len(chains.start)
-        cdef int longest = 1
-        d.n_chains, d.n_steps, d.n_entries = n, steps, len(chains.entries)
-        self.table = chains.table.copy() if d.n_entries else chains.table
-        d.table = doubles(self.table, len(chains.table) * self.process.n_states)
-        d.entries = ints(chains.entries, 3 * d.n_entries)
-        d.offsets, d.first = ints(chains.offsets, n + 1), ints(chains.first, n)
-        d.weight, d.z = doubles(chains.weight, n), self.covariates(chains.z, steps)
-        d.start, d.end = doubles(chains.start, steps), doubles(chains.end, steps)
-        d.outcome, d.given = ints(chains.outcome, steps), ints(chains.given, steps)
-        d.ending = ints(chains.ending, steps)
-        if steps > n:
-            for i in range(n):
-                longest = max(longest, d.offsets[i + 1] - d.offsets[i])
-        if longest > self.longest:
-            self.batch.rows = take_vecs(&self.space, 2 * longest * self.process.n_states)
-            self.longest = 2 * longest
+        self.table = read_chains(d, self.batch, &self.space, chains, self.process.n_states)
+        d.z = self.covariates(chains.z, d.n_steps)
         with nogil:
             survey_chains(&self.shortcut, self.interval, d)
         return 0
 
-    cdef void use(self, const double* phi, const double* base, bint tallying) noexcept nogil:
-        """Take new parameters, putting their probabilities in our copy of the table."""
-        cdef double* table = <double*> self.data.table
-        cdef const int* entries = self.data.entries
-        cdef Py_ssize_t i, cell
+    cdef void use(self, const double* phi, bint tallying) noexcept nogil:
+        set_record_phi(self.data.record, phi)
         begin(self.interval, phi, tallying)
         open_shortcut(&self.shortcut, self.interval)
-        for i in range(self.data.n_entries):
-            cell = entries[3 * i + 1] * self.process.n_states + entries[3 * i + 2]
-            table[cell] = base[cell]
-        for i in range(self.data.n_entries):
-            cell = entries[3 * i + 1] * self.process.n_states + entries[3 * i + 2]
-            table[cell] += phi[entries[3 * i]]
 
     cdef bint run_batch(self, Py_ssize_t first, bint slopes, Tally* tally) noexcept nogil:
         """False once interrupted."""
         if not self.shortcut.is_open or not take_shortcut(
             &self.shortcut, self.batch, &self.data, self.process, first, slopes
         ):
-            open_batch(self.batch, &self.data, self.process.n_states, first)
+            open_batch(self.batch, &self.data, first)
             run_forward(self.batch, &self.data, self.interval, slopes)
-            if slopes:
+            if needs_logs(self.batch, &self.data, self.process.n_states):
+                run_in_logs(self.batch, &self.data, self.interval, slopes, tally)
+            elif slopes:
                 run_backward(self.batch, &self.data, self.interval, tally)
         return not must_stop(&self.space, self.batch.longest * self.batch_effort)
 
@@ -226,13 +198,12 @@ cdef class Kernel:
         cdef double[:, ::1] gradient = result.gradient, information = result.information
         cdef int[::1] missed = result.missed
         cdef const double* phi = doubles(points, n_points * n_phi)
-        cdef const double* base = doubles(chains.table, chains.table.size)
         self.read(chains)
         with nogil:
             if outer:
                 clear(self.outer, n_phi * (n_phi + 1) // 2)
             for point in range(n_points):
-                self.use(phi + point * n_phi, base, False)
+                self.use(phi + point * n_phi, False)
                 loglik[point] = self.total(slopes, outer and point == 0, NULL)
                 missed[point] = self.interval.missed
                 for i in range(n_phi if isfinite(loglik[point]) else 0):
@@ -254,7 +225,7 @@ cdef class Kernel:
         cdef double* loglik_out = <double*> doubles(loglik, n)
         cdef double* scores_out = <double*> doubles(scores, n * n_phi)
         self.read(chains)
-        self.use(doubles(phi, n_phi), doubles(chains.table, chains.table.size), False)
+        self.use(doubles(phi, n_phi), False)
         with nogil:
             while first < n and self.run_batch(first, slopes, NULL):
                 n_lanes = min(n - first, LANES)
@@ -278,8 +249,8 @@ cdef class Kernel:
 
     cdef tuple tally(self, object chains, object phi, Py_ssize_t capacity):
         cdef Tally t
-        cdef Py_ssize_t i, steps = len(chains.start)
-        cdef int k = self.process.n_states, m = self.process.n_hazards, index
+        cdef Py_ssize_t steps = len(chains.start)
+        cdef int k = self.process.n_states, m = self.process.n_hazards
         cdef double loglik
         moves, time, counts = np.zeros((steps, m)), np.zeros((steps, k)), np.zeros(len(phi))
         node_step, node_time = np.empty(capacity, np.int32), np.empty(capacity)
@@ -289,21 +260,23 @@ cdef class Kernel:
         t.load, t.n_hazards, t.n_states, t.capacity, t.count = t.moves + m, m, k, capacity, 0
         t.step_moves = <double*> doubles(moves, steps * m)
         t.step_time = <double*> doubles(time, steps * k)
+        states, first = np.zeros((steps, k)), np.zeros((len(chains.first), k))
+        t.step_state = <double*> doubles(states, states.size)
+        t.first_state = <double*> doubles(first, first.size)
         t.node_step = <int*> ints(node_step, capacity)
         t.node_time = <double*> doubles(node_time, capacity)
         t.node_moves = <double*> doubles(node_moves, capacity * m)
         t.node_load = <double*> doubles(node_load, capacity * m)
         self.read(chains)
-        self.use(doubles(phi, self.batch.n_phi), doubles(chains.table, chains.table.size), True)
+        self.use(doubles(phi, self.batch.n_phi), True)
         with nogil:
             loglik = self.total(True, False, &t)
         self.finish()
-        for i in range(self.data.n_entries):
-            index = self.data.entries[3 * i]
+        for index in chains.entries[:, 0].tolist():
             counts[index] = phi[index] * lane_sum(self.gradient[index])
         missed = max(self.interval.missed, not isfinite(loglik))
         return Expectation(
-            moves, time, counts, node_step, node_time, node_moves, node_load, missed
+            moves, time, counts, states, first, node_step, node_time, node_moves, node_load, missed
         ), t.count
 
     def propagate(self, phi, initial, start, end, z):

@@ -20,6 +20,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from fastmsm._kernels.chains import Chains as Chains
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import Family
 
@@ -126,41 +127,6 @@ class Layout:
         return ends[np.isfinite(ends)]
 
 
-@dataclass(frozen=True, eq=False)
-class Chains:
-    """Weighted chains. Chain i has the steps `offsets[i]` to `offsets[i + 1] - 1`.
-
-    `first`, `outcome` and `given` are rows of the *table*: `table`, with `phi[index]` added at
-    `[row, state]` for each (index, row, state) of `entries`. With a = table[first], a step does
-
-        p = a P(start, end);  q = p, p Q_off(end) or their sum, by its ending;
-        loglik += log(q . table[outcome]) - log(p . table[given]);   (no second term if given < 0)
-        a = q * table[outcome], scaled to sum to 1.
-
-    `table[given]` is each state's chance of being in the data, and has no entries.
-    """
-
-    table: Floats  # rows x states
-    entries: Ints  # any number x 3
-    # By chain.
-    offsets: Ints
-    first: Ints
-    weight: Floats
-    # By step.
-    start: Floats
-    end: Floats
-    outcome: Ints
-    given: Ints
-    ending: Ints
-    z: Floats  # covariate columns x steps
-
-    def table_at(self, phi: Floats) -> Floats:
-        """The table with its entries added."""
-        table = self.table.copy()
-        np.add.at(table, (self.entries[:, 1], self.entries[:, 2]), phi[self.entries[:, 0]])
-        return table
-
-
 class Score(NamedTuple):
     """Weighted sums over chains, for each of several parameter vectors."""
 
@@ -189,6 +155,8 @@ class Expectation(NamedTuple):
     moves: Floats  # steps x hazards
     time: Floats  # steps x states
     counts: Floats  # phi: how often the event behind each probability of `entries` happened
+    states: Floats  # steps x states: the chance of each at the step's end
+    first_states: Floats  # chains x states
     node_step: Ints
     node_time: Floats
     node_moves: Floats  # nodes x hazards

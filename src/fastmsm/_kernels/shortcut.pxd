@@ -9,7 +9,7 @@
 # with all but the `exp` worked out beforehand. A batch that fails its error test goes the long way.
 from libc.math cimport log
 
-from fastmsm._kernels.chains cimport VISIT, Batch, Data, read_table, set_weights
+from fastmsm._kernels.chains cimport VISIT, Batch, Data, set_weights
 from fastmsm._kernels.convolution cimport (
     MOST_STRETCH,
     NODES,
@@ -38,6 +38,7 @@ from fastmsm._kernels.lanes cimport (
     vmax,
 )
 from fastmsm._kernels.process cimport Process, collect_scores, set_covariates
+from fastmsm._kernels.records cimport is_constant, read_table
 from fastmsm._kernels.series cimport LARGEST_BOUND
 
 
@@ -89,10 +90,10 @@ cdef inline void survey_chains(Shortcut* s, Interval* v, const Data* d) noexcept
     cdef Py_ssize_t i
     cdef int j, k = v.process.n_states, differences = 0
     s.suits_chains = False
-    if not (0 < d.n_chains == d.n_steps and d.n_entries == 0 and suits_model(s, v)):
+    if not (0 < d.n_chains == d.n_steps and is_constant(d.record) and suits_model(s, v)):
         return
     for j in range(k):
-        differences |= d.table[<Py_ssize_t> d.first[0] * k + j] != (j == s.root)
+        differences |= d.record.table[<Py_ssize_t> d.first[0] * k + j] != (j == s.root)
     for i in range(d.n_chains):
         differences |= (d.first[i] ^ d.first[0]) | (d.ending[i] ^ VISIT)
         differences |= ((d.given[i] ^ d.given[0]) < 0) | (d.start[i] != 0)
@@ -175,9 +176,9 @@ cdef inline bint take_shortcut(
     cdef vec leaving = splat(0.0)
     cdef Hazard* onward
     set_weights(b, d, first)
-    read_table(d, k, d.outcome, &b.chains, b.seen)
+    read_table(d.record, d.outcome, &b.chains, b.seen)
     if given:
-        read_table(d, k, d.given, &b.chains, b.kept)
+        read_table(d.record, d.given, &b.chains, b.kept)
     if not lump(s, k, b.seen, &seen) or not lump(s, k, b.kept if given else b.seen, &kept):
         return False
     age = fetch(d.end, &b.chains)

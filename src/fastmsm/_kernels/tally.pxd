@@ -13,6 +13,8 @@ cdef struct Tally:
     int n_states
     double* step_moves
     double* step_time
+    double* step_state
+    double* first_state
     # Nodes past `capacity` are counted and not kept, so that the caller can ask again.
     Py_ssize_t capacity
     Py_ssize_t count

@@ -42,7 +42,10 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
 
     alone = [p for p in parameters.by_name.values() if not p.column]
     for i, move in enumerate(parameters.model.transitions):
-        own, by_time = [p for p in alone if p.transition == i], getattr(move.family, "products", None)
+        own, by_time = (
+            [p for p in alone if p.transition == i],
+            getattr(move.family, "products", None),
+        )
         levels = [p for p in own if p.kind in ("rate", "level")]
         shapes = [p for p in own if p not in levels and (p.slope_of or by_time is not None)]
         one = _ONE if by_time is None else 0

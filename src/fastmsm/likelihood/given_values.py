@@ -11,6 +11,7 @@ from fastmsm.likelihood.objective import Objective
 from fastmsm.model.estimates import needs_own_coding, warn_if_relearned
 from fastmsm.model.parameters import Params
 from fastmsm.model.provenance import provenance_of
+from fastmsm.model.records.measurements import settled_by_names
 from fastmsm.model.structure import Structure
 
 
@@ -19,6 +20,7 @@ def bind_given(
 ) -> tuple[Objective, Floats]:
     """The objective, and the x of a value for every parameter."""
     coding = provenance_of(model, params).coding
+    model = settled_by_names(model, params, getattr(study, "__dict__", {}).get("table"))
     objective = bind(study, model, engine, threads, coding)
     x = objective.parameters.read(params)
     if coding is None:

@@ -17,7 +17,6 @@ from fastmsm.likelihood.threads import in_order
 # Under the least size a call's overhead shows; the most keeps a chunk's sorting in the cache.
 LEAST_CHUNK = 4096
 MOST_CHUNK = 32768
-_BY_STEP = ("start", "end", "outcome", "given", "ending")
 
 
 def pack(chains: Chains, threads: int) -> tuple[list[Chains], Ints]:
@@ -44,14 +43,8 @@ def select(chains: Chains, which: Positions) -> Chains:
         lengths = np.diff(chains.offsets)[which]
         offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
         steps = np.repeat(chains.offsets[which] - offsets[:-1], lengths) + np.arange(offsets[-1])
-    return replace(
-        chains,
-        offsets=offsets,
-        first=chains.first[which],
-        weight=chains.weight[which],
-        z=chains.z.take(steps, axis=1),
-        **{name: getattr(chains, name)[steps] for name in _BY_STEP},
-    )
+    first, weight = chains.first[which], chains.weight[which]
+    return chains.with_steps(steps, offsets=offsets, first=first, weight=weight)
 
 
 def slices(chains: Chains, size: int) -> Iterator[Chains]:
@@ -62,14 +55,11 @@ def slices(chains: Chains, size: int) -> Iterator[Chains]:
 
 
 def _part(chains: Chains, first: int, stop: int) -> Chains:
-    steps = slice(chains.offsets[first], chains.offsets[stop])
-    return replace(
-        chains,
+    return chains.with_steps(
+        slice(chains.offsets[first], chains.offsets[stop]),
         offsets=chains.offsets[first : stop + 1] - chains.offsets[first],
         first=chains.first[first:stop],
         weight=chains.weight[first:stop],
-        z=np.ascontiguousarray(chains.z[:, steps]),
-        **{name: getattr(chains, name)[steps] for name in _BY_STEP},
     )
 
 
@@ -77,7 +67,7 @@ def _joined(chunks: Sequence[Chains]) -> Chains:
     lengths = np.concatenate([[0], *(np.diff(chunk.offsets) for chunk in chunks)])
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in chunks], axis=-1)
-        for name in ("first", "weight", "z", *_BY_STEP)
+        for name in ("first", "weight", "z", "y", *chunks[0].by_step)
     }
     return replace(chunks[0], offsets=np.cumsum(lengths, dtype=np.int32), **joined)
 
@@ -86,7 +76,7 @@ def _kinds(chains: Chains) -> tuple[Positions, Positions]:
     """The first chain of each kind, and each chain's kind."""
     n, lengths = len(chains.first), np.diff(chains.offsets)
     one_step = len(chains.start) == n
-    columns = [getattr(chains, name) for name in _BY_STEP] + list(chains.z)
+    columns = [getattr(chains, name) for name in chains.by_step] + [*chains.z, *chains.y]
     columns += [chains.first] if one_step else []
     first, kind = distinct_rows(np.array(columns, dtype=float).view(np.uint64))
     if one_step:

@@ -46,7 +46,6 @@ class Coding:
         """The columns of the user's table that the formulas read."""
         return variables_of(self.formulas)
 
-
     def encode(self, table: Table, formulas: Sequence[str] | None = None) -> Floats:
         """`z`: columns x rows. A missing value or an unknown level is an error.
 

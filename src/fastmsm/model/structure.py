@@ -19,6 +19,7 @@ from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula, warn_of_powers
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES, MOST_STATES
 from fastmsm.model.records.declared import record_parameters
+from fastmsm.model.records.outcomes import Outcome, outcome_named
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,8 @@ class Structure:
         self.fitted: deque[tuple[frozenset[Any], str]] = deque(maxlen=64)  # see `provenance`
         self.phases = self._phases(_mapping(phases, "phases", "{1: 2}"))
         self.stayers = tuple(sorted({self._left(s, "stayers") for s in one_or_many(stayers)}))
-        self.outcomes = _mapping(outcomes, "outcomes", '{"fev": "normal"}')
+        measured = _mapping(outcomes, "outcomes", '{"fev": "normal"}')
+        self.outcomes = {str(column): outcome_named(kind) for column, kind in measured.items()}
         self.covariates = self._keyed_formulas(covariates)
         tables = _mapping(background, "background", '{"1>3": fm.LifeTable(...)}')
         tables = {self._move(name, "background"): table for name, table in tables.items()}
@@ -102,6 +104,12 @@ class Structure:
         )
         return other
 
+    def with_outcomes(self, outcomes: Mapping[str, Outcome]) -> Self:
+        """The same model, with the states or levels of some outcomes settled."""
+        other = self.with_families({})
+        other.outcomes = self.outcomes | dict(outcomes)
+        return other
+
     @cached_property
     def memoryless(self) -> Flags:
         """By state: whether what happens next is the same however long one has been there."""
@@ -123,7 +131,7 @@ class Structure:
 
     def record_parameters(self, initial: Sequence[int] = ()) -> list[Parameter]:
         """Those of what is recorded. `initial` is as in `Parameters`."""
-        return record_parameters(self.states, self.misread, initial)
+        return record_parameters(self.states, self.misread, initial, self.outcomes)
 
     def formula_on(self, parameter: Parameter) -> str | None:
         """The formula that acts on a parameter."""
@@ -137,7 +145,7 @@ class Structure:
     @cached_property
     def record_formulas(self) -> tuple[str, ...]:
         """Those that act on what is recorded, and read each row's own covariates."""
-        return tuple(dict.fromkeys(filter(None, map(self.formula_on, self._possible_records))))
+        return tuple(dict.fromkeys(filter(None, map(self.formula_on, self.possible_records))))
 
     @cached_property
     def hazard_formulas(self) -> tuple[str, ...]:
@@ -148,7 +156,8 @@ class Structure:
         return tuple(dict.fromkeys(filter(None, texts)))
 
     @property
-    def _possible_records(self) -> list[Parameter]:
+    def possible_records(self) -> list[Parameter]:
+        """The parameters of what is recorded, whichever first states a study has."""
         return self.record_parameters([0, *range(len(self.states))])
 
     @cached_property
@@ -216,7 +225,7 @@ class Structure:
         moves = [move.name for move in self.transitions]
         if not isinstance(covariates, Mapping):
             return dict.fromkeys(moves, _checked_formula(covariates))
-        declared = [*self.hazard_parameters, *self._possible_records]
+        declared = [*self.hazard_parameters, *self.possible_records]
         known = [*moves, *filter(None, (key for p in declared for key in (p.group, p.name)))]
         formulas = {}
         for given, formula in covariates.items():

@@ -18,6 +18,7 @@ from fastmsm.model.estimates import warn_if_relearned
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.provenance import provenance_of
+from fastmsm.model.records.measurements import first_states_named, settled_by_names
 from fastmsm.model.structure import Structure
 
 _OF_A_STUDY = re.compile(r"\.initial(:|$)")  # the chances of first states, and their effects
@@ -71,6 +72,7 @@ def read_given(
 
     With `formulas`, the other formulas' rows of z are 0.
     """
+    model = settled_by_names(model, params)
     formulas = model.formulas if formulas is None else formulas
     coding = known = provenance_of(model, params).coding
     if coding is not None:
@@ -85,8 +87,12 @@ def read_given(
         coding = learn_coding(formulas, table, _levels_named(formulas, params, table))[0]
         coding.formulas, coding.names = model.formulas, _columns_named(model, params) | coding.names
         z = coding.encode(table, formulas)
-    parameters = Parameters(model, coding)
-    of_study = [name for name in getattr(params, "keys", list)() if _OF_A_STUDY.search(str(name))]
+    names = list(getattr(params, "keys", list)())
+    # The chances of first states belong to a study, unless they are asked for by their formula.
+    asked = {model.formula_on(p) for p in model.possible_records if p.kind == "initial"}
+    initial = first_states_named(model, names) if asked & set(formulas) else []
+    parameters = Parameters(model, coding, initial)
+    of_study = [name for name in names if _OF_A_STUDY.search(str(name)) and not initial]
     if isinstance(params, pd.Series):
         params = params.drop(of_study)
     elif of_study:
@@ -101,7 +107,7 @@ def _columns_named(model: Structure, params: Params) -> dict[str, list[str]]:
     """By formula: its columns, as far as the names of the given effects show them."""
     names = [str(name) for name in getattr(params, "keys", list)()]
     columns: dict[str, list[str]] = {text: [] for text in model.formulas}
-    for p in [*model.hazard_parameters, *model.record_parameters()]:
+    for p in [*model.hazard_parameters, *model.possible_records]:
         own = [name[len(p.name) + 1 :] for name in names if name.startswith(f"{p.name}:")]
         if (text := model.formula_on(p)) and own:
             columns[text] = own

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Positions
-from fastmsm.reference.batches import Batch, diagonals
+from fastmsm.reference.batches import Batch, diagonals, identities
 from fastmsm.reference.intervals import Carrier
 from fastmsm.reference.rates import Rates, off_diagonal
+from fastmsm.reference.records import record_scores, with_slopes_at_zero
 
 
 def chain_of_steps(chains: Chains) -> Positions:
@@ -17,18 +19,11 @@ def chain_of_steps(chains: Chains) -> Positions:
 
 
 def select(chains: Chains, keep: Flags) -> Chains:
-    steps = keep[chain_of_steps(chains)]
-    return replace(
-        chains,
+    return chains.with_steps(
+        np.flatnonzero(keep[chain_of_steps(chains)]),
         offsets=np.append(0, np.cumsum(np.diff(chains.offsets)[keep])).astype(np.int32),
         first=chains.first[keep],
         weight=chains.weight[keep],
-        start=chains.start[steps],
-        end=chains.end[steps],
-        outcome=chains.outcome[steps],
-        given=chains.given[steps],
-        ending=chains.ending[steps],
-        z=chains.z[:, steps],
     )
 
 
@@ -49,12 +44,12 @@ def after_ending(chains: Chains, rates: Rates, columns: Floats) -> Floats:
 
 def logliks(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
     """Each chain's log-likelihood; -inf if it is impossible."""
-    single = np.diff(chains.offsets) == 1
+    single = (np.diff(chains.offsets) == 1) & (chains.terms is None)
     result = np.empty(len(single))
     if single.any():
         result[single] = _one_step_logliks(carrier, select(chains, single), phi)
     if not single.all():
-        result[~single] = Forward.of(carrier, select(chains, ~single), phi).loglik
+        result[~single] = Forward.of(carrier, select(chains, ~single), phi, False).loglik
     return result
 
 
@@ -76,75 +71,91 @@ def _steps_by_position(chains: Chains) -> list[Positions]:
     return np.split(np.argsort(position, kind="stable"), np.cumsum(np.bincount(position))[:-1])
 
 
+def _shares(logs: Floats, total: Floats) -> Floats:
+    return np.where(np.isfinite(total), np.exp(logs - total), 0.0)
+
+
+class Backward(NamedTuple):
+    """The derivatives of each chain's log-likelihood."""
+
+    by_after: Floats  # steps x states: by q
+    states: Floats  # steps x states: by the log of the factor, which is the state's chance
+    first_states: Floats  # chains x states: by the log of the first vector
+    by_records: Floats  # chains x phi: by the parameters of the factors
+
+
 @dataclass(frozen=True)
 class Forward:
-    """The forward pass. Arrays are by step, in the letters of `Chains`."""
+    """The forward pass, in logs. Arrays are by step, in the letters of `Chains`."""
 
     chains: Chains
+    phi: Floats
     rates: Rates
-    table: Floats
     through: Floats  # P E, between the states that the records allow
+    arrivals: Floats  # P, in the steps that have a `given`
     keeps: Floats  # P table[given]; ones without a `given`
-    before: Floats  # a
-    after: Floats  # q
-    chance: Floats  # q . table[outcome]
-    kept: Floats  # p . table[given]; 1 without a `given`
+    log_before: Floats  # a
+    log_after: Floats  # q
+    log_factor: Floats
+    log_chance: Floats  # q . f
 
     @classmethod
-    def of(cls, carrier: Carrier, chains: Chains, phi: Floats) -> Forward:
-        table, rates = chains.table_at(phi), Rates.of(carrier.layout, phi, chains.z)
-        allowed = table != 0
-        allowed[chains.entries[:, 1], chains.entries[:, 2]] = True  # a 0 there has a derivative
-        chain = chain_of_steps(chains)
-        opening = np.arange(len(chain)) == chains.offsets[chain]
-        previous = np.where(opening, chains.first[chain], np.roll(chains.outcome, 1))
+    def of(cls, carrier: Carrier, chains: Chains, phi: Floats, slopes: bool = True) -> Forward:
+        phi = with_slopes_at_zero(chains, phi) if slopes else phi
+        rates, (vectors, factor) = Rates.of(carrier.layout, phi, chains.z), chains.log_factors(phi)
+        chain, allowed = chain_of_steps(chains), factor > -np.inf
+        previous = np.roll(allowed, 1, axis=0)
+        previous[chains.offsets[:-1]] = vectors > -np.inf
 
-        outcomes = after_ending(chains, rates, diagonals(allowed[chains.outcome]))
-        batch = Batch(rates, chains.start, chains.end, diagonals(allowed[previous]), outcomes)
-        through = carrier.carry(batch)
+        outcomes = after_ending(chains, rates, diagonals(allowed))
+        batch = Batch(rates, chains.start, chains.end, diagonals(previous), outcomes)
+        through = np.maximum(carrier.carry(batch), 0)
         keeps, some = np.ones(through.shape[:2]), chains.given >= 0
-        if some.any():
-            given = replace(batch[some], right=table[chains.given[some], :, None])
-            keeps[some] = carrier.carry(given)[:, :, 0]
+        everywhere = identities(some.sum(), keeps.shape[1])
+        arrivals = carrier.carry(replace(batch[some], right=everywhere))
+        keeps[some] = np.einsum("nij,nj->ni", arrivals, chains.rows_at(phi, chains.given)[some])
 
         before, after, chance = np.empty_like(keeps), np.empty_like(keeps), np.empty(len(chain))
-        vectors = table[chains.first]
         for steps in _steps_by_position(chains):
             before[steps] = vectors[chain[steps]]
-            after[steps] = np.einsum("ni,nij->nj", before[steps], through[steps])
-            weighed = after[steps] * table[chains.outcome[steps]]
-            chance[steps] = weighed.sum(axis=1)
-            vectors[chain[steps]] = weighed / chance[steps, None]
-        kept = np.where(some, (before * keeps).sum(axis=1), 1.0)
-        return cls(chains, rates, table, through, keeps, before, after, chance, kept)
+            after[steps] = np.logaddexp.reduce(before[steps, :, None] + np.log(through[steps]), 1)
+            chance[steps] = np.logaddexp.reduce(after[steps] + factor[steps], axis=1)
+            vectors[chain[steps]] = after[steps] + factor[steps] - chance[steps, None]
+        return cls(chains, phi, rates, through, arrivals, keeps, before, after, factor, chance)
+
+    @property
+    def before(self) -> Floats:
+        return np.exp(self.log_before)
+
+    @property
+    def kept(self) -> Floats:
+        """p . table[given]; 1 without a `given`."""
+        return np.where(self.chains.given >= 0, (self.before * self.keeps).sum(axis=1), 1.0)
 
     @property
     def loglik(self) -> Floats:
-        terms = np.log(self.chance) - np.log(self.kept)
+        terms = self.log_chance - np.log(self.kept)
         loglik = np.bincount(chain_of_steps(self.chains), terms, len(self.chains.first))
         return np.where(np.isfinite(loglik), loglik, -np.inf)
 
-    def backward(self, n_phi: int) -> tuple[Floats, Floats]:
-        """The derivatives of each chain's log-likelihood by each step's q (steps x states), and by
-        the probabilities of `entries` (chains x phi)."""
-        chains, chain = self.chains, chain_of_steps(self.chains)
-        by_weighed = np.empty_like(self.after)  # by q * table[outcome]
-        by_first = np.zeros((len(chains.first), self.table.shape[1]))
-        future = np.ones_like(by_first)
+    def backward(self, with_lost: bool = False) -> Backward:
+        """`with_lost` counts the first states of those who were kept out, as the E-step must."""
+        chains, chain, before = self.chains, chain_of_steps(self.chains), self.before
+        last, states = chains.offsets[1:] - 1, np.empty_like(self.log_after)
+        future = _shares((self.log_after + self.log_factor)[last], self.log_chance[last, None])
+        # A step with a `given` is blind to the scale of its a, so it leaves the previous step's
+        # log(chance) standing: that is the 1.
+        blind = np.ones(len(chain))
+        blind[chains.offsets[:-1]] = with_lost / self.kept[chains.offsets[:-1]]
+        by_given = before * (blind[:, None] - self.keeps / self.kept[:, None])
+        by_given[chains.given < 0] = 0
         for steps in reversed(_steps_by_position(chains)):
-            by_weighed[steps] = future[chain[steps]] / self.chance[steps, None]
-            by_after = by_weighed[steps] * self.table[chains.outcome[steps]]
-            by_before = np.einsum("nij,nj->ni", self.through[steps], by_after)
-            # A step with a `given` is blind to the scale of its a, so it leaves the previous
-            # step's log(chance) standing: that is the 1.
-            given = chains.given[steps, None] >= 0
-            by_before -= given * self.keeps[steps] / self.kept[steps, None]
-            by_first[chain[steps]], future[chain[steps]] = by_before, by_before + given
-
-        by_outcome = by_weighed * self.after
-        by_entries = np.zeros((len(chains.first), n_phi))
-        for index, row, state in chains.entries:
-            by_entries[:, index] += np.where(chains.first == row, by_first[:, state], 0.0)
-            uses = chains.outcome == row
-            by_entries[:, index] += np.bincount(chain[uses], by_outcome[uses, state], len(by_first))
-        return by_weighed * self.table[chains.outcome], by_entries
+            states[steps] = future[chain[steps]]
+            routes = self.log_before[steps, :, None] + np.log(self.through[steps])
+            origins = _shares(routes, self.log_after[steps, None])
+            future[chain[steps]] = np.einsum("nij,nj->ni", origins, states[steps]) + by_given[steps]
+        by_after = np.where(states == 0, 0, states * np.exp(-self.log_after))
+        by_kept, some = np.zeros_like(states), chains.given >= 0
+        by_kept[some] = -np.einsum("ni,nij->nj", (before / self.kept[:, None])[some], self.arrivals)
+        by_records = record_scores(chains, self.phi, future, states, by_kept)
+        return Backward(by_after, states, future, by_records)

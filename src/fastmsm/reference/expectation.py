@@ -25,12 +25,7 @@ def expect(carrier: Carrier, chains: Chains, phi: Floats, with_nodes: bool) -> E
     counted = chains.weight != 0
     counted[counted] = np.isfinite(logliks(carrier, select(chains, counted), phi))
     forward = Forward.of(carrier, select(chains, counted), phi)
-    by_after, by_entries = forward.backward(len(phi))
-    # The people kept out at the first step had a first state too.
-    kept_chains, opening = forward.chains, forward.chains.offsets[:-1]
-    everyone = (kept_chains.given[opening] >= 0) / forward.kept[opening]
-    for index, row, _ in chains.entries:
-        by_entries[:, index] += (kept_chains.first == row) * everyone
+    by_after, chances, first_chances, by_records = forward.backward(with_lost=True)
     found = Nodes(*map(np.concatenate, zip(*_all_nodes(carrier, forward, by_after), strict=True)))
 
     chain = chain_of_steps(chains)
@@ -40,11 +35,16 @@ def expect(carrier: Carrier, chains: Chains, phi: Floats, with_nodes: bool) -> E
     time = np.zeros((len(chain), layout.n_states))
     np.add.at(moves, step, weight * found.moves)
     np.add.at(time, step, weight * found.stay)
+    states, first_states = np.zeros_like(time), np.zeros((len(counted), layout.n_states))
+    states[counted[chain]], first_states[counted] = chances, first_chances
+    is_entry = np.isin(range(len(phi)), chains.entries[:, 0])
     shown = np.lexsort((found.time, step))[: None if with_nodes else 0]
     return Expectation(
         moves=moves,
         time=time,
-        counts=phi * (chains.weight[counted] @ by_entries),
+        counts=is_entry * phi * (chains.weight[counted] @ by_records),
+        states=states * chains.weight[chain, None],
+        first_states=first_states * chains.weight[:, None],
         node_step=step[shown].astype(np.int32),
         node_time=found.time[shown],
         node_moves=(weight * found.moves)[shown],
@@ -70,7 +70,7 @@ def _all_nodes(carrier: Carrier, forward: Forward, by_after: Floats) -> Iterator
     behind = after_ending(chains, rates, by_after[:, :, None])[:, :, 0]
     # For each person in the data, (1 - g) / g were kept out. Their histories are missing data.
     some = chains.given >= 0
-    behind[some] += (1 - forward.table[chains.given[some]]) / forward.kept[some, None]
+    behind[some] += (1 - chains.rows_at(forward.phi, chains.given)[some]) / forward.kept[some, None]
     for pieces, matrix, at_start in reversed(list(zip(windows, matrices, at_starts, strict=True))):
         found = lay_nodes(carrier, pieces, at_start, behind[pieces.rows])
         if layout.flags("is_constant")[pieces.rates.acting].all():

@@ -21,9 +21,9 @@ STEP = 1e-3
 def scores(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
     """Chains x phi, for chains that are possible at `phi`."""
     result = np.zeros((len(chains.first), len(phi)))
-    if len(chains.entries):
+    if len(chains.entries) or chains.terms is not None:
         # No step suits a probability that may be 0, or tiny beside the other terms of its sum.
-        _, result = Forward.of(carrier, chains, phi).backward(len(phi))
+        result = Forward.of(carrier, chains, phi).backward().by_records
     sensitivity = _by_phi(carrier.layout, phi, np.append(chains.start, chains.end), chains.z)
     for index in np.flatnonzero(sensitivity):
         along = np.arange(len(phi)) == index

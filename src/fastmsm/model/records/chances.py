@@ -1,4 +1,7 @@
-"""The chances of each reading of a true state, and of each first state."""
+"""The chances of each reading of a true state, and of each first state.
+
+`z` is the coding's columns x rows. Without it there is one row, with every covariate at 0.
+"""
 
 from __future__ import annotations
 
@@ -6,49 +9,62 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.values import first_values, reading_values
 
 
 def reading_slots(parameters: Parameters, true: int) -> dict[int, int]:
     """By reading, the right one first: its chance's place in phi. Empty if never misread."""
-    model = parameters.model
-    wrong = {
-        s: parameters.by_name[f"{model.move_name(r, s)}.misread"].slot
-        for r, s in model.misread
-        if r == true
-    }
-    return wrong and {true: parameters.rest_slot(f"misread {true}"), **wrong}
+    readings, values = reading_values(parameters, true)
+    return {readings[i]: values.slots[i] for i in range(-1, len(readings) - 1) if readings}
 
 
 def first_slots(parameters: Parameters) -> dict[int, int]:
     """By first state, the unnamed one first: its chance's place in phi. Empty if not estimated."""
-    states = parameters.model.states
-    named = {r: parameters.by_name[f"{states[r]}.initial"].slot for r in parameters.initial[1:]}
-    return named and {parameters.initial[0]: parameters.rest_slot("initial"), **named}
+    states, values = first_values(parameters)
+    return {states[i]: values.slots[i] for i in range(-1, len(states) - 1) if states}
 
 
-def misreading(parameters: Parameters, x: Floats) -> Floats:
-    """true states x recorded states."""
-    chances, phi = np.eye(len(parameters.model.states)), parameters.to_phi(x)
-    for true, row in enumerate(chances):
-        slots = reading_slots(parameters, true)
-        row[list(slots)] = phi[list(slots.values())]
+def readings_of(parameters: Parameters, phi: Floats, true: int, z: Floats) -> Floats:
+    """rows x recorded states."""
+    chances = np.eye(len(parameters.model.states))[np.full(z.shape[1], true)]
+    readings, values = reading_values(parameters, true)
+    chances[:, readings] = values.under(phi, z).T
     return chances
 
 
-def first_states(parameters: Parameters, x: Floats) -> Floats:
-    """By state: the estimated mix at the first visit."""
-    chances, slots = np.zeros(len(parameters.model.states)), first_slots(parameters)
-    chances[list(slots)] = parameters.to_phi(x)[list(slots.values())]
-    return chances
+def misreading(parameters: Parameters, x: Floats, z: Floats | None = None) -> Floats:
+    """true states x recorded states; given z, that for each row."""
+    phi, rows = parameters.to_phi(x), _rows(parameters, z)
+    by_state = [readings_of(parameters, phi, r, rows) for r in range(len(parameters.model.states))]
+    return np.stack(by_state, axis=1)[0 if z is None else slice(None)]
 
 
-def draw_readings(parameters: Parameters, x: Floats, state: Ints, rng: np.random.Generator) -> Ints:
+def first_states(parameters: Parameters, x: Floats, z: Floats | None = None) -> Floats:
+    """The estimated mix at the first visit, by state; given z, that for each row."""
+    (states, values), rows = first_values(parameters), _rows(parameters, z)
+    chances = np.zeros((rows.shape[1], len(parameters.model.states)))
+    chances[:, states] = values.under(parameters.to_phi(x), rows).T
+    return chances[0 if z is None else slice(None)]
+
+
+def draw_readings(
+    parameters: Parameters,
+    x: Floats,
+    state: Ints,
+    rng: np.random.Generator,
+    z: Floats | None = None,
+) -> Ints:
     """What is recorded of these true states."""
     if not parameters.model.misread:
         return state
-    chances, recorded, draw = misreading(parameters, x), state.copy(), rng.random(len(state))
+    phi, recorded, draw = parameters.to_phi(x), state.copy(), rng.random(len(state))
     for true, other in parameters.model.misread:
-        chance = chances[true, other] * (state == true)
+        chance = readings_of(parameters, phi, true, _rows(parameters, z))[:, other]
+        chance = chance * (state == true)
         recorded[(draw >= 0) & (draw < chance)] = other
         draw -= chance
     return recorded
+
+
+def _rows(parameters: Parameters, z: Floats | None) -> Floats:
+    return np.zeros((len(parameters.coding.columns), 1)) if z is None else z

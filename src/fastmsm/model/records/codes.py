@@ -15,29 +15,37 @@ from fastmsm.labels import as_label, find_label
 from fastmsm.model.structure import Structure, one_or_many
 
 Censored = Mapping[Any, Iterable[object]]
+BLANK = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """What can be recorded: each state, then each code that means "one of these"."""
+    """What can be recorded: each state, then each code that means "one of these".
+
+    With outcomes, a blank is one more code: any state that can be left, or `censored[None]`.
+    """
 
     labels: list[str]
     members: Flags  # codes x states
+    blank: int = -1
 
     @classmethod
     def of(cls, model: Structure, censored: Censored | None) -> Codes:
         labels, members = list(model.states), list(np.eye(len(model.states), dtype=bool))
-        for code, states in (censored or {}).items():
+        codes = {BLANK if code is None else code: own for code, own in (censored or {}).items()}
+        if model.outcomes:
+            codes.setdefault(BLANK, [state for state in labels if state not in model.absorbing])
+        for code, states in codes.items():
             if as_label(code) in labels:
                 raise ModelError(f"censored: {code!r} is a state already. Use a code of its own.")
             labels.append(as_label(code))
             members.append(state_mask(model, states, f"censored[{code!r}]"))
             if not members[-1].any():
                 raise ModelError(f"censored[{code!r}] lists no states. List those it may mean.")
-        return cls(labels, np.array(members))
+        return cls(labels, np.array(members), labels.index(BLANK) if BLANK in codes else -1)
 
     def read(self, table: Table, column: str, seen: tuple[Ints, list[str]]) -> Ints:
-        """Each row's code, -1 if missing, from `table.labels(column)`."""
+        """Each row's code, `blank` if missing, from `table.labels(column)`."""
         codes, labels = seen
         found = [find_label(label, self.labels) for label in labels]
         if None in found:
@@ -48,13 +56,18 @@ class Codes:
                 f"{suggestion(labels[unknown], self.labels)} If it means one of several states, "
                 "say which with censored=."
             )
-        return np.array([*found, -1], dtype=np.int32)[codes]
+        return np.array([*found, self.blank], dtype=np.int32)[codes]
+
+    @property
+    def is_reading(self) -> Flags:
+        """By code: false for the blank, which says nothing and so can't be wrong."""
+        return np.asarray(np.arange(len(self.labels)) != self.blank)
 
     def support(self, model: Structure) -> Flags:
         """codes x states: the true states that can be recorded as each code."""
         support = self.members.copy()
         for true, recorded in model.misread:
-            support[:, true] |= self.members[:, recorded]
+            support[:, true] |= self.members[:, recorded] & self.is_reading
         return support
 
     def coarsening(self, code: Ints, weight: Floats) -> Floats:
