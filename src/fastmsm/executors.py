@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 _LARGEST_BATCH = 8
 _WAITING = 3  # batches for each worker that are sent ahead
 _UNKNOWN_WORKERS = 64
+_PIECE = 4_000_000  # bytes; Dask warns of a task that carries over 10 MB
 _unpacked: dict[str, Callable[[Any], Any]] = {}  # in a worker: the latest job, by its token
 
 
@@ -82,15 +83,27 @@ class _Dispatcher:
         if isinstance(executor, ThreadPoolExecutor):
             return
         self.token, self.parcel = uuid.uuid4().hex, _packed(job)
+        self.held: Any = None
         if self.is_dask:
-            self.workers = sum(executor.nthreads().values()) or self.workers
-            self.parcel = executor.scatter(self.parcel, broadcast=True, hash=False)
+            # An adaptive cluster grows only if there are tasks waiting.
+            self.workers = max(sum(executor.nthreads().values()), self.workers)
+
+    def _on_cluster(self) -> Any:
+        """The job as a task's result, which unlike scattered data outlives any worker."""
+        if self.held is None or self.held.cancelled():
+            submit = partial(self.executor.submit, pure=False)
+            starts = range(0, len(self.parcel), _PIECE)
+            pieces = [submit(bytes, self.parcel[first : first + _PIECE]) for first in starts]
+            self.held = submit(b"".join, pieces)
+        return self.held
 
     def submit(self, batch: Sequence[Any], with_job: bool) -> Any:
         if isinstance(self.executor, ThreadPoolExecutor):
             return self.executor.submit(lambda: [self.stop.is_set() or self.job(t) for t in batch])
         if self.is_dask:
-            return self.executor.submit(_run_batch, self.token, self.parcel, batch, pure=False)
+            return self.executor.submit(
+                _run_batch, self.token, self._on_cluster(), batch, pure=False
+            )
         parcel = self.parcel if with_job else None
         return self.executor.submit(_run_batch, self.token, parcel, batch)
 

@@ -234,7 +234,14 @@ def test_dates_in_some_partitions_only_are_refused():
         fm.Model(ILLNESS_MOVES).fit(fm.Panel(in_parts(first, second), unit="years"))
 
 
-def test_a_folder_of_parquet_files(tmp_path):
+@pytest.fixture(params=[0, 2**28], ids=["by Dask", "in memory"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr("fastmsm.studies.partitioned._IN_MEMORY", request.param)
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+def test_a_folder_of_parquet_files(tmp_path, either_way):
     data, model = examinations(), fm.Model.progressive(3, covariates={"1>2": "region + bmi"})
     local = model.fit(fm.CrossSection(data))
     for name, keys in (("plain", None), ("by_region", ["region"])):
@@ -244,7 +251,7 @@ def test_a_folder_of_parquet_files(tmp_path):
         assert f"3000 people in 3000 rows of {name}" in repr(fit)
 
 
-def test_folders_that_are_no_cohort(tmp_path):
+def test_folders_that_are_no_cohort(tmp_path, either_way):
     with pytest.raises(fm.DataError, match="it is a folder"):
         fm.CrossSection(tmp_path)
     (tmp_path / "part.0.parquet").write_text("age,state\n50,1\n")

@@ -122,7 +122,8 @@ def test_dates_are_not_numbers():
 def test_labels_merge_spellings_and_ids_do_not():
     codes, labels = column([2, "1", 1.0, " 2 ", None, " ", "None"], object).labels("x")
     assert (codes.tolist(), labels) == ([0, 1, 1, 0, -1, -1, 2], ["2", "1", "None"])
-    codes, ids = column(["007", "7", " 7", ""]).groups("x")
+    with pytest.warns(DataWarning, match="'7' in column 'x' differs from the id '007'"):
+        codes, ids = column(["007", "7", " 7", ""]).groups("x")
     assert (codes.tolist(), ids.tolist()) == ([0, 1, 1, -1], ["007", "7"])
     assert list(map(str, column([7.0, NAN]).groups("x")[1])) == ["7"]
 

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastmsm.distributed.changes import unchanged
 from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_constants
 from fastmsm.distributed.objective import DistributedObjective
 from fastmsm.distributed.partition_summary import PartitionSummary, split_subjects, total_facts
 from fastmsm.distributed.partitions import Partitions, current_scheduler, partitions_of
-from fastmsm.errors import DataError, DataWarning, warn
+from fastmsm.errors import DataError, DataWarning, held_warnings, warn
 from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind, objective_of
 from fastmsm.likelihood.chains import initial_states
@@ -77,6 +78,7 @@ def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> Dis
 def _studies_of(study: Partitioned) -> Partitions[Study]:
     """The study of each partition that has rows."""
     tables = partitions_of(study.data, study.name, current_scheduler())
+    tables = unchanged(tables, study.digests)
     tables = tables.where([n_rows > 0 for n_rows in tables.ask(len)])
     studies: Partitions[Study] = tables.keep(partial(study.kind, **study.options))
     column = study.kind.subject_column(study.options)
@@ -99,7 +101,8 @@ def _coding_of(model: Structure, checked: Partitions[_Checked]) -> Coding:
 
 
 def _subjects(column: str, study: Study) -> tuple[str | None, NDArray[Any]]:
-    return study.table.name, study.table.groups(column)[1]
+    with held_warnings():  # the study has given them
+        return study.table.name, study.table.groups(column)[1]
 
 
 def _check(model: Structure, study: Study) -> _Checked:

@@ -11,7 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.errors import DataError, listing
+from fastmsm.errors import DataError, DataWarning, listing, warn
+from fastmsm.io.ids import spelled_twice
 from fastmsm.studies.base import DataFacts
 
 _MOST_DETAILED = 3  # partitions whose dropped rows are listed
@@ -67,6 +68,8 @@ def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:
     )
     split = every[every.duplicated()].unique()
     if split.empty:
+        if twice := spelled_twice(every.to_numpy()):
+            warn(f"The id {every[twice[0]]!r} {twice[1]}", DataWarning)
         return ""
     holders = np.repeat(np.arange(len(ids)), list(map(len, ids)))[every == split[0]]
     places = " and in ".join(str(parts[holder][0]) for holder in holders[:2])

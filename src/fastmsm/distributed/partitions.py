@@ -15,7 +15,9 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 
 from fastmsm.errors import DataError, ModelError, held_warnings, warn
-from fastmsm.studies.partitioned import PARQUET_SUFFIXES, Partition
+from fastmsm.io.frames import without_arrow_types
+from fastmsm.io.source import PARQUET_SUFFIXES
+from fastmsm.studies.partitioned import Partition
 
 Value = TypeVar("Value")
 Result = TypeVar("Result")
@@ -49,8 +51,8 @@ class Partitions(Generic[Value]):
 
     def compare(self, part: Callable[[Value], Any], whole: Callable[[list[Any]], Result]) -> Result:
         """`whole` of every value's `part`. The parts meet on a worker, not here."""
-        task = _dask("delayed").delayed(lambda *outcomes: whole(_unwrap(outcomes)))
-        result: Result = self._compute([task(*self._then(part))])[0]
+        task = _dask("delayed").delayed(lambda *got: _attempt(whole, _Outcome(_unwrap(got), "", 0)))
+        result: Result = _unwrap(self._compute([task(*self._then(part))]))[0]
         return result
 
     def where(self, chosen: Sequence[bool]) -> Partitions[Value]:
@@ -105,7 +107,7 @@ def _dask(module: str) -> Any:
         return import_module(f"dask.{module}")
     except ImportError as error:
         raise DataError(
-            "A folder of Parquet files is fitted with Dask, which is not installed. "
+            "Partitioned data are fitted with Dask, of which some part is not installed. "
             'Install fastmsm with its "dask" extra.'
         ) from error
 
@@ -127,15 +129,16 @@ class _Outcome:
 
 
 def _as_partition(frame: pd.DataFrame, place: str) -> _Outcome:
-    key = frame.index.name
+    key, frame = frame.index.name, without_arrow_types(frame.copy(deep=False))
     if key is not None and key not in frame.columns:  # set_index is how Dask groups rows
-        frame = frame.copy(deep=False)
         frame[key] = frame.index
-    return _Outcome(Partition(frame, place), place, int(frame.memory_usage().sum()))
+    return _Outcome(Partition.of(frame, place), place, int(frame.memory_usage().sum()))
 
 
 def _attempt(step: Callable[[Any], object], given: _Outcome) -> _Outcome:
-    outcome = _Outcome(None, given.place, given.n_bytes)
+    outcome = _Outcome(None, given.place, given.n_bytes, given.error)
+    if given.error:  # in making a lost partition again
+        return outcome
     with held_warnings() as outcome.warnings:
         try:
             outcome.value = step(given.value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 MISSING = (".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "NaN", "nan", "NULL", "<NA>", "NaT")
 # Missing among numbers or dates, where it can't be a level. ".A" is a SAS or Stata special missing.
 _NO_VALUE = re.compile(r"|\.[a-z_]?|<?na>?|#?n/a|n\.a\.|na[nt]|null|#null!", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"[-–—−?？_*/.]+|n\.a\.|n/a|#n/a|<na>|nan", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(
     ("false", "f", "no", "n"), False
@@ -50,6 +52,16 @@ def distinct(column: pd.Series[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, values.tolist()
 
 
+def seldom_repeats(column: pd.Series[Any]) -> bool:
+    """Whether a long column of text has so few repeats that `distinct` would save nothing."""
+    some = column.iloc[:: 1 + len(column) // 5000]
+    return (
+        len(column) > 5000
+        and pd.api.types.is_string_dtype(some.dropna())
+        and (some.nunique() > 0.99 * some.count())
+    )
+
+
 def spread(values: Any, codes: NDArray[np.integer[Any]], missing: Any, dtype: Any) -> NDArray[Any]:
     """Undo `distinct`: each row's item of `values`, or `missing` where its code is -1."""
     lookup = np.empty(len(values) + 1, dtype=dtype)
@@ -62,6 +74,25 @@ def tidy(text: str) -> str:
     if not text.isascii() or "\0" in text:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())
+
+
+def are_tidy(texts: list[str]) -> bool:
+    """True only if `tidy` would change none of them. It is quick, and may miss some that are."""
+    joined = "|".join(["", *texts, ""])
+    if not joined.isascii():
+        return False
+    letters = np.frombuffer(joined.encode(), np.uint8)
+    spaces = np.flatnonzero(letters == ord(" "))
+    beside = letters[np.concatenate([spaces - 1, spaces + 1])]
+    return bool(letters.min() >= ord(" ") and not np.isin(beside, list(b" |")).any())
+
+
+def placeholders_among(levels: Sequence[str]) -> list[str]:
+    """The levels that probably stand for a missing value. Beside "+", "-" is a test's result."""
+    signs = any(level.startswith("+") for level in levels)
+    return [
+        level for level in levels if _PLACEHOLDER.fullmatch(level) and not (signs and level == "-")
+    ]
 
 
 def plain_number(text: str, decimal: str) -> str | None:

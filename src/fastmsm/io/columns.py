@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastmsm.errors import DataError
-from fastmsm.io import cells
+from fastmsm.io import cells, dates
 from fastmsm.io.source import Options, Rows, option
 from fastmsm.labels import as_label
 
@@ -39,7 +40,11 @@ def settle_columns(rows: Rows, options: Options) -> None:
     """Give each column its type and a name, and drop empty rows and nameless empty columns."""
     marks = missing_marks(options)
     raw = [rows.frame.iloc[:, c] for c in range(rows.frame.shape[1])]
-    texts = {c: _study(column, marks) for c, column in enumerate(raw) if _is_text(column)}
+    texts = {
+        c: _study(column, marks)
+        for c, column in enumerate(raw)
+        if _is_text(column) and not _is_settled(column)
+    }
     shown = {mark for column in texts.values() for mark in column.shown}
     if rows.sep and any(_has_fractions(column) for column in raw):
         shown.add(".")
@@ -72,6 +77,17 @@ def drop_rows(rows: Rows, positions: list[int]) -> None:
 
 def _is_text(column: pd.Series[Any]) -> bool:
     return column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+
+
+def _is_settled(column: pd.Series[Any]) -> bool:
+    """Whether a long column, as of timestamps, is text that needs no look at each cell."""
+    return (
+        cells.seldom_repeats(column)
+        and not _study(column.iloc[:1000], missing_marks(Options())).numeric
+        and pd.api.types.infer_dtype(column, skipna=False) == "string"
+        and not column.hasnans
+        and cells.are_tidy(column.tolist())
+    )
 
 
 def _has_fractions(column: pd.Series[Any]) -> bool:
@@ -132,11 +148,8 @@ def _convert(column: _Column, decimal: str, marks: set[str]) -> Any:
         truth = pd.array(cells.spread(flags, codes, None, object), dtype="boolean")
         return truth if truth.isna().any() else truth.to_numpy(dtype=bool)
     if known and all(isinstance(v, dt.date) for v in known):
-        return (
-            pd.to_datetime(pd.Series(values), utc=True)
-            .dt.tz_convert(None)
-            .array.take(codes, allow_fill=True)
-        )
+        moments = pd.to_datetime(pd.Series(values), utc=True).dt.tz_convert(None)
+        return _retype(pd.Series(moments.array.take(codes, allow_fill=True)), marks)
     if column.numeric:
         plain = [(cells.plain_number(v, decimal) or v) if isinstance(v, str) else v for v in values]
         numbers = [np.nan if v is None else cells.as_number(v) for v in plain]
@@ -151,6 +164,8 @@ def _convert(column: _Column, decimal: str, marks: set[str]) -> Any:
 
 def _would_merge(values: list[Any]) -> bool:
     """Whether ids that differ as text would be equal as floats, like "007" and "7"."""
+    if any(isinstance(v, int | Decimal) and abs(v) >= _EXACT for v in values):
+        return True
     digits = {v for v in values if isinstance(v, str) and v.isascii() and v.isdigit()}
     if any(len(v) > 15 and float(v) >= _EXACT for v in digits):
         return True
@@ -164,6 +179,12 @@ def _retype(column: pd.Series[Any], marks: set[str]) -> Any:
         merged, kept = pd.factorize(pd.Series([None if str(v) in marks else v for v in levels]))
         codes = cells.spread(merged, column.cat.codes.to_numpy(), -1, np.intp)
         return pd.Categorical.from_codes(codes, kept, ordered=column.cat.ordered)
+    if _is_text(column):
+        return pd.Series(column.mask(column.isin(marks)).to_numpy()).array
+    if column.dtype.kind == "M" and (dated := [mark for mark in marks if dates.is_date(mark)]):
+        days = dates.to_days(np.array(dated, object), None)[0]
+        moments = column.dt.tz_localize(None).to_numpy() - np.datetime64(0, "D")
+        column = column.mask(np.isin(moments / np.timedelta64(1, "D"), days))
     if column.dtype.kind not in "iuf":
         return column.array
     if missing := [x for x in map(cells.as_number, marks) if x is not None and not np.isnan(x)]:

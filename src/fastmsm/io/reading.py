@@ -49,7 +49,8 @@ def read_table(
     totals
         "drop" or "keep" a row that looks like totals.
     value_labels
-        Give the labels of a Stata or SPSS file in place of its codes.
+        Give the labels of a Stata or SPSS file in place of its codes, in the columns where most
+        values have one.
     """
     table = open_table(**locals())
     frame = table.frame

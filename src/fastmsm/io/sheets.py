@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
+from xml.etree import ElementTree
 
 from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
 from fastmsm.io import layout
 from fastmsm.io.source import Options, Rows, option
 from fastmsm.labels import find_label
+
+_ERROR_CELL = re.compile(
+    rb'<(?:\w+:)?c\b(?=[^>]* t="e")([^>]*)(?<!/)>(.*?)</(?:\w+:)?c>', re.DOTALL
+)
 
 
 def read_workbook(path: Path, options: Options) -> Rows:
@@ -73,23 +78,26 @@ def _with_tables(pages: Mapping[str, layout.Page]) -> list[str]:
 
 
 def _restore_errors(page: layout.Page, path: Path, sheet: str) -> None:
-    """calamine gives #DIV/0! and its like as empty cells; the slower openpyxl can see them."""
+    """calamine gives #DIV/0! and its like as empty cells, so they are sought in the sheet's XML."""
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
-        parts = (part for part in archive.namelist() if part.startswith("xl/worksheets/"))
-        if not any(b' t="e"' in archive.read(part) for part in parts if part.endswith(".xml")):
+        if "xl/workbook.xml" not in archive.namelist():
             return
-    import openpyxl
-
-    with path.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions that it doesn't know
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        grid = book[sheet].iter_rows(max_row=len(page.rows), max_col=len(page.rows[0]))
-        for row, seen in zip(page.rows, grid, strict=False):
-            for column, cell in enumerate(seen):
-                if cell.data_type == "e":
-                    row[column] = cell.value
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        about = next(s.attrib for s in book.iterfind(".//{*}sheet") if s.get("name") == sheet)
+        link = next(value for key, value in about.items() if key.endswith("}id"))
+        part = next(r.attrib["Target"] for r in links if r.get("Id") == link)
+        content = archive.read(part[1:] if part.startswith("/") else f"xl/{part}")
+    for attributes, inner in _ERROR_CELL.findall(content) if b' t="e"' in content else ():
+        at, value = re.search(rb' r="([A-Z]+)(\d+)"', attributes), re.search(rb"v>(#[^<]*)", inner)
+        if at is None:
+            raise DataError(f"{page.name} has a cell with an error, such as #DIV/0!. Correct it.")
+        column = sum((letter - 64) * 26**k for k, letter in enumerate(at[1][::-1]))
+        for row in page.rows[int(at[2]) - 1 : int(at[2])]:
+            if value and column <= len(row):
+                row[column - 1] = value[1].decode()
 
 
 def _fill_down(page: layout.Page, spans: list[tuple[int, int, int]]) -> None:

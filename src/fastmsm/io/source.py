@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
+import lzma
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +18,13 @@ from fastmsm.errors import DataError, suggestion
 
 FilePath = str | os.PathLike[str]
 Lines = range | NDArray[np.int64]
+
+PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+_PACKED: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh9": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,3 +92,19 @@ def read_bytes(path: FilePath, size: int = -1) -> bytes:
     except (OSError, ValueError) as error:
         cause = "it is a folder" if os.path.isdir(file) else getattr(error, "strerror", error)
         raise DataError(f"{str(file)[:200]!r} can't be read: {cause}.") from None
+
+
+def unpacked(data: bytes) -> bytes:
+    """`data` without gzip's, bzip2's or xz's packing, if they have any."""
+    return next((unpack for mark, unpack in _PACKED.items() if data.startswith(mark)), bytes)(data)
+
+
+def parquet_files(folder: Path) -> list[Path]:
+    """The parts of a table that Spark, Dask or Arrow wrote as a folder."""
+    files = []
+    for entry in sorted(folder.glob("[!._]*")):
+        if "=" in entry.name and entry.is_dir():  # as in region=north/part.0.parquet
+            files += parquet_files(entry)
+        elif entry.suffix in PARQUET_SUFFIXES:
+            files.append(entry)
+    return files

@@ -6,14 +6,14 @@ import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
-from fastmsm.io import cells, dates
+from fastmsm.io import cells, dates, ids
 from fastmsm.io.formats import read_rows
 from fastmsm.io.frames import snapshot
 from fastmsm.io.source import FilePath, Lines, Options
@@ -21,7 +21,7 @@ from fastmsm.labels import as_label, folded
 
 
 def load_table(data: object) -> Table:
-    """A `Table` from a pandas or Polars DataFrame, or from a file's path."""
+    """A `Table` from a pandas, Polars or Arrow frame, or from a file's path."""
     if isinstance(data, Table):
         return data
     if isinstance(data, str | os.PathLike):
@@ -29,10 +29,10 @@ def load_table(data: object) -> Table:
     own = snapshot(data)
     if own is None:
         raise DataError(
-            "The data must be a pandas or Polars DataFrame, or a file's path, "
+            "The data must be a pandas, Polars or Arrow DataFrame, or a file's path, "
             f"not {type(data).__name__}."
         )
-    return Table(own)
+    return Table.of(own)
 
 
 def open_table(path: FilePath, **options: Any) -> Table:
@@ -55,6 +55,14 @@ class Table:
     unit: str = "row"  # what `lines` counts
     header: int | None = None  # where the file's column names were
     dayfirst: bool | None = None  # as given when the file was opened
+    by_position: bool = False  # `lines` count from 0, since the index doesn't tell rows apart
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, name: str | None = None) -> Self:
+        """A frame's rows go by its index, unless that repeats, as it does after a `concat`."""
+        if frame.index.is_unique:
+            return cls(frame, name)
+        return cls(frame, name, range(len(frame)), by_position=True)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -85,9 +93,16 @@ class Table:
     def place(self, *positions: int) -> str:
         """Where the rows at these positions are, as in "visits.csv, lines 214, 215"."""
         numbers = self.frame.index if self.lines is None else self.lines
-        unit = self.unit if len(positions) == 1 else f"{self.unit}s"
-        rows = f"{unit} {listing(numbers[int(p)] for p in positions)}"
+        shown = list(dict.fromkeys(numbers[int(p)] for p in positions))
+        rows = f"{self.unit}{'' if len(shown) == 1 else 's'} {listing(shown)}"
+        rows += " by position" * self.by_position
         return f"{self.name}, {rows}" if self.name else rows
+
+    def about(self, name: object, position: int, problem: str) -> str:
+        """A sentence on one cell, with its place and its value."""
+        column = self._column(name)
+        value = str(column.iloc[position])
+        return f"{self.place(position)}: {value!r} in column {column.name!r} {problem}"
 
     def take(self, positions: ArrayLike) -> Table:
         """The rows at `positions` (or where a mask is true), which keep their places."""
@@ -108,7 +123,7 @@ class Table:
             if column.dtype.kind in "mM":
                 problem = "is a date or a duration, not a number. Turn it into years or days."
                 if (known := column.notna().to_numpy()).any():
-                    raise DataError(self._about(column, int(known.argmax()), problem))
+                    raise DataError(self.about(column.name, int(known.argmax()), problem))
             values = self._read_each(column, cells.as_number, np.nan, problem)
         elif isinstance(column.dtype, np.dtype):
             values = column.to_numpy()
@@ -118,7 +133,7 @@ class Table:
         infinite = np.isinf(values)
         if infinite.any():
             problem = "is not finite. Correct it, or leave it empty if it is missing."
-            raise DataError(self._about(column, int(infinite.argmax()), problem))
+            raise DataError(self.about(column.name, int(infinite.argmax()), problem))
         return values
 
     def labels(self, name: object) -> tuple[NDArray[np.int32], list[str]]:
@@ -130,21 +145,20 @@ class Table:
     def groups(self, name: object) -> tuple[NDArray[np.int32], NDArray[Any]]:
         """Like `labels`, for ids: numbers stay numbers, and "007" is not "7"."""
         column = self._column(name)
-        if column.dtype.kind not in "iuf":
+        if column.dtype.kind in "iuf":
+            codes, index = pd.factorize(column)
+            found = index.to_numpy()
+            doubt = ids.rounded(found, from_text=self.header is not None)
+            if found.dtype.kind == "f" and (np.abs(found) < 2**53).all() and (found % 1 == 0).all():
+                found = found.astype(np.int64)  # so that messages say "subject 7", not "7.0"
+        else:
             codes, values = cells.distinct(column)
-            return _merge(codes, [v.strip() if isinstance(v, str) else as_label(v) for v in values])
-        codes, index = pd.factorize(column)
-        ids = index.to_numpy()
-        if ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids == ids.round()).all():
-            ids = ids.astype(np.int64)  # so that messages say "subject 7", not "subject 7.0"
-        elif ids.dtype.kind == "f" and self.header is not None and (ids % 1 > 0).any():
-            doubt = (
-                "is an id that was read as a number, so ids like 1.1 and 1.10 count as one "
-                "subject. If they are two, put a letter before each id."
-            )
-            first = _first(codes, int(np.argmax(ids % 1 > 0)))
-            warn(self._about(column, first, doubt), DataWarning)
-        return codes.astype(np.int32), ids
+            texts = [v.strip() if isinstance(v, str) else as_label(v) for v in values]
+            codes, found = _merge(codes, texts)
+            doubt = ids.spelled_twice(found)
+        if doubt:
+            warn(self.about(name, _first(codes, doubt[0]), doubt[1]), DataWarning)
+        return codes.astype(np.int32, copy=False), found
 
     def flags(self, name: object) -> NDArray[np.bool_]:
         """A column of 1/0, true/false or yes/no. Missing is no."""
@@ -162,14 +176,23 @@ class Table:
                 return False
             numbers = numbers[~np.isnan(numbers)]
             return self._is_serial(column, numbers) or dates.are_compact(numbers)
-        first = (v for v in column.dropna().iloc[:1000] if not cells.is_no_value(str(v).strip()))
+        first = (
+            v
+            for v in (column.dropna() if column.hasnans else column).iloc[:1000]
+            if not cells.is_no_value(str(v).strip())
+        )
         some = list(islice(first, 25))
         if some and dates.are_compact(np.array([cells.as_number(v) or 0.0 for v in some])):
             return True
         return 2 * sum(map(dates.is_date, some)) > len(some)
 
-    def days(self, name: object, dayfirst: bool | None = None) -> NDArray[np.float64]:
-        """A column of dates as days since 1970, with NaN for missing."""
+    def days(
+        self, name: object, dayfirst: bool | None = None, latest: NDArray[np.float64] | None = None
+    ) -> NDArray[np.float64]:
+        """A column of dates as days since 1970, with NaN for missing.
+
+        A year of two digits is the last such that is not past today, nor past its row's `latest`.
+        """
         column = self._column(name)
         if column.dtype.kind == "M":
             moments = pd.DatetimeIndex(column)
@@ -185,18 +208,27 @@ class Table:
                     f"is read as a spreadsheet's number for {date}. If that is "
                     'wrong, save the column as dates, or give it a name without "date".'
                 )
-                warn(self._about(column, known[0], doubt), DataWarning)
+                warn(self.about(column.name, known[0], doubt), DataWarning)
                 return days
-        codes, values = cells.distinct(column)
+        if cells.seldom_repeats(column) and not column.hasnans:
+            codes, values = np.arange(len(column)), column.to_numpy(dtype=object)  # as timestamps
+        else:
+            codes, listed = cells.distinct(column)
+            values = np.fromiter(listed, object, len(listed))
         try:
             days, assumed = dates.to_days(values, self.dayfirst if dayfirst is None else dayfirst)
         except cells.BadCell as bad:
-            raise DataError(self._about(column, _first(codes, bad.index), bad.problem)) from None
-        if assumed is not None:
-            date = dates.as_date(days[assumed])
+            raise DataError(self.about(name, _first(codes, bad.index), bad.problem)) from None
+        days = cells.spread(days, codes, np.nan, np.float64)
+        if assumed.any():
+            assumed = cells.spread(assumed, codes, False, bool)
+            late = assumed & (days > (np.inf if latest is None else latest))
+            days[late] = dates.century_earlier(days[late])
+            at = int(np.argmax(np.where(assumed, days, -np.inf)))  # the likeliest to be wrong
+            date = dates.as_date(days[at])
             doubt = f"has no century, and is read as {date}. If that is wrong, write years in full."
-            warn(self._about(column, _first(codes, assumed), doubt), DataWarning)
-        return cells.spread(days, codes, np.nan, np.float64)
+            warn(self.about(name, at, doubt), DataWarning)
+        return days
 
     def _is_serial(self, column: pd.Series[Any], numbers: NDArray[np.float64]) -> bool:
         from_spreadsheet = self.header is not None  # SAS, Stata and R count from other days
@@ -219,12 +251,8 @@ class Table:
         codes, values = cells.distinct(column)
         results = [read(value) for value in values]
         if None in results:
-            raise DataError(self._about(column, _first(codes, results.index(None)), problem))
+            raise DataError(self.about(column.name, _first(codes, results.index(None)), problem))
         return cells.spread(results, codes, missing, type(missing))
-
-    def _about(self, column: pd.Series[Any], position: int, problem: str) -> str:
-        value = str(column.iloc[position])
-        return f"{self.place(position)}: {value!r} in column {column.name!r} {problem}"
 
 
 def _first(codes: NDArray[np.intp], code: int) -> int:

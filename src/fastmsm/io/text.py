@@ -9,19 +9,19 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastmsm.errors import DataError, held_warnings
+from fastmsm.errors import DataError, held_warnings, warn
 from fastmsm.io import cells, layout
 from fastmsm.io.columns import missing_marks
 from fastmsm.io.decoding import decode, warn_of_code_page
 from fastmsm.io.listings import read_listing, split_words
-from fastmsm.io.source import Options, Rows
+from fastmsm.io.source import Lines, Options, Rows
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie, the one least likely to be part of a cell
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "\\s+": " "}
@@ -30,6 +30,7 @@ _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _LONG = 2000  # lines
+_TAIL = 20_000  # bytes at the end, among which notes are looked for
 _PADDED_NUMBER = re.compile(rb'0(?<=[\n,;\t|" ]0)\d+(?![\d:./-])')
 
 
@@ -144,8 +145,10 @@ def _read_regular(text: str, top: str, name: str, sep: str, options: Options) ->
     if width < 2 or any(len(row) != width for row in sample):
         return None
     body = text[sum(len(line) + 1 for line in lines[: first - 1]) :].rstrip("\n").encode()
-    count = body.count(b"\n") + 1
-    if _count_separators(body, sep) != count * (width - 1):
+    with held_warnings() as doubts:
+        body = _without_notes(body, first, name, sep, head)
+    body, numbers = _without_empty_lines(body, first)
+    if _count_separators(body, sep) != len(numbers) * (width - 1):
         return None
     plain = _plain_columns(sample, body, sep, options)
     try:
@@ -156,16 +159,36 @@ def _read_regular(text: str, top: str, name: str, sep: str, options: Options) ->
         }
         if wrong:
             frame = _parse(body, sep, width, plain - wrong, options)
-    except (ValueError, pd.errors.ParserWarning):
+    except ValueError:
         return None
     names = (head.names + [""] * width)[:width]
-    last = [str(cell) for cell in frame.iloc[-1]]
-    if len(frame) != count or (frame[0] == page.rows[head.index][0]).any():
+    if len(frame) != len(numbers) or (frame[0] == page.rows[head.index][0]).any():
         return None
-    if not any(layout.is_value(last[c].strip()) for c in head.value_columns):
-        return None  # notes, padded to the table's width
+    for doubt in doubts:
+        warn(str(doubt), type(doubt))
     frame.columns = pd.Index(names)
-    return Rows(frame, name, range(first, first + count), "line", page.lines[head.index])
+    return Rows(frame, name, numbers, "line", page.lines[head.index])
+
+
+def _without_notes(body: bytes, first: int, name: str, sep: str, head: layout.Head) -> bytes:
+    """The rows, which begin in line `first`. If their end is in doubt, nothing."""
+    start = body.rfind(b"\n", 0, max(len(body) - _TAIL, 0)) + 1
+    lines = body[start:].decode().split("\n")
+    if any(line.count('"') % 2 for line in lines):
+        return b""
+    first += body.count(b"\n", 0, start)
+    tail = layout.Page(list(_reader(lines, sep)), range(first, first + len(lines)), name, "line")
+    end = layout.find_end(tail, replace(head, start=0))
+    return body[:start] + "\n".join(lines[:end]).encode() if end else b""
+
+
+def _without_empty_lines(body: bytes, first: int) -> tuple[bytes, Lines]:
+    """The other lines, and their numbers."""
+    if b"\n\n" not in body and not body.startswith(b"\n"):
+        return body, range(first, first + body.count(b"\n") + 1)
+    ends = np.flatnonzero(np.frombuffer(body + b"\n", np.uint8) == ord("\n"))
+    numbers = first + np.flatnonzero(np.diff(ends, prepend=-1) > 1)
+    return re.sub(rb"\n\n+", b"\n", body).lstrip(b"\n"), numbers
 
 
 def _count_separators(body: bytes, sep: str) -> int:
@@ -195,20 +218,17 @@ def _plain_columns(sample: list[list[str]], body: bytes, sep: str, options: Opti
 
 def _parse(body: bytes, sep: str, width: int, plain: set[int], options: Options) -> pd.DataFrame:
     marks: dict[Any, list[str]] = {c: sorted(missing_marks(options)) for c in plain}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # the caller checks the types
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        frame: pd.DataFrame = pd.read_csv(
-            io.BytesIO(body),
-            sep=sep,
-            header=None,
-            names=range(width),
-            index_col=False,
-            dtype={c: object for c in range(width) if c not in plain},
-            na_values=marks,
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            **_EXACT_FLOATS,
-        )
+    frame: pd.DataFrame = pd.read_csv(
+        io.BytesIO(body),
+        sep=sep,
+        header=None,
+        names=range(width),
+        dtype={c: object for c in range(width) if c not in plain},
+        na_values=marks,
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        low_memory=False,  # or it would warn of a column whose type changes on the way
+        **_EXACT_FLOATS,
+    )
     return frame

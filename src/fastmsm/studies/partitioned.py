@@ -5,17 +5,21 @@ It only remembers what was asked for. `fastmsm.distributed` makes the study of e
 
 from __future__ import annotations
 
+import copy
 import inspect
 import os
 import sys
 from dataclasses import dataclass, field
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NoReturn
 
 from fastmsm.errors import DataError
 from fastmsm.io import Table
+from fastmsm.io.source import parquet_files
 
-PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
+_IN_MEMORY = 2**28  # bytes of Parquet, which take some five times that once read
 
 
 class Partition(Table):
@@ -23,21 +27,25 @@ class Partition(Table):
 
 
 def is_partitioned(data: object) -> bool:
-    """Whether `data` is a Dask DataFrame or a folder of Parquet files."""
-    if isinstance(data, str | os.PathLike):
-        folder = os.path.expanduser(data)
-        return os.path.isdir(folder) and _holds_parquet(Path(folder))
-    frames = sys.modules.get("dask.dataframe")  # whoever holds a Dask frame has imported it
-    return isinstance(data, getattr(frames, "DataFrame", ()))
+    """Whether `data` is a Dask DataFrame, or a folder of Parquet files that is work for Dask."""
+    if not isinstance(data, str | os.PathLike):
+        frames = sys.modules.get("dask.dataframe")  # whoever holds a Dask frame has imported it
+        return isinstance(data, getattr(frames, "DataFrame", ()))
+    folder = Path(os.path.expanduser(data))
+    files = parquet_files(folder) if os.path.isdir(folder) else []
+    if not files or not _has_dask():
+        return False
+    return _has_client() or sum(file.stat().st_size for file in files) > _IN_MEMORY
 
 
-def _holds_parquet(folder: Path) -> bool:
-    return any(
-        _holds_parquet(entry)
-        if "=" in entry.name and entry.is_dir()  # as in region=north/part.0.parquet
-        else entry.suffix in PARQUET_SUFFIXES
-        for entry in folder.glob("*")
-    )
+def _has_dask() -> bool:
+    return sys.modules.get("dask", True) is not None and find_spec("dask") is not None
+
+
+def _has_client() -> bool:
+    if sys.modules.get("distributed") is None:
+        return False
+    return hasattr(import_module("dask.base").get_scheduler(), "__self__")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +56,7 @@ class Partitioned:
     data: Any  # a Dask DataFrame, or the Path of a folder
     options: dict[str, Any]
     latest: list[Any] = field(default_factory=list)  # as a Study's
+    digests: dict[str, int] = field(default_factory=dict)  # of each partition, as first read
 
     @classmethod
     def of(cls, kind: type, data: Any, *args: Any, **keywords: Any) -> Partitioned:
@@ -55,7 +64,10 @@ class Partitioned:
         options = inspect.signature(kind.__init__).bind(None, data, *args, **keywords).arguments  # type: ignore[misc]
         if isinstance(data, str | os.PathLike):
             data = Path(data).expanduser().resolve()  # workers start in other folders
-        return cls(kind, data, dict(list(options.items())[2:]))
+        else:
+            data = data.copy()  # assigning a column changes a Dask DataFrame in place
+        own = {k: v if callable(v) else copy.deepcopy(v) for k, v in list(options.items())[2:]}
+        return cls(kind, data, own)
 
     @property
     def name(self) -> str | None:

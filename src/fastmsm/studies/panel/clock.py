@@ -1,13 +1,18 @@
-"""A panel's times: dates become numbers, and gaps given as times are caught."""
+"""A panel's times: dates become numbers, and times that can't be what they seem are caught."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Floats, Ints
-from fastmsm.errors import DataError, listing, suggestion
+from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
 from fastmsm.io import Table
+from fastmsm.io.dates import as_date
+from fastmsm.io.placeholders import check_dates
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -21,60 +26,146 @@ def read_times(
     dayfirst: bool | None,
 ) -> tuple[Floats, tuple[str, ...]]:
     """Times as numbers, and a note on their clock if they were dates or durations."""
-    values = table.frame[table.resolve(column)]
-    if values.dtype.kind != "m" and not table.is_dates(column):
-        if origin is not None:
-            raise DataError(f"origin= is for dates, but column {column!r} holds numbers. Drop it.")
-        return table.numbers(column), ()
+    (times,), notes = read_clock(table, [column], subject, unit, origin, dayfirst)
+    return times, notes
+
+
+def read_clock(
+    table: Table,
+    columns: Sequence[str],
+    subject: Ints,
+    unit: str | None,
+    origin: object,
+    dayfirst: bool | None,
+) -> tuple[list[Floats], tuple[str, ...]]:
+    """`read_times` for several columns on one clock. By default, 0 is the first's earliest date."""
+    kinds = {name: _kind(table, name) for name in columns if _column(table, name).notna().any()}
+    first, kind = next(iter(kinds.items()), (columns[0], "numbers"))
+    for other in (name for name in kinds if kinds[name] != kind):
+        raise DataError(
+            f"Column {first!r} holds {kind}, but {other!r} holds {kinds[other]}. "
+            "Give all times in one way."
+        )
+    if origin is not None and kind != "dates":
+        raise DataError(f"origin= is for dates, but column {first!r} holds {kind}. Drop it.")
+    spelled = [*kinds, origin] if table.has(origin) else kinds
+    in_text = isinstance(origin, str) and not table.has(origin)
+    in_text |= kind == "dates" and any(_column(table, name).dtype.kind == "O" for name in spelled)
+    if dayfirst is not None and not in_text:
+        warn(
+            f"dayfirst= has no effect, since column {first!r} holds no dates as text.", DataWarning
+        )
+    if kind == "numbers":
+        if unit is not None:
+            warn(
+                f"unit={unit!r} has no effect: column {first!r} holds numbers, not dates, and "
+                "rates are in whatever unit those have. Drop unit=, or give the column as dates.",
+                DataWarning,
+            )
+        return [table.numbers(name) for name in columns], ()
     name = f"{str(unit).lower().removesuffix('s')}s"
     if name not in DAYS_IN:
         raise DataError(
-            f'Column {column!r} holds dates, so rates need a unit, as in unit="years". '
+            f'Column {first!r} holds dates, so rates need a unit, as in unit="years". '
             + suggestion(unit or "", DAYS_IN)
         )
-    if values.dtype.kind == "m":
-        return values.to_numpy() / np.timedelta64(1, "D") / DAYS_IN[name], (f"Time is in {name}.",)
-    days = table.days(column, dayfirst)
+    days = [
+        _days(table, column, dayfirst) if column in kinds else np.full(len(table), np.nan)
+        for column in columns
+    ]
+    if kind == "durations":
+        return [each / DAYS_IN[name] for each in days], (f"Time is in {name}.",)
+    for column, each in zip(columns, days, strict=True):
+        check_dates(table, column, each)
+    zero = _zero(table, origin, subject, days, dayfirst)
+    since = "each subject's first row" if origin is None else origin
+    return [(each - zero) / DAYS_IN[name] for each in days], (f"Time is in {name} since {since}.",)
+
+
+def _column(table: Table, name: object) -> pd.Series[Any]:
+    column: pd.Series[Any] = table.frame[table.resolve(name)]
+    return column
+
+
+def _kind(table: Table, name: str) -> str:
+    if _column(table, name).dtype.kind == "m":
+        return "durations"
+    return "dates" if table.is_dates(name) else "numbers"
+
+
+def _days(table: Table, name: str, dayfirst: bool | None) -> Floats:
+    if _column(table, name).dtype.kind == "m":
+        return np.asarray(_column(table, name).to_numpy() / np.timedelta64(1, "D"))
+    return table.days(name, dayfirst)
+
+
+def _by_subject(pick: np.ufunc, subject: Ints, values: Floats) -> Floats:
+    """By row: `np.fmin` or `np.fmax` of its subject's values."""
+    picked = np.full(subject.max() + 2, np.nan)
+    pick.at(picked, subject, values)
+    return picked[subject]
+
+
+def _zero(
+    table: Table, origin: object, subject: Ints, days: list[Floats], dayfirst: bool | None
+) -> Floats:
+    """Each row's time 0, in days since 1970."""
     if origin is None:
-        earliest = np.full(subject.max() + 2, np.inf)
-        np.fmin.at(earliest, subject, days)
-        zero, since = earliest[subject], "each subject's first row"
-    elif table.has(origin):
-        known = pd.Series(table.days(origin, dayfirst))  # one row of a subject may give it for all
-        zero, since = (
-            known.fillna(known.groupby(subject).transform("first")).to_numpy(),
-            str(origin),
-        )
-    else:
+        return _by_subject(np.fmin, subject, days[0])
+    if not table.has(origin):
         single = Table(pd.DataFrame({"origin": [origin]}, index=["given"]))
         if not single.is_dates("origin"):
             raise DataError(
                 f"origin={origin!r} is neither a date nor a column. "
                 + suggestion(origin, table.frame.columns)
             )
-        zero, since = single.days("origin", dayfirst), str(origin)
-    return (days - zero) / DAYS_IN[name], (f"Time is in {name} since {since}.",)
+        return single.days("origin", table.dayfirst if dayfirst is None else dayfirst)
+    last = _by_subject(np.fmax, subject, np.fmax.reduce(days))
+    given = table.days(origin, dayfirst, latest=last)
+    zero = _by_subject(np.fmin, subject, given)  # one row of a subject may give it for all
+    if (varies := (given > zero) & (subject >= 0)).any():
+        at = int(varies.argmax())
+        other = int(np.argmax((subject == subject[at]) & (given == zero)))
+        count = len(np.unique(subject[varies]))
+        raise DataError(
+            f"{table.place(*sorted((other, at)))}: origin={origin!r} is {as_date(given[other])} "
+            f"and {as_date(given[at])} for one subject. "
+            + f"It varies for {count} subjects. " * (count > 1)
+            + "Give each subject one date."
+        )
+    check_dates(table, origin, given)
+    if (late := given > last + 365).any():
+        doubt = (
+            f"is the origin, but is later than all its subject's times ({late.sum()} such rows). "
+            "A year of two digits may have been put in the wrong century."
+        )
+        warn(table.about(origin, int(late.argmax()), doubt), DataWarning)
+    return zero
 
 
-def gaps_complaint(table: Table, subject: Ints, ids: object, time: Floats, sure: bool) -> str:
+def gaps_complaint(
+    table: Table, subject: Ints, ids: object, time: Floats, sure: bool, state: Ints | None = None
+) -> str:
     """A message if the times look like gaps since the visit before, else "".
 
-    Gaps show as rows kept together by subject that start from 0, then rise and fall. With `sure`,
-    there must be too many of those for chance; otherwise the rows are known to be faulty already.
+    Gaps show as rows kept together by subject that start from 0, then rise and fall. So do honest
+    rows out of order, but their states change less often once they are sorted by time. With `sure`,
+    the signs must be too many for chance; otherwise the rows are known to be faulty already.
     """
     follows = np.diff(subject, prepend=-2) == 0
-    falls = follows & (np.diff(time, prepend=np.nan) <= 0)
+    steps = np.diff(time, prepend=np.nan)
+    falls = follows & (steps <= 0)
     if not falls.any() or (~follows).sum() > len(np.asarray(ids)):
         return ""
     later = follows & np.roll(follows, 1)  # third rows and on
     opening = time[~follows & np.roll(follows, -1)]
     starts_from_zero = np.mean((opening == 0) | np.isnan(opening)) > 0.9
     if sure:
-        strict = later & (np.diff(time, prepend=np.nan) < 0)
-        alike = starts_from_zero and len(opening) >= 10 and strict.sum() > max(0.3 * later.sum(), 5)
+        strict = (later & (steps < 0)).sum()
+        alike = starts_from_zero and len(opening) >= 10 and strict > max(0.3 * later.sum(), 5)
     else:
-        alike = falls.sum() > 0.25 * later.sum() and (starts_from_zero or falls.sum() >= 10)
-    if not alike:
+        alike = falls.sum() > max(0.25 * later.sum(), 2) and (starts_from_zero or falls.sum() >= 10)
+    if not alike or (state is not None and _only_unsorted(subject, time, state, sure)):
         return ""
     at = int(falls.argmax())
     whose = np.asarray(ids)[np.unique(subject[falls])]
@@ -83,3 +174,12 @@ def gaps_complaint(table: Table, subject: Ints, ids: object, time: Floats, sure:
         f"rise for subject {listing(whose)}. Give times since one origin (the running sum of the "
         "gaps), or, if they are that already, sort each subject's rows by time."
     )
+
+
+def _only_unsorted(subject: Ints, time: Floats, state: Ints, sure: bool) -> bool:
+    """Whether the states speak for the times as they are, or the rows are sorted by state."""
+    opens = np.diff(subject, prepend=-2) != 0
+    by_time = state[np.lexsort((time, np.cumsum(opens)))]
+    as_given, in_time = ((opens | (np.diff(s, prepend=-2) != 0)).sum() for s in (state, by_time))
+    is_grouped = as_given == len(pd.unique(subject * (state.max() + 2.0) + state))
+    return bool(in_time - opens.sum() < 0.95 * (as_given - opens.sum()) or (sure and is_grouped))
