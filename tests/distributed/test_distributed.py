@@ -230,7 +230,7 @@ def test_dates_in_some_partitions_only_are_refused():
     data = visits()
     first, second = data[data.subject < 200], data[data.subject >= 200]
     second = second.assign(time=pd.Timestamp("2020-01-01") + pd.to_timedelta(second.time, "D"))
-    with pytest.raises(fm.DataError, match="read in different ways"):
+    with pytest.raises(fm.DataError, match="read in different ways"), pytest.warns(fm.DataWarning):
         fm.Model(ILLNESS_MOVES).fit(fm.Panel(in_parts(first, second), unit="years"))
 
 

@@ -87,6 +87,11 @@ def are_tidy(texts: list[str]) -> bool:
     return bool(letters.min() >= ord(" ") and not np.isin(beside, list(b" |")).any())
 
 
+def begin_with_digits(column: pd.Series[Any]) -> bool:
+    first = np.asarray(column, dtype=object).astype("U1").view(np.uint32)
+    return bool(((first >= ord("0")) & (first <= ord("9"))).all())
+
+
 def placeholders_among(levels: Sequence[str]) -> list[str]:
     """The levels that probably stand for a missing value. Beside "+", "-" is a test's result."""
     signs = any(level.startswith("+") for level in levels)

@@ -85,7 +85,7 @@ def _is_settled(column: pd.Series[Any]) -> bool:
         cells.seldom_repeats(column)
         and not _study(column.iloc[:1000], missing_marks(Options())).numeric
         and pd.api.types.infer_dtype(column, skipna=False) == "string"
-        and not column.hasnans
+        and (column.dtype == object or not column.hasnans)
         and cells.are_tidy(column.tolist())
     )
 
@@ -180,7 +180,8 @@ def _retype(column: pd.Series[Any], marks: set[str]) -> Any:
         codes = cells.spread(merged, column.cat.codes.to_numpy(), -1, np.intp)
         return pd.Categorical.from_codes(codes, kept, ordered=column.cat.ordered)
     if _is_text(column):
-        return pd.Series(column.mask(column.isin(marks)).to_numpy()).array
+        column = column.infer_objects()
+        return column.mask(column.isin(marks)).array
     if column.dtype.kind == "M" and (dated := [mark for mark in marks if dates.is_date(mark)]):
         days = dates.to_days(np.array(dated, object), None)[0]
         moments = column.dt.tz_localize(None).to_numpy() - np.datetime64(0, "D")

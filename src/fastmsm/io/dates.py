@@ -155,7 +155,13 @@ def _letters(values: NDArray[Any]) -> NDArray[np.unsignedinteger[Any]]:
     texts = values.tolist()
     if pd.api.types.infer_dtype(values, skipna=False) != "string":
         texts = list(map(str, texts))
-    width, is_ascii = max(map(len, texts), default=1), all(map(str.isascii, texts))
+    joined = "\0".join([*texts, ""])
+    width, is_ascii = len(texts[0]) + 1 if texts else 1, joined.isascii()
+    if is_ascii and len(joined) == width * len(texts) and width <= _LONGEST:
+        letters = np.frombuffer(joined.encode(), np.uint8).reshape(-1, width)
+        if not letters[:, -1].any() and letters[:, :-1].all():  # all are of one length
+            return letters
+    width = max(map(len, texts), default=1)
     if width > _LONGEST or not is_ascii:
         texts = [re.sub(r"(?![0-9])\d", lambda d: str(int(d[0])), tidy(text)) for text in texts]
     width = min(max(width, 1), _LONGEST)

@@ -30,6 +30,7 @@ _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _LONG = 2000  # lines
+_STAMP = 40  # bytes, more than a timestamp has
 _TAIL = 20_000  # bytes at the end, among which notes are looked for
 _PADDED_NUMBER = re.compile(rb'0(?<=[\n,;\t|" ]0)\d+(?![\d:./-])')
 
@@ -151,14 +152,15 @@ def _read_regular(text: str, top: str, name: str, sep: str, options: Options) ->
     if _count_separators(body, sep) != len(numbers) * (width - 1):
         return None
     plain = _plain_columns(sample, body, sep, options)
+    stamped = {c for c in head.value_columns - plain if ":" in "".join(sample[0][c : c + 1])}
     try:
-        frame = _parse(body, sep, width, plain, options)
+        frame = _parse(body, sep, width, plain, stamped, options)
         # Text further down, or ids too long for a float, show that a column wasn't plain.
         wrong = {
             c for c in plain if frame[c].dtype.kind not in "if" or frame[c].abs().max() >= 2**53
         }
         if wrong:
-            frame = _parse(body, sep, width, plain - wrong, options)
+            frame = _parse(body, sep, width, plain - wrong, stamped, options)
     except ValueError:
         return None
     names = (head.names + [""] * width)[:width]
@@ -216,14 +218,16 @@ def _plain_columns(sample: list[list[str]], body: bytes, sep: str, options: Opti
     return plain
 
 
-def _parse(body: bytes, sep: str, width: int, plain: set[int], options: Options) -> pd.DataFrame:
+def _parse(
+    body: bytes, sep: str, width: int, plain: set[int], stamped: set[int], options: Options
+) -> pd.DataFrame:
     marks: dict[Any, list[str]] = {c: sorted(missing_marks(options)) for c in plain}
     frame: pd.DataFrame = pd.read_csv(
         io.BytesIO(body),
         sep=sep,
         header=None,
         names=range(width),
-        dtype={c: object for c in range(width) if c not in plain},
+        dtype={c: f"S{_STAMP}" if c in stamped else object for c in range(width) if c not in plain},
         na_values=marks,
         keep_default_na=False,
         skip_blank_lines=False,
@@ -231,4 +235,9 @@ def _parse(body: bytes, sep: str, width: int, plain: set[int], options: Options)
         low_memory=False,  # or it would warn of a column whose type changes on the way
         **_EXACT_FLOATS,
     )
+    for c in stamped:  # pandas looks for repeats among texts, which is slow where there are none
+        raw = frame[c].to_numpy().astype(f"S{_STAMP}", copy=False)
+        if np.ascontiguousarray(raw).view(np.uint8)[_STAMP - 1 :: _STAMP].any():
+            return _parse(body, sep, width, plain, set(), options)
+        frame[c] = pd.Series(np.fromiter(map(bytes.decode, raw.tolist()), object), dtype=object)
     return frame

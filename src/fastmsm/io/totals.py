@@ -42,7 +42,7 @@ def settle_labelled(rows: Rows, totals: str | None) -> bool:
             and _LABEL.fullmatch(str(column.iloc[i]))
             and not any(str(cell).strip() for cell in frame.iloc[i, :c].dropna())
         ]
-        if among_values or ends:
+        if ends or (among_values and not cells.begin_with_digits(column)):
             codes, values = cells.distinct(column)
             called = [isinstance(v, str) and _LABEL.fullmatch(v) is not None for v in values]
             where = np.flatnonzero(cells.spread(called, codes, False, bool)).tolist()
