@@ -180,8 +180,7 @@ def _retype(column: pd.Series[Any], marks: set[str]) -> Any:
         codes = cells.spread(merged, column.cat.codes.to_numpy(), -1, np.intp)
         return pd.Categorical.from_codes(codes, kept, ordered=column.cat.ordered)
     if _is_text(column):
-        column = column.infer_objects()
-        return column.mask(column.isin(marks)).array
+        return column.mask(column.isin(marks)).reset_index(drop=True)
     if column.dtype.kind == "M" and (dated := [mark for mark in marks if dates.is_date(mark)]):
         days = dates.to_days(np.array(dated, object), None)[0]
         moments = column.dt.tz_localize(None).to_numpy() - np.datetime64(0, "D")

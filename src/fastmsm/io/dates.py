@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,13 +88,33 @@ def to_days(
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Days since 1970, and the values whose century had to be assumed."""
     parts = _split(values)
-    is_dated = ~np.isnan(parts.time)
-    for i in np.flatnonzero(~is_dated).tolist():
+    for i in np.flatnonzero(np.isnan(parts.time)).tolist():
         if not (isinstance(values[i], str) and is_no_value(values[i].strip())):
             raise BadCell(i, "is not a date. Write it like 2020-03-25, or leave it empty.")
     as_told = "" if dayfirst is None else f" with dayfirst={dayfirst}"
     if dayfirst is None:
         dayfirst = _day_comes_first(parts, values)
+    return _days_of(parts, dayfirst, as_told), parts.short_year
+
+
+def plain_moments(values: NDArray[np.bytes_], missing: Collection[str]) -> NDArray[Any] | None:
+    """Timestamps, if each is missing or can be read in one way only."""
+    parts = _split(values)
+    others = set(values[np.isnan(parts.time)].tolist()) - {mark.encode() for mark in missing}
+    if others or parts.either_order.any() or parts.short_year.any():
+        return None
+    try:
+        return as_moments(_days_of(parts))
+    except BadCell:
+        return None
+
+
+def as_moments(days: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    return np.round(days * 86_400e3).astype("datetime64[ms]")
+
+
+def _days_of(parts: _Parts, dayfirst: bool = True, as_told: str = "") -> NDArray[np.float64]:
+    is_dated = ~np.isnan(parts.time)
     year, month, day = parts[:3]
     if not dayfirst:
         day, month = np.where(parts.either_order, [month, day], [day, month])
@@ -105,7 +126,7 @@ def to_days(
     wrong = is_dated & (wrong | (days >= openings[months - least + 1]))
     if wrong.any():
         raise BadCell(int(wrong.argmax()), f"is not a day of the calendar{as_told}. Correct it.")
-    return days + parts.time, parts.short_year
+    return np.asarray(days + parts.time)
 
 
 def century_earlier(days: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -152,16 +173,14 @@ def _spelling(text: str, spellings: list[re.Pattern[str]]) -> re.Match[str] | No
 
 def _letters(values: NDArray[Any]) -> NDArray[np.unsignedinteger[Any]]:
     """cells x letters, padded with zeros. Date objects print in a spelling that we read."""
+    if values.dtype.kind == "S":
+        letters = values.view(np.uint8).reshape(len(values), -1)
+        width = int(np.flatnonzero(letters.max(axis=0)).max(initial=0)) + 1
+        return np.ascontiguousarray(letters[:, :width])
     texts = values.tolist()
     if pd.api.types.infer_dtype(values, skipna=False) != "string":
         texts = list(map(str, texts))
-    joined = "\0".join([*texts, ""])
-    width, is_ascii = len(texts[0]) + 1 if texts else 1, joined.isascii()
-    if is_ascii and len(joined) == width * len(texts) and width <= _LONGEST:
-        letters = np.frombuffer(joined.encode(), np.uint8).reshape(-1, width)
-        if not letters[:, -1].any() and letters[:, :-1].all():  # all are of one length
-            return letters
-    width = max(map(len, texts), default=1)
+    width, is_ascii = max(map(len, texts), default=1), "".join(texts).isascii()
     if width > _LONGEST or not is_ascii:
         texts = [re.sub(r"(?![0-9])\d", lambda d: str(int(d[0])), tidy(text)) for text in texts]
     width = min(max(width, 1), _LONGEST)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from fastmsm.errors import DataError
+from fastmsm.io.dates import as_moments
 from fastmsm.io.source import FilePath
 from fastmsm.io.table import open_table
 
@@ -62,5 +62,5 @@ def read_table(
                 if dayfirst is not None:
                     raise
                 continue  # it stays text, and a study that uses it says why
-            frame[name] = np.round(days * 86_400e3).astype("datetime64[ms]")
-    return frame
+            frame[name] = as_moments(days)
+    return frame.infer_objects()

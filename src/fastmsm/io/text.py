@@ -19,6 +19,7 @@ import pandas as pd
 from fastmsm.errors import DataError, held_warnings, warn
 from fastmsm.io import cells, layout
 from fastmsm.io.columns import missing_marks
+from fastmsm.io.dates import plain_moments
 from fastmsm.io.decoding import decode, warn_of_code_page
 from fastmsm.io.listings import read_listing, split_words
 from fastmsm.io.source import Lines, Options, Rows
@@ -33,6 +34,7 @@ _LONG = 2000  # lines
 _STAMP = 40  # bytes, more than a timestamp has
 _TAIL = 20_000  # bytes at the end, among which notes are looked for
 _PADDED_NUMBER = re.compile(rb'0(?<=[\n,;\t|" ]0)\d+(?![\d:./-])')
+_OPENS_CELL = np.isin(np.arange(256), list(b'\n,;\t|" '))
 
 
 def read_text(data: bytes, name: str, options: Options) -> Rows:
@@ -202,11 +204,20 @@ def _count_separators(body: bytes, sep: str) -> int:
     return int(np.count_nonzero((letters == ord(sep)) & ~quoted))
 
 
+def _has_padded_number(body: bytes) -> bool:
+    """The search is slow among many zeros, so those in dates and decimals are ruled out first."""
+    letters = np.frombuffer(b"\n" + body + b"\n\n", dtype=np.uint8)
+    zeros = np.flatnonzero((letters[1:] == ord("0")) & (letters[:-1] != ord("0"))) + 1
+    zeros = zeros[_OPENS_CELL[letters[zeros - 1]]]
+    likely = (letters[zeros + 1] - ord("0") < 10) & ~np.isin(letters[zeros + 2], list(b":./-"))
+    return bool(likely.any() and _PADDED_NUMBER.search(b"\n" + body))
+
+
 def _plain_columns(sample: list[list[str]], body: bytes, sep: str, options: Options) -> set[int]:
     """The columns that pandas may turn into numbers without our seeing their text."""
     if options.decimal == "," or (sep != "," and b"," in body):
         return set()  # a point may then mark thousands
-    padded = _PADDED_NUMBER.search(b"\n" + body) is not None  # "007" may be another id than "7"
+    padded = _has_padded_number(body)  # "007" may be another id than "7"
     plain = set()
     for c, column in enumerate(zip(*sample, strict=True)):
         texts = [text for cell in column if not cells.is_no_value(text := cell.strip())]
@@ -236,8 +247,11 @@ def _parse(
         **_EXACT_FLOATS,
     )
     for c in stamped:  # pandas looks for repeats among texts, which is slow where there are none
-        raw = frame[c].to_numpy().astype(f"S{_STAMP}", copy=False)
-        if np.ascontiguousarray(raw).view(np.uint8)[_STAMP - 1 :: _STAMP].any():
+        raw = np.ascontiguousarray(frame[c].to_numpy(), f"S{_STAMP}")
+        if raw.view(np.uint8)[_STAMP - 1 :: _STAMP].any():
             return _parse(body, sep, width, plain, set(), options)
-        frame[c] = pd.Series(np.fromiter(map(bytes.decode, raw.tolist()), object), dtype=object)
+        if (moments := plain_moments(raw, missing_marks(options))) is not None:
+            frame[c] = moments
+        else:
+            frame[c] = pd.Series(np.fromiter(map(bytes.decode, raw.tolist()), object), dtype=object)
     return frame
