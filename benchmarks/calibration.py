@@ -2,6 +2,7 @@
 
     python benchmarks/calibration.py                      # all designs; rewrites the results file
     python benchmarks/calibration.py --replicates 100 paths deaths
+    python benchmarks/calibration.py paths deaths         # merges these into the results file
 
 Replicate i of a design is `design.study(generator(design, i))`, whatever else is run.
 """
@@ -26,6 +27,7 @@ RESULTS = Path(__file__).parent / "results" / "calibration.json"
 REPLICATES = 1000
 WRONG_EVERY = 10  # the wrong model is fitted to every tenth replicate
 LEVEL = 0.05
+SHORT_RUN = {"draws": 500, "chains": 1, "tune": 100}  # its noise can only lower the coverage
 
 
 def generator(design: Design, replicate: int) -> np.random.Generator:
@@ -51,7 +53,7 @@ def covered(limits: Any, truth: dict[str, float]) -> list[str]:
 
 def run(design: Design, replicates: int) -> dict[str, Any]:
     began, options = time.process_time(), {"threads": 1, **design.fit_options}
-    outcomes, default, profile, methods = (Counter[str]() for _ in range(4))
+    outcomes, default, profile, posterior, methods = (Counter[str]() for _ in range(5))
     true_p, wrong_p, failures = [], [], []
     for i in range(replicates):
         study = design.study(generator(design, i))
@@ -62,6 +64,9 @@ def run(design: Design, replicates: int) -> dict[str, Any]:
         if design.profiled:
             limits = fit.conf_int(method="profile", parameters=list(design.profiled))
             profile.update(covered(limits, design.truth))
+        outcomes["told"] += any("far from quadratic" in text for text in fit.warnings)
+        if design.sampled:
+            posterior.update(covered(fit.posterior(seed=i, **SHORT_RUN).conf_int(), design.truth))
         test = fit.goodness_of_fit(design.by, seed=i)
         methods[test.method] += 1
         true_p.append(test.p_value)
@@ -75,6 +80,8 @@ def run(design: Design, replicates: int) -> dict[str, Any]:
         "failed": failures,
         "covered": {name: default[name] for name in design.truth},
         "covered_by_profile": {name: profile[name] for name in design.profiled},
+        "covered_by_posterior": {name: posterior[name] for name in design.truth if design.sampled},
+        "far_from_quadratic": outcomes["told"],
         "by": design.by,
         "p_value_methods": dict(methods),
         "rejected": {str(a): sum(p <= a for p in true_p) for a in (0.01, LEVEL, 0.5)},
@@ -101,6 +108,9 @@ def tables(results: dict[str, dict[str, Any]]) -> str:
         profile = {p: f" ({percent * n:.1f})" for p, n in found["covered_by_profile"].items()}
         each = (f"`{p}` {percent * n:.1f}{profile.get(p, '')}" for p, n in found["covered"].items())
         coverage.append(f"| {name} | {', '.join(each)} |")
+        if sampled := found.get("covered_by_posterior"):
+            each = (f"`{p}` {percent * n:.1f}" for p, n in sampled.items())
+            coverage.append(f"| {name}, posterior | {', '.join(each)} |")
     return "\n".join([*tests, "", *coverage])
 
 

@@ -30,6 +30,7 @@ class Design:
     wrong: fm.Model  # with another onset family
     profiled: tuple[str, ...] = ()  # parameters whose profile intervals are tried too
     fit_options: dict[str, Any] = field(default_factory=dict)
+    sampled: bool = False  # whether the posterior's intervals are tried too
 
     def study(self, rng: Rng) -> Any:
         return self.draw(self.model, self.truth, rng)
@@ -246,5 +247,6 @@ DESIGNS = [
         "time",
         fm.Model.progressive(3, "linear", misread=["2>1"]),
         profiled=tuple(_SCREENING),
+        sampled=True,
     ),
 ]

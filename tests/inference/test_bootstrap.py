@@ -92,7 +92,8 @@ def test_sampling_by_state_keeps_the_doubt_of_the_population_behind_it():
 
 def test_paths_keep_their_starting_states():
     paths = pd.DataFrame({"path": ["1", "1>2", "3"], "count": [1, 1, 998]})
-    fit = fm.Model(["1>2", "3>2"]).fit(fm.Paths(paths), fixed={"3>2.rate": 0})
+    with pytest.warns(fm.IdentifiabilityWarning, match="one person"):
+        fit = fm.Model(["1>2", "3>2"]).fit(fm.Paths(paths), fixed={"3>2.rate": 0})
     found = fit.bootstrap(60, "subject")
     assert set((-np.expm1(-found.params["1>2.rate"])).round(3)) == {0, 0.5, 1}
     assert found.conf_int().loc["1>2.rate"].tolist() == [0, np.inf]

@@ -95,7 +95,7 @@ def test_constant_and_collinear_covariates(formula, phrase, lost):
     ("level", "phrase", "lost"),
     [
         ("c", "no 1>2 events where g[T.c] is 1", ["1>2:g[T.c]"]),
-        ("_", "no 1>2 events at the reference level", ["1>2.rate", "1>2:g[T.a]", "1>2:g[T.b]"]),
+        ("A1", "no 1>2 events at the reference level", ["1>2.rate", "1>2:g[T.a]", "1>2:g[T.b]"]),
     ],
 )
 def test_a_level_with_no_events(level, phrase, lost):

@@ -2,42 +2,105 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fastmsm._kernels.interface import Floats, Order
+from fastmsm.estimation.space import Space
 from fastmsm.likelihood.objective import Objective
+from fastmsm.likelihood.predictors import spread_rows
 
 # In the units of `Space`. Each balances its rule's error against noise of 1e-12 in the gradient.
 _FORWARD_STEP = 1e-6
 _CENTRAL_STEP = 1e-4
-# Forward differences are good to about 1e-6 of the largest curvature. That will do if the least
-# is above this share of it; central ones, at twice the cost, are good to 1e-9.
+# Forward differences are good to about 1e-6 of the largest curvature. That will do for those above
+# this share of it; central ones, at twice the cost, are good to 1e-9.
 _WELL_CONDITIONED = 2e-4
+_ABOVE_NOISE = 3e3
 
 
-def observed_information(
-    objective: Objective, x: Floats, basis: Floats, gradient: Floats | None = None
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """`information` is its negative, along `Space.basis`; NaN if the likelihood fails nearby."""
+
+    information: Floats
+    asymmetry: Floats | None = None  # of forward differences, until they have been refined
+
+    @classmethod
+    def forward(cls, objective: Objective, space: Space, x: Floats, gradient: Floats) -> Hessian:
+        """Good enough to climb with. `gradient` is with respect to x."""
+        basis, size = space.basis, space.basis.shape[1]
+        spread = (
+            None if space.aliased.size else spread_rows(objective, x, space.free, _FORWARD_STEP)
+        )
+        if spread is None:
+            rows = _falls(objective, space, x, gradient, basis)
+        else:
+            directions, falls = spread
+            if space.priors:
+                falls = falls + directions * space.priors.precision(x)
+            known = np.linalg.solve(basis[space.free], directions[:, space.free].T)
+            others = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
+            falls = np.vstack(
+                [falls @ basis, _falls(objective, space, x, gradient, basis @ others)]
+            )
+            if not np.isfinite(falls).all():
+                return cls(np.full((size, size), np.nan))
+            rows = np.linalg.solve(np.hstack([known, others]).T, falls)
+        return cls((rows + rows.T) / 2, rows - rows.T)
+
+    def refined(self, objective: Objective, space: Space, x: Floats) -> Hessian:
+        """Good enough for standard errors: its weak directions are differenced again, centrally."""
+        if self.asymmetry is None or not self.information.size or not self.is_finite:
+            return Hessian(self.information)
+        curvatures, axes = np.linalg.eigh(self.information)
+        noise = abs(self.asymmetry).max()  # adaptive steps can raise it
+        is_weak = curvatures <= max(_WELL_CONDITIONED * curvatures[-1], _ABOVE_NOISE * noise)
+        if not is_weak.any():
+            return Hessian(self.information)
+        steps = _CENTRAL_STEP * (space.basis @ axes[:, is_weak]).T
+        behind, ahead = np.split(_gradients(objective, space, x + np.vstack([-steps, steps])), 2)
+        rows = (behind - ahead) @ space.basis @ axes / (2 * _CENTRAL_STEP)
+        turned = np.diag(curvatures)
+        turned[:, is_weak] = rows.T
+        turned[is_weak] = rows
+        information = axes @ turned @ axes.T
+        return Hessian((information + information.T) / 2)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.information).all())
+
+
+def information_at(objective: Objective, space: Space, x: Floats, gradient: Floats) -> Floats:
+    """That of the refined Hessian."""
+    return Hessian.forward(objective, space, x, gradient).refined(objective, space, x).information
+
+
+def _falls(
+    objective: Objective, space: Space, x: Floats, gradient: Floats, along: Floats
 ) -> Floats:
-    """Minus the Hessian, along the columns of `basis`; NaN if the likelihood fails nearby.
+    """directions x basis: how fast the gradient falls along each column of `along`."""
+    if not along.shape[1]:
+        return np.zeros((0, space.basis.shape[1]))
+    ahead = _gradients(objective, space, x + _FORWARD_STEP * along.T)
+    return (gradient - ahead) @ space.basis / _FORWARD_STEP
 
-    Given the gradient along them, cheaper forward differences are tried first.
-    """
-    if not basis.shape[1]:
+
+def _gradients(objective: Objective, space: Space, points: Floats) -> Floats:
+    score = space.score(objective, points, Order.GRADIENT)
+    return np.where(np.isfinite(score.loglik)[:, None], score.gradient, np.nan)
+
+
+def observed_information(objective: Objective, x: Floats, basis: Floats, _: Floats) -> Floats:
+    """See `information_at`."""
+    steps = _CENTRAL_STEP * basis.T
+    if not steps.size:
         return np.zeros((0, 0))
-    if gradient is not None:
-        forward = (gradient - _gradients(objective, x, basis, _FORWARD_STEP)) / _FORWARD_STEP
-        if np.isfinite(forward).all():
-            symmetric = (forward + forward.T) / 2
-            curvatures = np.linalg.eigvalsh(symmetric)
-            # The asymmetry shows the noise, which adaptive steps can raise.
-            noise = abs(forward - forward.T).max()
-            if curvatures[0] > max(_WELL_CONDITIONED * curvatures[-1], 3e3 * noise):
-                return symmetric
-    behind, ahead = (_gradients(objective, x, basis, h) for h in (-_CENTRAL_STEP, _CENTRAL_STEP))
-    central = (behind - ahead) / (2 * _CENTRAL_STEP)
-    return (central + central.T) / 2
-
-
-def _gradients(objective: Objective, x: Floats, basis: Floats, step: float) -> Floats:
-    score = objective.score(x + step * basis.T, Order.GRADIENT)
-    return np.where(np.isfinite(score.loglik)[:, None], score.gradient, np.nan) @ basis
+    score = objective.score(x + np.vstack([-steps, steps]), Order.GRADIENT)
+    behind, ahead = np.split(
+        np.where(np.isfinite(score.loglik)[:, None], score.gradient, np.nan), 2
+    )
+    rows = (behind - ahead) @ basis / (2 * _CENTRAL_STEP)
+    return np.asarray(rows + rows.T) / 2

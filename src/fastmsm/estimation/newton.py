@@ -1,6 +1,6 @@
 """Safeguarded Newton-Raphson.
 
-A Hessian costs a gradient for each parameter. So far from the maximum the curvature comes from
+A Hessian costs up to a gradient a parameter. So far from the maximum the curvature comes from
 the outer product of the scores, which comes free, and nearer it that is corrected by BFGS updates.
 Numerical Hessians finish the climb, and only they can declare it finished.
 """
@@ -8,13 +8,13 @@ Numerical Hessians finish the climb, and only they can declare it finished.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Order
-from fastmsm.estimation.hessian import observed_information
+from fastmsm.estimation.hessian import Hessian
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import Step, bfgs_update, moved, newton_step
 from fastmsm.likelihood.objective import Objective
@@ -22,12 +22,15 @@ from fastmsm.likelihood.objective import Objective
 MOST_ITERATIONS = 500
 # Gains in log-likelihood still to be had. 1e-10 is 1e-5 of a standard error from the maximum.
 SETTLED = 1e-10
-_POLISHED = 1e-16
+_SURE = 1e-6  # a last step that gains less, from a Hessian just taken, needs no checking
 NEGLIGIBLE = 1e-7  # accepted where rounding stops the climb
 _FAR = 0.25  # for each parameter: further than this, the scores beat updates of them
 # A Hessian this near, in the units of `Space`, is good to as many digits.
 _NEAR = 3e-5
 _WIDEST = 8.0
+_LOST = "the likelihood can't be worked out around its last point"
+# In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
+_FURTHEST = 450.0
 
 
 class Iteration(NamedTuple):
@@ -43,7 +46,7 @@ class Climb:
     """Where a search ended."""
 
     x: Floats
-    loglik: float
+    loglik: float  # with the log density of any priors
     held: Flags  # the slots that a bound stops
     history: list[Iteration] = field(default_factory=list)
     information: Floats | None = None  # minus the Hessian at x, along `Space.basis`
@@ -88,16 +91,20 @@ class _Climber:
         self.x, self.history = x, list[Iteration]()
         self.loglik, self.gradient, outer = self._evaluate(x)
         self.information = outer if information is None else information
-        self.hessian: Floats | None = None  # kept only while it holds at x
+        self.hessian: Hessian | None = None  # kept only while it holds at x
         self.drift = 0.0  # how far x has come since the Hessian
         self.since_hessian = 0
+        self.leapt = np.full(len(x), np.inf)
         self._record("start")
 
     def _evaluate(self, x: Floats) -> tuple[float, Floats, Floats]:
         order = Order.INFORMATION if self.method == "scoring" else Order.GRADIENT
-        score, basis = self.objective.score(x[None], order), self.space.basis
-        loglik = float(score.loglik[0]) if np.isfinite(score.information).all() else -np.inf
-        outer = basis.T @ score.information @ basis if loglik > -np.inf else score.information
+        score, basis = self.space.score(self.objective, x[None], order), self.space.basis
+        loglik, outer = float(score.loglik[0]), score.information
+        if order is Order.INFORMATION and loglik > -np.inf:
+            if not np.isfinite(outer).all():
+                return -np.inf, score.gradient[0], outer
+            outer = basis.T @ outer @ basis
         return loglik, score.gradient[0], outer
 
     def _record(self, method: str) -> None:
@@ -106,7 +113,8 @@ class _Climber:
             self.watch(self.history[-1])
 
     def _end(self, held: Flags, failure: str = "") -> Climb:
-        return Climb(self.x, self.loglik, held, self.history, self.hessian, failure)
+        information = self.hessian.information if self.hessian else None
+        return Climb(self.x, self.loglik, held, self.history, information, failure)
 
     def run(self, most_iterations: int) -> Climb:
         held = np.zeros(len(self.x), dtype=bool)
@@ -118,33 +126,74 @@ class _Climber:
                 self.space, self.x, self.gradient, self.information, self.radius, self.unit
             )
             held, left = step.held, step.decrement / self.unit
-            if self.hessian is not None and left < (SETTLED if self.drift else _POLISHED):
-                return self._end(held)
-            if len(self.history) > most_iterations:
+            length, hessian = step.length, self.hessian
+            is_out = len(self.history) > most_iterations
+            is_last = not self.drift and left < _SURE and length < _NEAR
+            if hessian and (left < SETTLED or is_last):
+                if hessian.asymmetry is None and (self.drift or is_last):
+                    return self._finish(step) if is_last and not is_out else self._end(held)
+                if hessian.asymmetry is not None:
+                    if not self._take_hessian():
+                        return self._end(held, _LOST)
+                    continue
+            if is_out:
                 return self._end(held, f"it was still climbing after {most_iterations} iterations")
-            settled = left < SETTLED or (left < 1 and np.linalg.norm(step.move) < _NEAR / 10)
-            wants_hessian = self.hessian is None and (settled or self.since_hessian >= patience)
+            settled = left < SETTLED or (left < 1 and length < _NEAR / 3)
+            wants_hessian = not hessian and (settled or self.since_hessian >= patience)
             if not wants_hessian and self._advance(step):
                 continue
-            if self.hessian is not None:
+            if hessian and hessian.asymmetry is None:
                 stuck = left > NEGLIGIBLE + self._noise() / self.unit
                 return self._end(held, "no step raises the likelihood any further" * stuck)
             patience = 1 + self.size // 3
             if not self._take_hessian():
-                return self._end(held, "the likelihood can't be worked out around its last point")
+                return self._end(held, _LOST)
 
     def _noise(self) -> float:
         return loglik_noise(self.objective, self.loglik)
 
+    def _finish(self, step: Step) -> Climb:
+        """A step so short that the quadratic model gives its gain to within rounding."""
+        if step.move.any():
+            self.x, self.loglik = moved(self.space, self.x, step), self.loglik + step.gain
+            self._record(self.method)
+        return self._end(step.held)
+
     def _take_hessian(self) -> bool:
-        basis = self.space.basis
-        found = observed_information(self.objective, self.x, basis, self.gradient @ basis)
-        if not np.isfinite(found).all():
-            return False
-        self.hessian = self.information = found
-        self.method, self.drift, self.since_hessian = "newton", 0.0, 0
+        """A forward one, or if there is one already, its refinement."""
+        if self.hessian:
+            found = self.hessian.refined(self.objective, self.space, self.x)
+        else:
+            found, self.drift = (
+                Hessian.forward(self.objective, self.space, self.x, self.gradient),
+                0.0,
+            )
+        self.hessian = found if found.is_finite else None
+        self.information, self.method, self.since_hessian = found.information, "newton", 0
         self.radius = max(self.radius, self.first_radius / 2)
-        return True
+        return found.is_finite
+
+    def _outrun(self, change: Floats) -> None:
+        """Effects that run off gain less with every step. Leap after them, and leave them there."""
+        space, by_slot = self.space, self.space.parameters.by_slot
+        running = space.runaway(self.x) & (change * self.x > 0) & (abs(self.x) < self.leapt)
+        if not running.any():
+            return
+        self.leapt[running] = 0
+        moves = {p.transition for p in by_slot if running[p.slot]}
+        ray = np.where([p.transition in moves for p in by_slot], change, 0)
+        far = ((_FURTHEST * space.reach - abs(self.x))[running] / abs(ray[running])).min()
+        for share in (1, 0.7, 0.3) if far > 0 else ():
+            x = space.enter(self.x + share * far * ray)
+            loglik, gradient, _ = self._evaluate(x)
+            if loglik > self.loglik and (gradient @ ray > -_SURE * self.unit or share < 1):
+                self.x, self.loglik, self.gradient, self.hessian = x, loglik, gradient, None
+                self._record("leap")
+                lower = np.where(running & (x < 0), x, space.lower)
+                self.space = replace(
+                    space, lower=lower, upper=np.where(running & (x > 0), x, space.upper)
+                )
+                return
 
     def _advance(self, step: Step) -> bool:
         """Take the step, or a shorter one. False if none goes uphill."""
@@ -152,7 +201,7 @@ class _Climber:
         for attempt in range(30 if self.method == "newton" else 8):
             x = moved(space, self.x, step)
             loglik, gradient, outer = self._evaluate(x)
-            gain, length = loglik - self.loglik, float(np.linalg.norm(step.move))
+            gain, length = loglik - self.loglik, step.length
             # Under the noise, values can't judge a step, but its far end's slope still can.
             slopes = [float(g @ space.basis @ step.move) for g in (self.gradient, gradient)]
             if abs(gain) < self._noise() > abs(step.gain):
@@ -173,15 +222,17 @@ class _Climber:
         elif gain < 0.2 * step.gain:
             self.radius = length / 2
         fall = (self.gradient - gradient) @ space.basis
-        self.x, self.loglik, self.gradient = x, loglik, gradient
+        change, self.x, self.loglik, self.gradient = x - self.x, x, loglik, gradient
         self._record(self.method)
         self._learn(step, fall, outer, gain)
+        if length > 1:
+            self._outrun(change)
         return True
 
     def _learn(self, step: Step, fall: Floats, outer: Floats, gain: float) -> None:
         """Update the curvature, given how the gradient fell over the step."""
         self.since_hessian += 1
-        self.drift += float(np.linalg.norm(step.move))
+        self.drift += step.length
         if self.hessian is not None and self.drift < _NEAR:
             return
         self.hessian = None

@@ -13,7 +13,7 @@ from itertools import permutations
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Order
+from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.newton import maximise, person_weight
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
@@ -29,22 +29,30 @@ _TRADING, _SURELY_TRADING = -0.3, -0.7
 _WILD = 3.0  # in a log hazard, from one that suits the data's scale of time
 
 
+def first_point(objective: Objective, space: Space, given: Floats | None = None) -> Floats:
+    """x, with the centres of any priors, and else the usual start, where `given` is NaN."""
+    x = np.full(space.parameters.size, np.nan) if given is None else given.copy()
+    if priors := space.priors:
+        x[priors.slots] = np.where(np.isnan(x[priors.slots]), priors.centres, x[priors.slots])
+    return start_point(space, objective.moments, x) if np.isnan(x).any() else space.enter(x)
+
+
 def _usual_start(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """A poor start can strand the climb on a plateau, and a rate at 0 has no slope to raise it."""
-    default = start_point(space, objective.moments)
+    default = first_point(objective, space)
     if not np.array_equal(best.history[0].x, default):
         yield default
 
 
 def _milder_start(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """For fixed values so extreme that the likelihood underflows at the usual start."""
-    if best.loglik == -np.inf:
+    if best.height == -np.inf:
         default = start_point(space, objective.moments)
         unfixed = replace(space, fixed=np.full(len(default), np.nan))
         gap = start_point(unfixed, objective.moments) - default
         offset = default + space.basis @ (space.basis.T @ space.metric @ gap)  # the others make up
         points = space.enter(offset - np.outer([0, 3, 10, 30, 100], space.parameters.is_rate))
-        yield points[objective.score(points, Order.VALUE).loglik.argmax()]
+        yield points[space.heights(objective, points).argmax()]
 
 
 def _off_the_plateau(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
@@ -52,9 +60,9 @@ def _off_the_plateau(best: Solution, objective: Objective, space: Space) -> Iter
     if (flat := best.flat[:, space.aliased.shape[1] :]).size:
         back = flat @ (flat.T @ space.metric @ (start_point(space, objective.moments) - best.x))
         points = space.enter(best.x + np.linspace(0.1, 1, 10)[:, None] * back)
-        logliks = objective.score(points, Order.VALUE).loglik
-        if logliks.max() > best.loglik + SAME * person_weight(objective):
-            yield points[logliks.argmax()]
+        heights = space.heights(objective, points)
+        if heights.max() > best.height + SAME * person_weight(objective):
+            yield points[heights.argmax()]
 
 
 REMEDIES = _usual_start, _milder_start, _off_the_plateau
@@ -86,7 +94,7 @@ def other_modes(solution: Solution, objective: Objective, space: Space) -> Itera
     variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
     curvatures = np.divide(1, variances, np.zeros(len(axes)), where=variances > 1e-14)
     foretold = ((points - solution.x) @ to_steps.T @ axes) ** 2 @ curvatures / 2
-    drops = solution.loglik - objective.score(points, Order.VALUE).loglik
+    drops = solution.height - space.heights(objective, points)
     yield from points[drops < foretold / 4 - TIE * person_weight(objective)]
 
 
@@ -111,7 +119,7 @@ def _declared(solution: Solution, objective: Objective, space: Space) -> Iterato
 
 def _well_read(objective: Objective, space: Space) -> Floats:
     """The best point where misreading is rare. A free climb from the usual start may pass it by."""
-    x = start_point(space, objective.moments)
+    x = first_point(objective, space)
     misread = np.array([p.kind == "misread" for p in space.parameters.by_slot])
     return maximise(objective, space.holding(misread, x[misread]), x).x
 

@@ -13,10 +13,16 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.em import maximise_by_em
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
-from fastmsm.estimation.restarts import REMEDIES, SAME, TIE, is_mislabelled, other_modes
+from fastmsm.estimation.restarts import (
+    REMEDIES,
+    SAME,
+    TIE,
+    first_point,
+    is_mislabelled,
+    other_modes,
+)
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood.e_step import has_e_step
 from fastmsm.likelihood.objective import Objective
 
@@ -43,8 +49,9 @@ class Search:
         `start` is an x with NaN where there is no value. A climb that uses up its iterations
         ends the search.
         """
-        is_whole = not np.isnan(start).any()
-        x = space.enter(start) if is_whole else start_point(space, objective.moments, start)
+        if space.priors and self.method == "em":
+            raise ModelError('priors= does not work with method="em". Use the default method.')
+        x = first_point(objective, space, start)
         best, unit = self._climb(objective, space, x), person_weight(objective)
         doubtful = best.failure or best.flat.shape[1] > space.aliased.shape[1]
         if not doubtful or len(best.history) > self.most_iterations:
@@ -84,7 +91,7 @@ class Search:
         else:
             climb = maximise(objective, space, x, most, self.information, watch)
             stalled = climb.failure and climb.loglik > -np.inf and len(climb.history) <= most
-            if stalled and has_e_step(objective):
+            if stalled and not space.priors and has_e_step(objective):
                 climb = self._rescued(objective, space, climb)
         return Solution.of(climb, space, person_weight(objective))
 
@@ -100,7 +107,7 @@ class Search:
     def _better(self, first: Solution, second: Solution, margin: float) -> Solution:
         """The higher; between equals the first, unless it failed or has its labels reversed."""
         faults = [(bool(found.failure), is_mislabelled(found)) for found in (first, second)]
-        if not second.loglik > first.loglik + (-margin if faults[1] < faults[0] else margin):
+        if not second.height > first.height + (-margin if faults[1] < faults[0] else margin):
             return first
         # E-M's history never falls.
         rows = [r for r in second.history if self.method != "em" or r.loglik > first.loglik]
@@ -114,5 +121,5 @@ class _FlukeError(Exception):
 
 def _refuse_flukes(best: Solution, space: Space, unit: float, at: Iteration) -> None:
     """An endless effect can fit the one most extreme person, and takes minutes to climb to."""
-    if at.loglik < best.loglik + unit and (space.runaway(at.x) & ~space.runaway(best.x)).any():
+    if at.loglik < best.height + unit and (space.runaway(at.x) & ~space.runaway(best.x)).any():
         raise _FlukeError

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.estimation.newton import Climb, Iteration
+from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.space import Space, shape_limits
 from fastmsm.estimation.steps import flat_curvature, open_directions
 from fastmsm.model.parameters import Parameters
@@ -35,6 +36,7 @@ class Solution:
     fixed: Flags
     on_bound: Flags
     unidentified: Flags
+    priors: Priors | None = None  # with these, x is the posterior mode
 
     @classmethod
     def of(cls, climb: Climb, space: Space, unit: float) -> Solution:
@@ -50,22 +52,35 @@ class Solution:
                 unidentified |= _undetermined(curvatures, axes, space, unit)
             if climb.held.any():
                 unidentified |= _ridges_cut_by_bounds(climb, space, unit)
-        elif climb.loglik > -np.inf:  # no Hessian, as where an effect has run into overflow
-            unidentified |= space.runaway(climb.x)
         if climb.held.any():
             unidentified |= _lost_with_shapes(climb, space)
+        on_bound = climb.held & ((climb.x <= space.lower) | (climb.x >= space.upper))
+        unidentified |= climb.held & ~on_bound  # effects that ran off, and were left
+        if climb.information is None and climb.loglik > -np.inf:
+            unidentified |= space.runaway(climb.x)
+        history = climb.history
+        if priors := space.priors:
+            history = [
+                at._replace(loglik=at.loglik - float(priors.log_density(at.x))) for at in history
+            ]
         return cls(
             parameters=space.parameters,
             x=climb.x,
-            loglik=climb.loglik,
+            loglik=climb.loglik - (float(priors.log_density(climb.x)) if priors else 0),
             failure=climb.failure,
-            history=climb.history,
+            history=history,
             covariance=covariance,
             flat=flat,
             fixed=~space.free,
-            on_bound=climb.held,
+            on_bound=on_bound,
             unidentified=unidentified,
+            priors=priors,
         )
+
+    @property
+    def height(self) -> float:
+        """What was maximised: the log-likelihood, plus the log density of any priors."""
+        return self.loglik + (float(self.priors.log_density(self.x)) if self.priors else 0)
 
     @property
     def n_free(self) -> int:

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats
+from fastmsm._kernels.interface import Flags, Floats, Order, Score
 from fastmsm.errors import ModelError
+from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.scaling import metric_of
 from fastmsm.likelihood.moments import Moments
+from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters, Params
 
 # Under this share of the largest, a direction changes no hazard: covariates are collinear.
@@ -35,12 +37,18 @@ class Space:
     metric: Floats  # the mean product of the log hazards' derivatives
     basis: Floats  # slots x directions: unit steps that move no fixed parameter
     aliased: Floats  # slots x directions that the likelihood can't see
+    priors: Priors | None = None
 
     @classmethod
     def of(
-        cls, parameters: Parameters, moments: Moments, bounds: Any = None, fixed: Params = None
+        cls,
+        parameters: Parameters,
+        moments: Moments,
+        bounds: Any = None,
+        fixed: Params = None,
+        priors: Any = None,
     ) -> Space:
-        """From the user's bounds and fixed values, which are by name and on the reported scale."""
+        """From the user's bounds, fixed values and priors: by name, on the reported scale."""
         held = parameters.read_fixed(fixed)
         lower, upper = _read_bounds(parameters, bounds)
         for i in np.flatnonzero((held < lower) | (held > upper)):
@@ -51,7 +59,35 @@ class Space:
         lower = np.where(np.isnan(held) & (least < upper), np.maximum(lower, least), lower)
         upper = np.where(np.isnan(held) & (most > lower), np.minimum(upper, most), upper)
         metric = metric_of(parameters, moments)
-        return cls(parameters, held, lower, upper, metric, *_directions(metric, np.isnan(held)))
+        if known := Priors.of(parameters, priors):
+            for i in known.slots[~np.isnan(held[known.slots])]:
+                name = parameters.by_slot[i].name
+                raise ModelError(f"priors: {name} is fixed, so it can't have one. Drop either.")
+            # A prior counts as data do, so it can tell collinear effects apart.
+            x = np.zeros(parameters.size)
+            x[known.slots] = known.centres
+            metric += np.diag(known.precision(x) / max(moments.weight, 1))
+        basis, aliased = _directions(metric, np.isnan(held))
+        return cls(parameters, held, lower, upper, metric, basis, aliased, known)
+
+    def score(self, objective: Objective, points: Floats, order: Order) -> Score:
+        """What is climbed: `Objective.score`, with the log density of any priors added."""
+        score, priors = objective.score(points, order), self.priors
+        if priors is None:
+            return score
+        return score._replace(
+            loglik=score.loglik + priors.log_density(points),
+            gradient=score.gradient + priors.gradient(points),
+            information=score.information + np.diag(priors.precision(points[0])),
+        )
+
+    def heights(self, objective: Objective, points: Floats) -> Floats:
+        """The values alone, for one x or a stack."""
+        return self.score(objective, np.atleast_2d(points), Order.VALUE).loglik
+
+    def redrawn(self, rng: np.random.Generator, truth: Floats | None = None) -> Space:
+        """For a replicate. Unless its priors vary as its data do, their doubt goes uncounted."""
+        return replace(self, priors=self.priors.redrawn(rng, truth)) if self.priors else self
 
     @cached_property
     def free(self) -> Flags:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ class Step(NamedTuple):
     gain: float  # what the quadratic model expects of it
     decrement: float  # what it expects of the full Newton step; inf at a saddle
     held: Flags  # the slots that stay on a bound
+
+    @property
+    def length(self) -> float:
+        return math.sqrt(self.move @ self.move)
 
 
 def flat_curvature(curvatures: Floats, unit: float) -> float:
@@ -84,7 +89,7 @@ def bfgs_update(information: Floats, move: Floats, fall: Floats, least: float = 
     if bend < least * expected_bend:  # Powell's damping keeps it positive definite
         share = (1 - least) * expected_bend / (expected_bend - bend)
         fall, bend = share * fall + (1 - share) * expected, least * expected_bend
-    return information + np.outer(fall, fall) / bend - np.outer(expected, expected) / expected_bend
+    return information + fall[:, None] * fall / bend - expected[:, None] * expected / expected_bend
 
 
 def _free_step(
@@ -98,7 +103,7 @@ def _free_step(
     lengths = slopes / sizes
     decrement = float(slopes @ lengths) / 2
     damping = 0.0
-    while (length := np.sqrt(lengths @ lengths)) > 1.05 * radius:
+    while (length := math.sqrt(lengths @ lengths)) > 1.05 * radius:
         # Newton's method on 1 / length, which is nearly linear in the damping.
         damping += (length / radius - 1) * length**2 / (lengths @ (lengths / (sizes + damping)))
         lengths = slopes / (sizes + damping)

@@ -15,7 +15,7 @@ from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.executors import map_tasks, replicate_seeds
-from fastmsm.inference.intervals import critical_value
+from fastmsm.inference.intervals import critical_value, representable
 from fastmsm.inference.resampling import Resampler
 from fastmsm.likelihood.binding import objective_of
 from fastmsm.likelihood.local import LocalObjective
@@ -63,7 +63,8 @@ class Replicates:
         )
         ends = np.where(abs(ends) > 1e100, np.copysign(np.inf, ends), ends)
         least = np.array([p.range[0] for p in parameters.by_slot])
-        return np.where(self.lacking, np.nan, np.maximum(parameters.to_values(ends), least))
+        limits = representable(self.solution, np.maximum(parameters.to_values(ends), least))
+        return np.where(self.lacking, np.nan, limits)
 
 
 def run_bootstrap(
@@ -96,7 +97,7 @@ def run_bootstrap(
         draw = Resampler(local, survey).draw
     else:
         draw = partial(_simulated, local, local.records.redrawer(local.parameters, solution.x))
-    job = (draw, space, solution.x, Search(information=solution.information(space)))
+    job = (draw, space, solution.x, Search(information=solution.information(space)), kind)
     x, loose, is_flat = map(
         np.array, zip(*map_tasks(_replicate, job, seeds, executor, "Bootstrap"), strict=True)
     )
@@ -117,9 +118,10 @@ def _simulated(objective: LocalObjective, redraw: Redrawer, rng: np.random.Gener
 
 
 def _replicate(
-    job: tuple[Draw, Space, Floats, Search], seed: np.random.SeedSequence
+    job: tuple[Draw, Space, Floats, Search, str], seed: np.random.SeedSequence
 ) -> tuple[Floats, Flags, Flags]:
-    draw, space, x, search = job
-    found = search.maximum(draw(np.random.default_rng(seed)), space, x)
+    draw, space, x, search, kind = job
+    rng = np.random.default_rng(seed)
+    found = search.maximum(draw(rng), space.redrawn(rng, x if kind == "parametric" else None), x)
     is_flat = np.asarray((abs(found.flat) > 1e-3 * space.reach[:, None]).any(axis=1))
     return (np.full(len(x), np.nan) if found.failure else found.x), found.unidentified, is_flat

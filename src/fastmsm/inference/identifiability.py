@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats
+from fastmsm._kernels.interface import Flags, Floats, Order
 from fastmsm.errors import listing
 from fastmsm.estimation.newton import maximise, person_weight
 from fastmsm.estimation.solution import Solution, aliased_slots
@@ -20,6 +20,7 @@ from fastmsm.likelihood.objective import Objective
 from fastmsm.model.declarations import Parameter
 
 _SAME = 0.02  # in log-likelihood: a fifth of a standard error
+_SLOPING = 1e-5  # in log-likelihood, over a unit step: a ridge has less slope at a bound
 _FAR = 4.0  # in a log hazard, from one that suits the data's scale of time
 
 
@@ -57,14 +58,17 @@ class _Inquiry:
         """Whether the likelihood is as high with these entries of x changed."""
         x = self.x.copy()
         x[slots] = values
-        least = self.solution.loglik - _SAME * person_weight(self.objective)
-        return self.objective.loglik(x) > least
+        least = self.solution.height - _SAME * person_weight(self.objective)
+        return bool(self.space.heights(self.objective, x)[0] > least)
 
     def _lies_on_ridge(self, slot: int) -> bool:
         """Whether the others can make up for an ordinary value of this parameter."""
+        slope = self.space.score(self.objective, self.x[None], Order.GRADIENT).gradient[0, slot]
+        if abs(slope) * self.space.reach[slot] > _SLOPING * person_weight(self.objective):
+            return False
         held = self.space.holding(slot, self.default[slot])
         climb = maximise(self.objective, held, self.default, 60)
-        return climb.loglik > self.solution.loglik - 1e-5 * person_weight(self.objective)
+        return climb.loglik > self.solution.height - 1e-5 * person_weight(self.objective)
 
     def _spread(self, column: str) -> tuple[float, float]:
         at = FIRST_COVARIATE + self.parameters.coding.columns.index(column)

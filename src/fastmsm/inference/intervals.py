@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.interface import Floats
+from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
+
+_WIDEST_LOG = 708.0  # of a float with all its digits
 
 
 def critical_value(level: float) -> float:
@@ -23,17 +25,27 @@ def x_covariance(solution: Solution) -> Floats:
     return np.where(lacking | lacking[:, None], np.nan, solution.covariance)
 
 
+def beyond_floats(solution: Solution) -> Flags:
+    """By slot: the estimated positive values that are too small or too large for a float."""
+    is_far: Flags = abs(solution.x) > _WIDEST_LOG
+    return solution.parameters.is_logged & ~solution.fixed & is_far
+
+
+def _slopes(solution: Solution) -> Floats:
+    return np.where(beyond_floats(solution), np.nan, solution.parameters.value_slopes(solution.x))
+
+
 def value_covariance(solution: Solution) -> Floats:
     """That of the reported values, by slot."""
-    slopes = solution.parameters.value_slopes(solution.x)
+    slopes = _slopes(solution)
     with np.errstate(over="ignore", invalid="ignore"):
         return x_covariance(solution) * slopes * slopes[:, None]
 
 
 def standard_errors(solution: Solution) -> Floats:
     """By slot. Worked out on the scale of x, where the square of a tiny rate can't underflow."""
-    slopes = solution.parameters.value_slopes(solution.x)
-    with np.errstate(invalid="ignore"):
+    slopes = _slopes(solution)
+    with np.errstate(over="ignore", invalid="ignore"):
         return np.sqrt(x_covariance(solution).diagonal()) * slopes
 
 
@@ -45,10 +57,21 @@ def wald_intervals(solution: Solution, level: float) -> Floats:
 
 def log_intervals(solution: Solution, level: float) -> Floats:
     """2 x slots: symmetric in the logs of what is positive and the logits of probabilities."""
+    return log_limits(solution, critical_value(level))
+
+
+def log_limits(solution: Solution, errors: float | Floats) -> Floats:
+    """Those that reach so many standard errors each way."""
     parameters, x = solution.parameters, solution.x
-    reach = np.outer([-1, 1], critical_value(level) * np.sqrt(x_covariance(solution).diagonal()))
+    reach = np.outer([-1, 1], errors * np.sqrt(x_covariance(solution).diagonal()))
     limits = parameters.to_values(x + reach)
     power = np.array([p.range == (0, np.inf) for p in parameters.by_slot]) & ~parameters.is_logged
     with np.errstate(over="ignore"):
         limits[:, power] = x[power] * np.exp(reach[:, power] / x[power])
-    return limits
+    return representable(solution, limits)
+
+
+def representable(solution: Solution, limits: Floats) -> Floats:
+    """NaN for an upper limit that has underflowed to 0, and a lower one that has overflowed."""
+    is_lost = np.array([limits[0] == np.inf, limits[1] == 0]) & beyond_floats(solution)
+    return np.where(is_lost, np.nan, limits)

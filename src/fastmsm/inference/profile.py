@@ -15,12 +15,12 @@ import numpy as np
 from fastmsm._kernels.interface import Floats, Order
 from fastmsm.errors import ConvergenceWarning, ModelError, listing, warn
 from fastmsm.estimation.newton import maximise, person_weight
+from fastmsm.estimation.restarts import first_point
 from fastmsm.estimation.search import Search
 from fastmsm.estimation.solution import Solution, aliased_slots
 from fastmsm.estimation.space import Space, shape_limits
-from fastmsm.estimation.starts import start_point
 from fastmsm.executors import map_tasks
-from fastmsm.inference.intervals import critical_value
+from fastmsm.inference.intervals import critical_value, representable
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.studies.base import DataFacts
@@ -35,6 +35,7 @@ class Point(NamedTuple):
     x: Floats
     drop: float  # from the estimate's log-likelihood; inf where there is no maximum to be had
     slope: float  # of the drop
+    loglik: float = np.nan  # without any priors, which the drop counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Profiler:
         limits, highest = self.limits(slots, level, executor)
         lost = np.isnan(limits).any(axis=0) & np.isin(np.arange(limits.shape[1]), slots)
         self._tell(highest, self.solution.parameters.names_of(lost))
-        return limits
+        return representable(self.solution, limits)
 
     def curve(self, slot: int, values: Floats, executor: Any = None) -> list[Point]:
         """The profile at these values of x, in their order."""
@@ -151,8 +152,8 @@ class _Walk:
     def __init__(self, profiler: Profiler, slot: int) -> None:
         solution, objective, space = profiler.solution, profiler.objective, profiler.space
         self.solution, self.objective, self.space, self.slot = solution, objective, space, slot
-        self.top = self.highest = Point(solution.x, 0.0, 0.0)
-        self.default = float(start_point(space, objective.moments)[slot])
+        self.top = self.highest = Point(solution.x, 0.0, 0.0, solution.loglik)
+        self.default = float(first_point(objective, space)[slot])
         self.unit = float(space.reach[slot]) or 1.0
         self.search = Search(information=solution.information(space, space.holding(slot, 0.0)))
         variance = solution.covariance[slot, slot]
@@ -166,9 +167,9 @@ class _Walk:
         held = self.space.holding(self.slot, value)
         shifts = np.outer([1, 0], self.tangent * (value - near.x[self.slot]))
         starts = held.enter(near.x + shifts)
-        start = starts[self.objective.score(starts, Order.VALUE).loglik.argmax()]
+        start = starts[held.heights(self.objective, starts).argmax()]
         found = self.search.maximum(self.objective, held, start)
-        if found.failure and found.loglik < self.solution.loglik:
+        if found.failure and found.height < self.solution.height:
             return Point(found.x, np.inf, np.nan)
         point = self._measured(found.x)
         if abs(value - near.x[self.slot]) > 1e-3 * self.error:
@@ -176,16 +177,18 @@ class _Walk:
         return point
 
     def _measured(self, x: Floats) -> Point:
-        score = self.objective.score(x[None], Order.GRADIENT)
-        point = Point(x, self.solution.loglik - score.loglik[0], -score.gradient[0, self.slot])
+        score = self.space.score(self.objective, x[None], Order.GRADIENT)
+        height, priors = float(score.loglik[0]), self.space.priors
+        loglik = height - (float(priors.log_density(x)) if priors else 0)
+        point = Point(x, self.solution.height - height, -score.gradient[0, self.slot], loglik)
         self.highest = min(self.highest, point, key=lambda p: p.drop)
         return point
 
     def checked(self, point: Point) -> Point:
         """The point, or a higher one from a fresh start: paths can keep to a lesser mode."""
         held = self.space.holding(self.slot, point.x[self.slot])
-        climb = maximise(self.objective, held, start_point(held, self.objective.moments), 60)
-        gain = climb.loglik - (self.solution.loglik - point.drop) if np.isfinite(point.drop) else 1
+        climb = maximise(self.objective, held, first_point(self.objective, held), 60)
+        gain = climb.loglik - (self.solution.height - point.drop) if np.isfinite(point.drop) else 1
         if gain > _HIGHER * person_weight(self.objective) and not climb.failure:
             return self._measured(climb.x)
         return point

@@ -39,6 +39,8 @@ def with_sandwich(
     influence = objective.unit_scores(solution.x) @ solution.covariance
     people = heads.sum()
     covariance = (influence.T * (heads * each**2)) @ influence * people / max(people - 1, 1)
+    if priors := solution.priors:  # each is one more independent piece of evidence
+        covariance += solution.covariance * priors.precision(solution.x) @ solution.covariance
     survey = not np.allclose(each, 1, rtol=1e-12, atol=0)
     note = f"Standard errors are sandwich (robust) ones, for {people:.10g} people"
     note += " with survey weights." if survey else "."

@@ -29,16 +29,19 @@ class Objective(ABC):
     def score(self, points: Floats, order: Order) -> Score:
         """At each row of `points`, with respect to x. Where it can't be had, the value is -inf."""
         parameters = self.parameters
-        phi = parameters.to_phi(points)
-        feasible = (phi[:, parameters.size :] >= 0).all(axis=1)
-        if not feasible.all():
-            phi[:, parameters.size :] = np.maximum(phi[:, parameters.size :], 0)
-        loglik, by_phi, information, missed = self.sum_scores(phi, order)
+        phi, feasible = parameters.to_phi(points), np.True_
+        rests = phi[:, parameters.size :]
+        if rests.size and not rests.min() >= 0:
+            feasible = (rests >= 0).all(axis=1)
+            rests[:] = np.maximum(rests, 0)
+        loglik, gradient, information, missed = self.sum_scores(phi, order)
         with np.errstate(invalid="ignore", over="ignore"):
-            gradient = parameters.pull_back(points, by_phi)
-            information = parameters.pull_back(points[0], information)
-            information = parameters.pull_back(points[0], information.T)
-        usable = feasible & np.isfinite(loglik) & np.isfinite(gradient).all(axis=1)
+            if order is Order.INFORMATION:
+                information = parameters.pull_back(points[0], information)
+                information = parameters.pull_back(points[0], information.T)
+            gradient = parameters.pull_back(points, gradient)
+            usable = np.isfinite(loglik + gradient.sum(axis=1)) & feasible
+        information = information[: parameters.size, : parameters.size]
         return Score(np.where(usable, loglik, -np.inf), gradient, information, missed)
 
     def loglik(self, x: Floats) -> float:

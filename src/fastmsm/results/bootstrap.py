@@ -9,6 +9,7 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.inference.bootstrap import Replicates
+from fastmsm.inference.intervals import beyond_floats
 from fastmsm.results.summary import Summary
 
 
@@ -49,8 +50,10 @@ class Bootstrap:
         to_zero = found.ran_off & (found.x < found.solution.x) & self._parameters.is_rate
         to_zero |= found.ran_off & self._parameters.is_probability
         endless = ((found.ran_off & ~to_zero) | found.arbitrary)[~found.failed].any(axis=0)
-        usable = ~(found.lacking | endless)[slots]
-        spread = self.params.loc[:, usable].std().reindex(self._names)
+        usable = ~(found.lacking | endless | beyond_floats(found.solution))[slots]
+        values = self.params.loc[:, usable]
+        sizes = values.abs().max().replace(0, 1)  # or the squares of tiny rates would underflow
+        spread = ((values / sizes).std() * sizes).reindex(self._names)
         return pd.Series(np.where(found.solution.fixed[slots], 0, spread), self._names, name="se")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:

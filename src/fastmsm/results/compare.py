@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from scipy import special
 
-from fastmsm.errors import DataError, ModelError
+from fastmsm.errors import DataError, DataWarning, ModelError, listing, warn
 from fastmsm.inference.nesting import Nesting, nesting
 from fastmsm.results.fit import Fit
 from fastmsm.results.summary import Summary
@@ -35,19 +35,30 @@ def compare(*fits: Any, nested: bool | None = None, **named: Fit) -> Summary:
         _refuse_other_data(first_name, first, name, fit)
     least, rows = min(fit.aic for fit in by_name.values()), []
     weighted = any(fit.facts.weighting != "counts" for fit in by_name.values())
+    has_priors = any(fit.solution.priors for fit in by_name.values())
+    if unlike := _unlike_in_kind(by_name):
+        least, nested = math.nan, False
+        warn(unlike, DataWarning)
     for fit in by_name.values():
         row = {"n_parameters": fit.n_parameters, "loglik": fit.loglik, "aic": fit.aic}
         row |= {"delta_aic": fit.aic - least, "bic": fit.bic}
-        rows.append(row | _test(fit, by_name, False if weighted else nested))
+        rows.append(row | _test(fit, by_name, False if weighted or has_priors else nested))
     table = _Comparison(rows, pd.Index(list(by_name), name="fit"))
     table.heading = [f"{name}: {fit.model!r}" for name, fit in by_name.items()]
     remarks = []
     if table["against"].any():
         remarks.append("Each test is of the fit under 'against', as a special case of its row.")
+    elif unlike:
+        remarks.append(unlike)
     elif weighted:
         remarks.append(
             "The weights are not numbers of people, so likelihood-ratio tests don't hold, and AIC "
             'and BIC depend on their scale. Use the intervals of a fit with errors="sandwich".'
+        )
+    elif has_priors:
+        remarks.append(
+            "A fit with priors= is not at the maximum of its likelihood, so there are no "
+            "likelihood-ratio tests, and its AIC and BIC are only a guide. Use fit.joint_test()."
         )
     elif nested is None:
         remarks.append("No model is a special case of another, so there are no tests.")
@@ -94,6 +105,24 @@ def _refuse_other_data(name: str, fit: Fit, other_name: str, other: Fit) -> None
     raise DataError(
         f"{name} and {other_name} are fits of different data ({why}), so their likelihoods "
         f"can't be compared. {way_out}"
+    )
+
+
+def _unlike_in_kind(fits: dict[str, Fit]) -> str:
+    """Why the likelihoods are not of the same thing, if they are not. Old saved fits don't say."""
+    used = {name: dict(getattr(fit.facts, "conventions", ())) for name, fit in fits.items()}
+    used = {name: own for name, own in used.items() if own}
+    options = dict.fromkeys(option for own in used.values() for option in own)
+    unlike = [o for o in options if len({own.get(o) for own in used.values()}) > 1]
+    if not unlike:
+        return ""
+    parts = []
+    for option in unlike:
+        each = (f"{own.get(option, 'not used')} in {name}" for name, own in used.items())
+        parts.append(f"{option} is {listing(each)}")
+    return (
+        f"The likelihoods differ in kind ({'; '.join(parts)}), so there are no tests, and their "
+        f"AIC and BIC can't be compared. Fit every model with the same {listing(unlike)}."
     )
 
 
