@@ -14,11 +14,18 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.distributed.partitions import Partitions
 from fastmsm.errors import DataError, ModelError
 from fastmsm.io import Table
-from fastmsm.model.covariates import Coding, is_text, learn_coding, levels_in, variables_of
+from fastmsm.model.covariates import (
+    Coding,
+    Formulas,
+    is_text,
+    learn_coding,
+    levels_in,
+    texts_of,
+    variables_of,
+)
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS
 
-Formulas = tuple[str | None, ...]
 Categories = dict[str, dict[str, list[Any]]]
 
 
@@ -34,7 +41,7 @@ class Probe(Coding):
 
 def refuse_learned_constants(formulas: Formulas) -> None:
     """Each partition would find a mean or knots of its own."""
-    for text in filter(None, formulas):
+    for text in texts_of(formulas):
         if parse_formula(text).learns:
             raise ModelError(
                 f"The formula {text!r} takes a mean, a scale or knots from the data, which would "

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastmsm.model.covariates import Coding
+from fastmsm.model.covariates import Coding, Formulas, texts_of
 from fastmsm.type_checks import Entry, field_of
 
 _LEVELS = dict[str, list[str | float | bool]]
@@ -30,10 +29,10 @@ def coding_as_plain(coding: Coding) -> Entry:
     }
 
 
-def coding_from_plain(entry: Entry, formulas: Sequence[str]) -> Coding:
+def coding_from_plain(entry: Entry, formulas: Formulas) -> Coding:
     """That of these formulas. A ValueError if one is missing."""
     coding = Coding(tuple(formulas), field_of(entry, "levels", _LEVELS))
-    for text in formulas:
+    for text in texts_of(formulas):
         learned = field_of(field_of(entry, "formulas", dict[str, Entry]), text, Entry)
         constants = field_of(learned, "constants", dict[str, Entry])
         coding.names[text] = field_of(learned, "columns", list[str])

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,34 @@ from fastmsm.model.limits import MOST_PARAMETERS
 _BLANK = re.compile(r"[-–—?.*_/#]+|(?i:#?n/?a|nan|null|<na>|\(?(blank|missing)\)?)")
 
 
+class Lookup(Protocol):
+    """Rows of `z` that are no formula's, and have no effects: a person's place in a life table."""
+
+    @property
+    def variables(self) -> Sequence[str]: ...
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    def encode(self, table: Table) -> Floats: ...
+
+
+Formulas = Sequence[str | Lookup | None]
+
+
+def texts_of(formulas: Formulas) -> list[str]:
+    return list(dict.fromkeys(text for text in formulas if isinstance(text, str)))
+
+
+def _lookups(formulas: Formulas) -> list[Lookup]:
+    return [other for other in formulas if not (other is None or isinstance(other, str))]
+
+
 @dataclass(eq=False)
 class Coding:
     """All that was learned from data about how to code the covariates, as plain values."""
 
-    formulas: tuple[str | None, ...]
+    formulas: Formulas
     levels: dict[str, list[Any]] = field(default_factory=dict)  # by categorical variable
     # These three are by formula.
     names: dict[str, list[str]] = field(default_factory=dict)
@@ -39,14 +62,15 @@ class Coding:
     @property
     def columns(self) -> list[str]:
         """The rows of `z`. A column that several formulas make appears once."""
-        return list(dict.fromkeys(name for names in self.names.values() for name in names))
+        made = [*self.names.values(), *(lookup.columns for lookup in _lookups(self.formulas))]
+        return list(dict.fromkeys(name for names in made for name in names))
 
     @property
     def variables(self) -> list[str]:
         """The columns of the user's table that the formulas read."""
         return variables_of(self.formulas)
 
-    def encode(self, table: Table, formulas: Sequence[str] | None = None) -> Floats:
+    def encode(self, table: Table, formulas: Formulas | None = None) -> Floats:
         """`z`: columns x rows. A missing value or an unknown level is an error.
 
         With `formulas`, only their variables are read, and the other columns are 0.
@@ -54,16 +78,16 @@ class Coding:
         return _materialise(self, table, self.formulas if formulas is None else formulas, False)
 
 
-def variables_of(formulas: Iterable[str | None]) -> list[str]:
+def variables_of(formulas: Formulas) -> list[str]:
     """The columns that some formula reads."""
-    parsed = (parse_formula(text) for text in formulas if text)
+    parsed: list[Formula | Lookup] = [*map(parse_formula, texts_of(formulas)), *_lookups(formulas)]
     return list(dict.fromkeys(name for formula in parsed for name in formula.variables))
 
 
-def missing_covariates(formulas: Sequence[str | None], table: Table) -> Flags:
+def missing_covariates(formulas: Formulas, table: Table) -> Flags:
     """Which rows lack a value that some formula reads."""
     missing = np.zeros(len(table), dtype=bool)
-    for name in variables_of(formulas):
+    for name in variables_of(texts_of(formulas)):  # one that a life table needs is an error
         if is_text(table, name, formulas):
             missing |= table.labels(name)[0] < 0
         else:
@@ -72,7 +96,7 @@ def missing_covariates(formulas: Sequence[str | None], table: Table) -> Flags:
 
 
 def learn_coding(
-    formulas: Sequence[str | None],
+    formulas: Formulas,
     table: Table,
     levels: dict[str, list[Any]] | None = None,
     categories: dict[str, dict[str, list[Any]]] | None = None,
@@ -122,11 +146,11 @@ def typed_levels(labels: list[str]) -> list[Any]:
     return labels if None in numbers else numbers
 
 
-def _is_wrapped(name: str, formulas: Sequence[str | None]) -> bool:
-    return any(name in parse_formula(text).categorical for text in formulas if text)
+def _is_wrapped(name: str, formulas: Formulas) -> bool:
+    return any(name in parse_formula(text).categorical for text in texts_of(formulas))
 
 
-def is_text(table: Table, name: str, formulas: Sequence[str | None]) -> bool:
+def is_text(table: Table, name: str, formulas: Formulas) -> bool:
     """Whether a column is read as levels and not as numbers."""
     dtype = table.frame[table.resolve(name)].dtype
     if isinstance(dtype, pd.CategoricalDtype) or _is_wrapped(name, formulas):
@@ -168,12 +192,12 @@ def _column(coding: Coding, table: Table, name: str) -> Any:
     return values
 
 
-def _materialise(
-    coding: Coding, table: Table, formulas: Sequence[str | None], learning: bool
-) -> Floats:
-    values = {name: _column(coding, table, name) for name in variables_of(formulas)}
+def _materialise(coding: Coding, table: Table, formulas: Formulas, learning: bool) -> Floats:
+    values = {name: _column(coding, table, name) for name in variables_of(texts_of(formulas))}
     columns = dict.fromkeys(coding.columns, np.broadcast_to(0.0, len(table)))
-    for text in dict.fromkeys(filter(None, formulas)):
+    for lookup in _lookups(formulas):
+        columns |= zip(lookup.columns, lookup.encode(table), strict=True)
+    for text in texts_of(formulas):
         columns |= _apply(coding, parse_formula(text), values, len(table), learning)
     z = np.array([columns[name] for name in coding.columns], dtype=float).reshape(-1, len(table))
     for name, column in zip(coding.columns, z, strict=True):

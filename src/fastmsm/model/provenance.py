@@ -14,7 +14,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from fastmsm.model.coding_format import coding_from_plain
-from fastmsm.model.covariates import Coding
+from fastmsm.model.covariates import Coding, Formulas, texts_of
 from fastmsm.model.structure import Structure
 
 KEY = "fastmsm"  # in `attrs`
@@ -52,8 +52,8 @@ def provenance_of(model: Structure, params: Any) -> Provenance:
 
 
 @lru_cache(maxsize=16)  # the same coding each time, so that a study can reuse its arrays
-def _parsed(text: str, formulas: tuple[str, ...]) -> tuple[Coding | None, dict[str, Any]]:
+def _parsed(text: str, formulas: Formulas) -> tuple[Coding | None, dict[str, Any]]:
     content = json.loads(text)
-    if not (formulas and content["coding"]["formulas"].keys() >= set(formulas)):
+    if not (formulas and content["coding"]["formulas"].keys() >= set(texts_of(formulas))):
         return None, content
     return coding_from_plain(content["coding"], formulas), content

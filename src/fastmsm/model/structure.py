@@ -14,6 +14,7 @@ from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.graphs import reachable
 from fastmsm.labels import as_label, find_label, in_natural_order, states_along
+from fastmsm.model.covariates import Formulas, Lookup
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula, warn_of_powers
@@ -138,9 +139,13 @@ class Structure:
         return self.covariates.get(parameter.name, self.covariates.get(parameter.group))
 
     @cached_property
-    def formulas(self) -> tuple[str, ...]:
-        """Every covariate formula, once."""
-        return tuple(dict.fromkeys(filter(None, self.covariates.values())))
+    def formulas(self) -> Formulas:
+        """All that reads covariates, once: every formula, and then every life table."""
+        return tuple(dict.fromkeys([*filter(None, self.covariates.values()), *self._life_tables]))
+
+    @property
+    def _life_tables(self) -> list[Lookup]:
+        return [move.background for move in self.transitions if move.background is not None]
 
     @cached_property
     def record_formulas(self) -> tuple[str, ...]:
@@ -148,12 +153,12 @@ class Structure:
         return tuple(dict.fromkeys(filter(None, map(self.formula_on, self.possible_records))))
 
     @cached_property
-    def hazard_formulas(self) -> tuple[str, ...]:
+    def hazard_formulas(self) -> Formulas:
         """Those that act on the moves, and read the covariates of the row before."""
         texts = [m.formula for m in self.transitions] + [
             *map(self.formula_on, self.hazard_parameters)
         ]
-        return tuple(dict.fromkeys(filter(None, texts)))
+        return tuple(dict.fromkeys([*filter(None, texts), *self._life_tables]))
 
     @property
     def possible_records(self) -> list[Parameter]:

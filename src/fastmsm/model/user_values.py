@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,14 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, load_table
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
-from fastmsm.model.covariates import learn_coding, levels_in, typed_levels, variables_of
+from fastmsm.model.covariates import (
+    Formulas,
+    learn_coding,
+    levels_in,
+    texts_of,
+    typed_levels,
+    variables_of,
+)
 from fastmsm.model.estimates import warn_if_relearned
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.parameters import Parameters, Params
@@ -32,7 +39,7 @@ def refuse_unknown_covariates(model: Structure, given: Mapping[Any, object]) -> 
 
 
 def covariate_table(
-    model: Structure, covariates: object, formulas: Sequence[str] | None = None
+    model: Structure, covariates: object, formulas: Formulas | None = None
 ) -> Table:
     """A table from one person's mapping, a mapping of columns, a DataFrame or a file.
 
@@ -66,7 +73,7 @@ def read_given(
     params: Params,
     table: Table,
     is_sample: bool = False,
-    formulas: Sequence[str] | None = None,
+    formulas: Formulas | None = None,
 ) -> tuple[Parameters, Floats, Floats]:
     """The parameters, their x, and the table's z. Only a sample may set means and knots.
 
@@ -78,7 +85,7 @@ def read_given(
     if coding is not None:
         z = coding.encode(table, formulas)
     else:
-        learning = [text for text in formulas if parse_formula(text).learns]
+        learning = [text for text in texts_of(formulas) if parse_formula(text).learns]
         if learning and not is_sample:
             raise ModelError(
                 f"The formula {learning[0]!r} takes constants from the data it was fitted to. "
@@ -106,7 +113,7 @@ def read_given(
 def _columns_named(model: Structure, params: Params) -> dict[str, list[str]]:
     """By formula: its columns, as far as the names of the given effects show them."""
     names = [str(name) for name in getattr(params, "keys", list)()]
-    columns: dict[str, list[str]] = {text: [] for text in model.formulas}
+    columns: dict[str, list[str]] = {text: [] for text in texts_of(model.formulas)}
     for p in [*model.hazard_parameters, *model.possible_records]:
         own = [name[len(p.name) + 1 :] for name in names if name.startswith(f"{p.name}:")]
         if (text := model.formula_on(p)) and own:
@@ -114,11 +121,11 @@ def _columns_named(model: Structure, params: Params) -> dict[str, list[str]]:
     return columns
 
 
-def _levels_named(formulas: Sequence[str], params: Params, table: Table) -> dict[str, list[Any]]:
+def _levels_named(formulas: Formulas, params: Params, table: Table) -> dict[str, list[Any]]:
     """Each categorical variable's levels, from the names of its effects and from the table."""
     names = "\n".join(map(str, params.keys())) if hasattr(params, "keys") else ""
     levels = {}
-    for text in formulas:
+    for text in texts_of(formulas):
         for factor, variable in parse_formula(text).bare.items():
             pattern = rf":{re.escape(factor)}\[(?:T\.)?(.*?)\](?=:|$)"
             named = list(dict.fromkeys(re.findall(pattern, names, flags=re.MULTILINE)))
