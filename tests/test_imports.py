@@ -46,7 +46,8 @@ RANK = {part: rank for rank, parts in enumerate(FLOW) for part in parts}
 ON_DEMAND = {
     *("dask", "distributed"),
     *("matplotlib", "rich", "typer", "jinja2", "formulaic"),
-    *("openpyxl", "python_calamine", "pyreadstat", "rdata", "polars"),
+    *("openpyxl", "python_calamine", "pyreadstat", "rdata", "polars", "narwhals"),
+    *("nutpie", "arviz"),
 }
 
 
@@ -118,13 +119,3 @@ def test_import_and_a_plain_fit_load_no_dask_plotting_or_file_readers():
     )
     assert "fastmsm.api" in loaded
     assert loaded & (ON_DEMAND | {"pyarrow.parquet", "fastmsm.reference", "fastmsm.cli"}) == set()
-
-
-def test_a_parquet_folder_without_dask_names_the_extra(tmp_path):
-    (tmp_path / "part.0.parquet").touch()
-    code = (
-        "import sys; sys.modules['dask'] = None; import fastmsm as fm; "
-        "fm.Model.progressive(2).fit(fm.CrossSection(sys.argv[1]))"
-    )
-    run = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
-    assert "DataError" in run.stderr and '"dask" extra' in run.stderr

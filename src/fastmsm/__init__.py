@@ -15,6 +15,7 @@ from fastmsm.model.families import Piecewise
 from fastmsm.model.records.outcomes import Binomial, Categorical
 from fastmsm.results.compare import compare
 from fastmsm.results.fit import Fit
+from fastmsm.results.pooling import pool
 from fastmsm.simulation.study.running import simulation_study
 from fastmsm.studies.cross_section.study import CrossSection
 from fastmsm.studies.panel.study import Panel
@@ -38,6 +39,7 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "pool",
     "read_table",
     "simulation_study",
 ]

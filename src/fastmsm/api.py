@@ -99,6 +99,7 @@ class Model(PredictingModel):
         max_iter: int = MOST_ITERATIONS,
         errors: str = "model",
         weights: str | None = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
     ) -> Fit:
         """Fit the model to a study by maximum likelihood.
 
@@ -107,7 +108,8 @@ class Model(PredictingModel):
         method
             "newton" or "em".
         start, bounds, fixed
-            By parameter name, on the reported scale. None is ever needed.
+            By parameter name, on the reported scale. A start is seldom needed, and keeps the fit to
+            the maximum that it leads to.
         engine
             "compiled", or "reference" for the same sums in plain SciPy.
         threads
@@ -117,13 +119,16 @@ class Model(PredictingModel):
         errors, weights
             "sandwich" gives robust errors, and takes the study's `weight=` as survey weights
             unless `weights="frequency"` says that they are numbers of people.
+        priors
+            By parameter name, a 95% range on the reported scale, as in
+            `{"2>1.misread": (0.05, 0.4)}`. The fit is then the posterior mode.
         """
         progress = Progress("Fitting")
         search = Search(method, max_iter, lambda at: progress.advance(1, f"loglik {at.loglik:.3f}"))
         objective = bind_fixed(study, self, fixed, check_engine(engine), thread_count(threads))
         parameters = objective.parameters
         first = parameters.read_x(start, "start")
-        space = Space.of(parameters, objective.moments, bounds, fixed)
+        space = Space.of(parameters, objective.moments, bounds, fixed, priors)
         with progress:
             solution, facts, findings = analyse(objective, space, first, search, errors, weights)
         for message, category in findings:

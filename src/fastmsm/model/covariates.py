@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -14,13 +13,12 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from fastmsm.io import Table
+from fastmsm.io.cells import placeholders_among
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
 from fastmsm.model.design_columns import design_columns, redundant
 from fastmsm.model.factor_values import FactorValues
 from fastmsm.model.formulas import Formula, parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS
-
-_BLANK = re.compile(r"[-–—?.*_/#]+|(?i:#?n/?a|nan|null|<na>|\(?(blank|missing)\)?)")
 
 
 class Lookup(Protocol):
@@ -129,12 +127,11 @@ def levels_in(table: Table, name: str) -> list[Any]:
             "They are kept apart. If they mean one thing, spell them alike.",
             DataWarning,
         )
-    blanks = [repr(label) for label in labels if _BLANK.fullmatch(label)]
-    if blanks and not (blanks == ["'-'"] and {"+", "++"} & set(labels)):  # a test's result
+    if blanks := list(map(repr, placeholders_among(labels))):
         warn(
             f"Column {name!r} has the level {listing(blanks)}, which is fitted like any other. If "
-            f"it means missing, read the file with fm.read_table(path, missing=[{blanks[0]}]), or "
-            "blank those cells.",
+            f"it means missing, read the file with fm.read_table(path, missing=[{blanks[0]}]) "
+            "(--missing), or blank those cells.",
             DataWarning,
         )
     return typed_levels(labels)

@@ -13,6 +13,7 @@ from fastmsm._kernels.interface import Floats
 from fastmsm._version import __version__
 from fastmsm.errors import DataError, listing
 from fastmsm.estimation.newton import Iteration
+from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.solution import Solution
 from fastmsm.io.source import FilePath, read_bytes
 from fastmsm.model.coding_format import coding_from_plain
@@ -151,6 +152,7 @@ def _solution(content: dict[str, Any], parameters: Parameters) -> Solution:
         history=history,
         covariance=_numbers(content, "covariance", size, size)[np.ix_(order, order)],
         flat=_numbers(content, "flat_directions", -1, size).T[order],
+        priors=Priors.of(parameters, field_of(content, "priors", dict[str, list[float]] | None)),
         **flags,
     )
 

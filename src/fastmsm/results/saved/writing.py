@@ -77,6 +77,7 @@ def _solution(solution: Solution) -> dict[str, Any]:
             }
             for slot, parameter in enumerate(parameters.by_slot)
         ],
+        "priors": solution.priors and solution.priors.ranges,
         "covariance": solution.covariance,
         "flat_directions": solution.flat.T,
         "history": [

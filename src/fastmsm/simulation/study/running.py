@@ -28,7 +28,7 @@ from fastmsm.studies.panel.study import Panel
 
 Design = Callable[[np.random.Generator], Study]
 
-_FIT_OPTIONS = ("start", "bounds", "fixed", "errors", "weights")
+_FIT_OPTIONS = ("start", "bounds", "fixed", "errors", "weights", "priors")
 _METHODS = ("log", "wald", "profile")
 
 
@@ -58,7 +58,7 @@ def simulation_study(
     executor
         A `concurrent.futures.Executor` or a Dask client. Results don't depend on it.
     fit_model, fit_options
-        Another model to fit, and `start`, `bounds`, `fixed`, `errors` or `weights` for `Model.fit`.
+        Another model to fit, and `start`, `bounds`, `fixed`, `errors`, `weights` or `priors`.
     level, method
         Of the intervals: "log", "wald" or "profile".
     null
