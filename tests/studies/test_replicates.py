@@ -39,6 +39,16 @@ def last_alive_censored(d):
     return d.assign(state=d.state.mask(~d.subject.duplicated(keep="last") & (d.state < 3), 9))
 
 
+def by_obstype():
+    data = PLAIN.simulate(RATES, N, visits=ragged, exact=[3])
+    return data.assign(kind=np.where(data.state == 3, 3, 1))
+
+
+def read_twice(d):
+    alive = d[d.state < 3]
+    return pd.concat([d, alive.assign(state=np.random.default_rng(0).integers(1, 3, len(alive)))])
+
+
 def until_found(d):
     return d[d.state.eq(2).groupby(d.subject).transform(lambda s: s.cumsum() - s) == 0]
 
@@ -54,6 +64,15 @@ DESIGNS = {
     "visits": panel,
     "deaths": lambda: panel(exact=[3]),
     "all exact": lambda: panel(exact=True),
+    "dated illness": lambda: panel(exact=[2, 3]),
+    "dated illness and alive": lambda: panel(
+        edit=last_alive_censored, exact=[2, 3], censored={9: [1, 2]}
+    ),
+    "dated illness after entry": lambda: panel(
+        design={"truncated": [3]}, born_in=1, truncated=[3], exact=[2, 3]
+    ),
+    "deaths by obstype": lambda: (PLAIN, RATES, fm.Panel(by_obstype(), obstype="kind")),
+    "two readers": lambda: panel(MISREAD, ERRORS, read_twice, exact=[3], born_in=1),
     "deaths from birth": lambda: panel(exact=[3], born_in=1),
     "alive at the end": lambda: panel(
         edit=last_alive_censored, exact=[3], censored={9: [1, 2]}, born_in=1

@@ -49,4 +49,6 @@ def _(
     study.latest[:] = asked, known
     if known.records.dropped:
         warn(" ".join(known.records.dropped), DataWarning)
+    for doubt in known.records.doubts:
+        warn(doubt, DataWarning)
     return known.using(engine, threads)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Ending, Floats, Ints, Layout
+from fastmsm._kernels.interface import Chains, Ending, Floats, Ints, Layout, Positions
 from fastmsm.errors import ModelError
+from fastmsm.likelihood.packing import select
 from fastmsm.likelihood.threads import kernel_for
 
 _TREE_SIZE = 48  # every path pays for its whole tree, so big trees are split
@@ -48,12 +50,28 @@ def carried(
     arrays = (np.ascontiguousarray(a, dtype=float) for a in (initial, start, end, z))
     with kernel_for(layout, engine) as kernel:
         chances, missed = kernel.propagate(phi, *arrays)
+    require_tolerance(missed)
+    return np.maximum(chances, 0)
+
+
+def require_tolerance(missed: int) -> None:
     if missed:
         raise ModelError(
             f"{missed} integrals behind the expected counts missed their tolerance at these "
             "estimates. Bound or fix the parameters that have run to extremes, and fit again."
         )
-    return np.maximum(chances, 0)
+
+
+def beginnings(chains: Chains, which: Positions, n_steps: Positions) -> Chains:
+    """The first steps of some chains, which may repeat."""
+    whole = select(chains, which)
+    # Each is split in two, of which the first is kept.
+    cuts = np.column_stack([whole.offsets[:-1], whole.offsets[:-1] + n_steps]).ravel()
+    offsets = np.append(cuts, whole.offsets[-1]).astype(np.int32)
+    halves = replace(
+        whole, offsets=offsets, first=whole.first.repeat(2), weight=whole.weight.repeat(2)
+    )
+    return select(halves, 2 * np.arange(len(which)))
 
 
 def path_groups(paths: list[tuple[int, ...]]) -> Iterator[range]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -22,6 +22,7 @@ from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of
 from fastmsm.studies.forecasts import Cuts, Forecasts
+from fastmsm.studies.frozen import frozen
 from fastmsm.studies.partitioned import Partition, Partitioned, is_partitioned
 
 Redrawer = Callable[[np.random.Generator], "Records"]
@@ -40,6 +41,8 @@ class DataFacts:
     fingerprint: float = 0.0  # of the outcomes that were used, and how; partitions' add up
     weighting: str = "counts"  # of people; "fractional" if they can't be; "survey" if said to be
     errors: str = "model"  # or "sandwich"
+    conventions: tuple[tuple[str, str], ...] = ()  # what each option came to; none: not known
+    doubts: tuple[str, ...] = ()  # sentences on rows that may not mean what they are taken to
 
     @property
     def design(self) -> Design:
@@ -76,6 +79,7 @@ class Records:
     weight: Floats  # by unit
     dropped: tuple[str, ...]  # sentences on what was left out
     notes: tuple[str, ...]  # sentences on how the data were read
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __init_subclass__(cls) -> None:
         DESIGNS[cls.kind] = cls.design
@@ -85,9 +89,21 @@ class Records:
         people, table = float(self.weight.sum()), self.table
         mark = fingerprint_of(self.unit_hashes(), self.weight)
         weighting = "counts" if are_counts(self.weight) else "fractional"
-        return DataFacts(
-            self.kind, people, len(table), table.name, self.notes, self.dropped, mark, weighting
-        )
+        said = self.kind, people, len(table), table.name, self.notes, self.dropped, mark, weighting
+        conventions = tuple((name, text) for name, text in self.conventions().items() if text)
+        return DataFacts(*said, conventions=conventions, doubts=self.doubts)
+
+    def conventions(self) -> dict[str, str]:
+        """By option that says what the likelihood is of: what it came to, or "" if unused."""
+        return {}
+
+    def named(self, states: Any) -> str:
+        """The states at a mask or a position, whatever their order in the model."""
+        return ", ".join(sorted(np.atleast_1d(np.array(self.model.states)[states])))
+
+    def move_times(self, transition: int) -> tuple[Floats, Floats]:
+        """When a move was made, or may have been, on its own clock; and each time's weight."""
+        raise NotImplementedError
 
     def unit_hashes(self) -> Hashes:
         """By unit: of what was seen and how, whatever the model and its covariates."""
@@ -185,7 +201,7 @@ class Records:
 
 
 class Study(ABC):
-    """Rows of data, and what their columns mean."""
+    """Rows of data, and what their columns mean. It can't be changed once it is made."""
 
     time: str | None = None  # the column of times, where it may hold dates
 
@@ -217,6 +233,15 @@ class Study(ABC):
         """Under these arguments, the column that says which rows belong together."""
         return None
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            self.__delattr__(name)
+        vars(self)[name] = value if name.startswith("_") or name == "latest" else frozen(value)
+
+    def __delattr__(self, name: str) -> None:
+        kind = type(self).__name__
+        raise AttributeError(f"A {kind} can't be changed. Make a new one with the {name} you want.")
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"latest": []}
 
@@ -242,6 +267,30 @@ def meanings(codes: Codes, model: Structure) -> Iterator[str]:
     for code in range(len(model.states), len(codes.labels)):
         meant = listing(np.array(model.states)[codes.members[code]])
         yield f"The code {codes.labels[code]} meant one of the states {meant}."
+
+
+def meant_by(codes: Codes, model: Structure) -> str:
+    """The codes that are not states, for `Records.conventions`."""
+    states, k = np.array(model.states), len(model.states)
+    pairs = zip(codes.labels[k:], codes.members[k:], strict=True)
+    return "; ".join(sorted(f"{code}: {', '.join(sorted(states[m]))}" for code, m in pairs))
+
+
+def refuse_unseen_restarts(model: Structure) -> None:
+    """For designs in which moves go unseen."""
+    looping = [m for m in model.transitions if model.reach[m.target, m.source]]
+    restarted = [m for m in model.transitions if m.restarts]
+    if looping and restarted:
+        raise ModelError(
+            f"reset= needs every move to be dated where the graph has a cycle, as it has through "
+            f"{looping[0].name}. Give the stay hidden phases instead, as in "
+            f"phases={{{model.states[restarted[0].source]!r}: 2}}."
+        )
+
+
+def through(start: Floats, end: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Times that stand for the whole of each interval, and their weights."""
+    return (start + np.outer([1 / 6, 1 / 2, 5 / 6], end - start)).ravel(), np.tile(weight / 3, 3)
 
 
 def states_named(seen: Iterable[object], censored: Censored) -> list[Any]:

@@ -18,7 +18,7 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import misreading
 from fastmsm.model.records.codes import Codes
 from fastmsm.model.records.factors import Factors
-from fastmsm.studies.base import Records, Redrawer, are_counts, meanings, totals
+from fastmsm.studies.base import Records, Redrawer, are_counts, meanings, meant_by, through, totals
 from fastmsm.studies.cross_section.shares import shares_by_age
 from fastmsm.studies.design import Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
@@ -62,6 +62,20 @@ class Examinations(Records):
         unsampled = 1 - self.fractions / self.fractions.max(axis=1, keepdims=True)
         by_label = np.sort(unsampled * label_hashes(self.model.states), axis=1)
         return mixed(hashes, by_label.sum(axis=1).astype(np.float32)[self.pattern])
+
+    def conventions(self) -> dict[str, str]:
+        codes = "" if self.transform else meant_by(self.codes, self.model)
+        return {"born_in": self.named(self.born_in), "censored": codes}
+
+    def move_times(self, transition: int) -> tuple[Floats, Floats]:
+        """The ages at which people were found past it, which is where the evidence lies."""
+        move, past = self.model.transitions[transition], self.age > 0
+        if self.transform is None:
+            found = ~(self.codes.members & ~self.model.reach[move.target]).any(axis=1)[self.code]
+            past &= found | ~found.any()
+        age, weight = self.age[past], self.weight[past]
+        is_stay = move.reset and move.source != self.born_in
+        return through(0 * age, age, weight) if is_stay else (age, weight)
 
     def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         n, k, n_codes = len(self.age), len(self.model.states), len(self.codes.labels)

@@ -21,6 +21,7 @@ from fastmsm.studies.base import (
     code_covariates,
     left_out,
     refuse,
+    refuse_unseen_restarts,
     states_named,
 )
 from fastmsm.studies.cross_section.examinations import Examinations, Transform
@@ -90,12 +91,12 @@ class CrossSection(Study):
         self._weights = None if weight is None else amounts(self.table, weight, "weight")
         self._states = None if state is None else self.table.labels(state)
         self._counts = self._read_counts()
-        fractions = sampling.values() if isinstance(sampling, Mapping) else one_or_many(sampling)
-        for fraction in fractions:
+        fractions = self.sampling.values() if isinstance(self.sampling, Mapping) else self.sampling
+        for fraction in one_or_many(fractions):
             self._fraction(fraction)
 
     def _read_counts(self) -> dict[Any, Floats]:
-        listed = list(self.counts.values() if isinstance(self.counts, dict) else self.counts)
+        listed = list(self.counts.values() if isinstance(self.counts, Mapping) else self.counts)
         columns = [self.table.resolve(name) for name in listed]
         if len(set(columns)) < len(columns):
             raise DataError(f"counts names a column twice: {listing(listed)}. Name each once.")
@@ -124,6 +125,7 @@ class CrossSection(Study):
 
     def check(self, model: Structure, coding: Coding | None = None) -> Examinations:
         table, codes = self.table, Codes.of(model, self.censored)
+        refuse_unseen_restarts(model)
         usable = ~missing_covariates(model.formulas, table)
         notes: list[str] = []
         heads = None
@@ -174,7 +176,7 @@ class CrossSection(Study):
         codes, lost = list(map(as_label, self.censored)), list(map(as_label, self.truncated))
         seen = self._states[1] if self._states else list(map(as_label, self.counts))
         seen = [label for label in seen if find_label(label, codes) is None]
-        if self.state is None and not isinstance(self.counts, dict):
+        if self.state is None and not isinstance(self.counts, Mapping):
             k = max(len(seen), len(one_or_many(self.sampling)), *(as_number(s) or 0 for s in lost))
             return [str(i + 1) for i in range(int(k))]
         states = in_natural_order(seen + [s for s in lost if find_label(s, seen) is None])
@@ -186,7 +188,7 @@ class CrossSection(Study):
         """The column that counts each code."""
         resolve, k = self.table.resolve, len(model.states)
         named = {k + i: resolve(c) for i, c in enumerate(self.censored) if self.table.has(c)}
-        if isinstance(self.counts, dict):
+        if isinstance(self.counts, Mapping):
             columns = {}
             for label, name in self.counts.items():
                 found = find_label(label, codes.labels)

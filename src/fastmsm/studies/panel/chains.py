@@ -2,67 +2,151 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Flags, Positions
-from fastmsm.likelihood.layouts import no_move_layout, state_layout
+from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Layout, Positions
+from fastmsm.likelihood.layouts import Edge, layout_of, no_move_layout, state_layout
 from fastmsm.likelihood.packing import select
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.factors import Factors
+from fastmsm.studies.base import refuse
 from fastmsm.studies.design import Strand
 from fastmsm.studies.panel.visits import Visits
+
+
+def _is_fresh_start(visits: Visits) -> Flags:
+    """The records after which the earlier ones tell nothing more."""
+    model, state = visits.model, visits.true_state
+    if model.is_markov:
+        return state >= 0
+    # What is known of a hidden phase can't be put as a time of entry.
+    hidden = np.isin(state, [*model.phases, *model.stayers])
+    timed = np.where(hidden, visits.entry == visits.time, ~np.isnan(visits.entry))
+    return (state >= 0) & (model.memoryless[state] | timed)
 
 
 def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positions]:
     """The chains in the records' order, and the record that each step leads to.
 
-    A history is cut wherever its state is certain, since what follows is then independent.
+    A history is cut wherever it starts afresh. A record that is conditioned on has a step only
+    for the sake of its measurements.
     """
-    factors, codes = Factors(parameters), visits.codes
+    factors, codes, model = Factors(parameters), visits.codes, visits.model
     as_read = np.repeat([True, False] * 2, len(codes.labels))
     as_read &= np.bincount(visits.reading, minlength=len(as_read)) > 0
     factors.readings(np.tile(codes.members, (4, 1)), visits.supports, as_read)
-    states_row = factors.plain(np.eye(len(visits.model.states)))
+    states_row = factors.plain(np.eye(len(model.states)))
     kept_row, mix_row = factors.plain(~visits.truncated), factors.first_states(visits.initial)
-    record = np.flatnonzero(~visits.is_conditioned_on)
-    is_first = visits.is_first[record]
-    before = np.where(is_first, record, record - 1)
+
+    record = np.flatnonzero(~visits.is_conditioned_on | visits.is_measured)
+    before, known = visits.earlier[record], visits.is_conditioned_on[record]
     origin = states_row + visits.true_state[before]
-    opens = is_first | (visits.true_state[before] >= 0)
-    start = visits.time[before]
-    if visits.born_in is None:
-        origin[is_first] = mix_row
-    else:
-        origin[is_first], start[is_first] = states_row + visits.born_in, 0
+    origin[visits.is_first[record] & ~known] = (
+        mix_row if visits.born_in is None else states_row + visits.born_in
+    )
+    opens = _is_fresh_start(visits)[before] | (before == record) | (np.diff(record, prepend=-2) > 1)
+    outcome = np.where(known, origin, visits.reading[record])
+    given = np.where(visits.is_selected[record] & ~known, kept_row, -1).astype(np.int32)
+    if visits.is_given is not None:
+        given = np.where(visits.is_given[record], outcome, given)
+    extra = {}
+    if not model.is_markov:
+        extra["entered"] = _entered(visits, record, opens)
     chains = Chains(
         **factors.fields(),
         offsets=np.append(np.flatnonzero(opens), len(record)).astype(np.int32),
         first=origin[opens],
         weight=visits.weight[visits.subject[record[opens]]],
-        start=start,
+        start=visits.since[record],
         end=visits.time[record],
-        outcome=visits.reading[record],
-        given=np.where(visits.is_selected[record], kept_row, -1).astype(np.int32),
-        ending=visits.ending[record],
+        outcome=outcome,
+        given=given,
+        ending=np.where(known, np.int32(Ending.VISIT), visits.ending[record]),
         z=visits.z.take(before, axis=1),
+        **extra,
     )
     return chains, record
 
 
-def visit_strands(records: Visits, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
-    chains, record = visit_chains(records, parameters)
-    opening = record[chains.offsets[:-1]]
-    unit, states = records.subject[opening], list(range(len(records.model.states)))
-    if not records.all_exact:
-        return [Strand(state_layout(parameters), chains, unit, states)]
-    # The moves between birth and the first row are the only ones that go unseen.
-    from_birth: Flags = records.is_first[opening] & (records.born_in is not None)
-    watched = replace(chains, table=np.pad(chains.table, [(0, 0), (0, 1)]))
-    parts = [(state_layout, chains, from_birth), (no_move_layout, watched, ~from_birth)]
+def _entered(visits: Visits, record: Positions, opens: Flags) -> Floats:
+    """By step: when the state at its start was entered, where that makes a difference."""
+    before, start = visits.earlier[record], visits.since[record]
+    state = visits.true_state[before]
+    entered = np.where(visits.model.memoryless[state], start, visits.entry[before])
+    entered = np.where(visits.is_first[record], visits.origin[visits.subject[record]], entered)
+    hidden = np.isin(state, [*visits.model.phases, *visits.model.stayers])
+    lost = opens & visits.resumes[before] & (np.isnan(entered) | (hidden & (entered < start)))
+    problem = (
+        "the time up to here is left out for missing covariates, but what follows depends on it"
+    )
+    refuse(
+        visits.table, lost, f"{problem}. Fill them in, or use carry_forward=.", visits.row[before]
+    )
+    return np.where(opens, entered, start)
+
+
+def watch_layout(parameters: Parameters, watched: Flags) -> Layout:
+    """Whoever enters one of these states unrecorded is lost to an extra, last state."""
+    moves, k = parameters.model.transitions, len(watched)
+    lost = [watched[move.target] for move in moves]
+    if all(lost) or not any(lost):
+        return (no_move_layout if any(lost) else state_layout)(parameters)
+    edges = [Edge(i, m.source, k if lost[i] else m.target) for i, m in enumerate(moves)]
+    return replace(layout_of(parameters, k + 1, edges), landing=state_layout(parameters).landing)
+
+
+def chain_watches(visits: Visits, chains: Chains, record: Positions) -> Positions:
+    """Which of the `watches` holds all along each chain, or -1 if it changes."""
+    sets, watch = visits.watches[0], visits.watches[1][record]
+    if len(sets) == 1 or len(chains.first) == len(record):
+        return watch[chains.offsets[:-1]]
+    lasts, opening = chains.end > chains.start, chains.offsets[:-1]
+    least = np.minimum.reduceat(np.where(lasts, watch, len(sets)), opening)
+    most = np.maximum.reduceat(np.where(lasts, watch, -1), opening)
+    return np.where(most < 0, watch[opening], np.where(least == most, most, -1))
+
+
+def visit_parts(
+    visits: Visits, parameters: Parameters
+) -> Iterator[tuple[Layout, Chains, Positions]]:
+    """The chains of each layout, and the record that each step leads to."""
+    chains, record = visit_chains(visits, parameters)
+    watch = chain_watches(visits, chains, record)
+    refuse(
+        visits.table,
+        watch < 0,
+        "what is dated changes in the course of this history, at a row that leaves the state, or "
+        "the time spent in it, in doubt. That can't be worked out. Make it one kind throughout.",
+        visits.row[record[chains.offsets[:-1]]],
+    )
+    for i, watched in enumerate(visits.watches[0]):
+        part, at, which = chains, record, watch == i
+        if not which.any():
+            continue
+        if not which.all():
+            part, at = (
+                select(chains, np.flatnonzero(which)),
+                record[np.repeat(which, np.diff(chains.offsets))],
+            )
+        if watched.any() and (part.given < 0).all():  # it may then come to no unseen move at all
+            found = visits.supports[np.unique(visits.reading[at[part.ending == Ending.VISIT]])]
+            closed = watched | (visits.absorbing & ~found.any(axis=0))
+            watched = closed if all(closed[m.target] for m in visits.model.transitions) else watched
+        layout = watch_layout(parameters, watched)
+        table = (
+            np.pad(part.table, [(0, 0), (0, layout.n_states - len(watched))])
+            if watched.any()
+            else part.table
+        )
+        yield layout, replace(part, table=table), at
+
+
+def visit_strands(visits: Visits, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
+    states = list(range(len(visits.model.states)))
     return [
-        Strand(lay_out(parameters), select(source, np.flatnonzero(which)), unit[which], states)
-        for lay_out, source, which in parts
-        if which.any()
+        Strand(layout, chains, visits.subject[record[chains.offsets[:-1]]], states)
+        for layout, chains, record in visit_parts(visits, parameters)
     ]

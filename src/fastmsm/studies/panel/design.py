@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from fastmsm._kernels.interface import Flags, Floats, Ints
+from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.errors import listing
 from fastmsm.model.parameters import Parameters
-from fastmsm.studies.base import Redrawer, meanings, totals
+from fastmsm.studies.base import Redrawer, meanings, meant_by, through, totals
 from fastmsm.studies.design import BIRTH
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 from fastmsm.studies.panel.chains import visit_strands
@@ -33,9 +33,66 @@ class PanelDesign(Visits):
 
     def unit_hashes(self) -> Hashes:
         how = self.ending + 4 * self.is_conditioned_on + 8 * self.is_selected
+        if self.is_given is not None:
+            how += 16 * self.is_given
         by_record = mixed(label_hashes(self.codes.labels)[self.code], self.time, how)
+        if self.measured is not None:
+            mixed(
+                by_record,
+                *np.nan_to_num(self.measured[np.argsort(list(self.model.outcomes))], nan=np.inf),
+            )
         sums = np.add.reduceat(by_record, np.flatnonzero(self.is_first))
         return mixed(sums, np.zeros(1))
+
+    def conventions(self) -> dict[str, str]:
+        initial = "given"
+        if self.initial is not None and not self.is_conditioned_on[self.is_first].all():
+            mix = (
+                f"{s}: {p:.12g}" for s, p in zip(self.model.states, self.initial, strict=True) if p
+            )
+            initial = "estimated" if np.isnan(self.initial).all() else ", ".join(sorted(mix))
+        return {
+            "initial": initial * (self.born_in is None),
+            "born_in": "" if self.born_in is None else self.named(self.born_in),
+            "truncated": self.named(self.truncated),
+            "exact": "" if self.all_exact else self.named(self.exact & ~self.absorbing),
+            "censored": meant_by(self.codes, self.model),
+            "outcomes": ", ".join(sorted(self.model.outcomes)),
+        }
+
+    def move_times(self, transition: int) -> tuple[Floats, Floats]:
+        """Dated moves at their times. Others all through their intervals."""
+        move, members, reach = (
+            self.model.transitions[transition],
+            self.codes.members,
+            self.model.reach,
+        )
+        before = np.where(self.is_first, self.born_in or 0, self.code[self.earlier])
+        lasts = ~self.is_conditioned_on & (~self.is_first | (self.born_in is not None))
+        dated = (self.ending != Ending.VISIT) & members[self.code, move.target]
+        leads = np.where(
+            self.sees_all, members[before, move.source], (members @ reach)[before, move.source]
+        )
+        leads &= lasts & np.where(self.sees_all, dated, (members @ reach.T)[self.code, move.target])
+        made = leads & ~(members @ members.T)[before, self.code]
+        made = next(which for which in (made, leads, lasts | ~lasts.any()) if which.any())
+        start, end, weight = self.since[made], self.time[made], self.weight[self.subject[made]]
+        zero = np.zeros(len(end))
+        if move.reset:  # the stay began no later than where it was first seen
+            opened = np.maximum.accumulate(
+                np.where(self.is_no_change & ~self.is_first, 0, np.arange(len(made)))
+            )
+            began = np.where(
+                np.isnan(self.entry), ((self.since + self.time) / 2)[opened], self.entry
+            )
+            began = np.where(self.is_first, 0, began[self.earlier])
+            inside = members[before, move.source]
+            zero = np.where(
+                inside, began, np.where(dated, self.since + self.time, 2 * self.since) / 2
+            )[made]
+        exact = dated[made]
+        spread = through(*((t - zero)[~exact] for t in (start, end)), weight[~exact])
+        return np.append((end - zero)[exact], spread[0]), np.append(weight[exact], spread[1])
 
     def initial_tally(self) -> Floats:
         if self.initial is None or not np.isnan(self.initial).all():
@@ -46,7 +103,7 @@ class PanelDesign(Visits):
         return np.array([possible, (members / members.sum(axis=1, keepdims=True)).sum(axis=0)])
 
     def clocks(self) -> tuple[Floats, Floats, Flags]:
-        since = np.where(self.is_first, 0, np.roll(self.time, 1))
+        since = np.where(self.is_first, 0, self.since)
         return self.time, self.time - since, ~self.is_conditioned_on
 
     def _redrawer(self, parameters: Parameters, x: Floats) -> Redrawer:
@@ -71,6 +128,10 @@ class PanelDesign(Visits):
             yield "Every move was timed exactly."
         elif self.exact.any():
             yield f"Entry to state {listing(states[self.exact])} was timed exactly."
+        if self.obstype is not None:
+            yield "Each row said if it was a visit, a timed entry or the end of a watched spell."
+        if self.entered is not None and not self.model.is_markov:
+            yield "The time already spent in the first state was known."
         if self.truncated.any():
             when = "each visit" if self.truncated_every else "entry"
             yield f"State {listing(states[self.truncated])} was truncated at {when}."

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastmsm._kernels.interface import Ending, Flags
+from fastmsm._kernels.interface import Ending, Flags, Positions
 from fastmsm.errors import DataError, ModelError, listing
-from fastmsm.model.structure import Structure
+from fastmsm.graphs import reachable
 from fastmsm.studies.panel.visits import Visits
 
 
 def check_histories(visits: Visits) -> None:
     """Raise an error for the first kind of fault that some history has."""
-    _check_ties(visits)
     _check_after_death(visits)
     _check_first_rows(visits)
     _check_moves(visits)
+    _check_clocks(visits)
 
 
 def _refuse(
@@ -33,22 +33,15 @@ def _label(visits: Visits, record: int | np.intp) -> str:
     return visits.codes.labels[int(visits.code[record])]
 
 
-def _check_ties(visits: Visits) -> None:
-    tied = (np.diff(visits.time, prepend=np.nan) == 0) & ~visits.is_first
-    if tied.any():
-        at = tied.argmax()
-        states = f"{_label(visits, at - 1)} and {_label(visits, at)}"
-        problem = f"has two states at one time: {states} at {visits.time[at]:g}"
-        _refuse(visits, tied, problem, "Correct a time, or drop one of the rows.")
-
-
 def _check_after_death(visits: Visits) -> None:
     model, state = visits.model, visits.true_state
     final = np.array([name in model.absorbing for name in model.states] + [False])
-    timed = np.append(visits.exact | visits.all_exact, False)
+    timed = np.append(visits.timed, False)
     before = np.roll(state, 1)
     # An absorbing state that is found at visits, such as clinical disease, may be found again.
-    stays = visits.supports[visits.reading, before] & ~timed[before]
+    stays = visits.supports[visits.reading, before] & ~(
+        timed[before] & (visits.time > visits.since)
+    )
     late = final[before] & ~visits.is_first & ~stays
     if late.any():
         name = model.states[before[late.argmax()]]
@@ -73,6 +66,14 @@ def _check_first_rows(visits: Visits) -> None:
             "mark rows that are known to be true with confirmed=, or give born_in=."
         )
         _refuse(visits, unknown, problem, way_out, with_previous=False)
+    if visits.truncated_every and (
+        (visits.watched & ~visits.truncated).any()
+        or (visits.obstype is not None and visits.sees_all.any())
+    ):
+        raise ModelError(
+            'truncated_at="every" can\'t be combined with dated entries to a state that can be '
+            'left, from exact= or obstype 2. Use truncated_at="entry".'
+        )
     if visits.all_exact and (
         visits.truncated_every or (visits.born_in is not None and unknown.any())
     ):
@@ -82,24 +83,27 @@ def _check_first_rows(visits: Visits) -> None:
         )
 
 
-def _routes(model: Structure) -> Flags:
-    """[ending, r, s] is true where a step with that ending can lead from r to s."""
-    k = len(model.states)
-    direct, routes = np.zeros((k, k), dtype=bool), np.zeros((max(Ending) + 1, k, k), dtype=bool)
-    direct[[m.source for m in model.transitions], [m.target for m in model.transitions]] = True
-    routes[Ending.VISIT] = model.reach
-    routes[Ending.MOVE] = model.reach @ direct
-    routes[Ending.EITHER] = direct | np.eye(k, dtype=bool)
-    return routes
+def _routes(visits: Visits) -> tuple[Flags, Positions]:
+    """[kind, r, s] is true where that kind of step can lead from r to s; and each record's kind."""
+    moves, k = [(m.source, m.target) for m in visits.model.transitions], len(visits.exact)
+    (sets, watch), direct = visits.watches, np.zeros((k, k), dtype=bool)
+    direct[*np.transpose(moves)] = True
+    routes = np.zeros((len(sets) + 1, max(Ending) + 1, k, k), dtype=bool)
+    for own, watched in zip(routes, [*sets, np.ones(k, bool)], strict=True):
+        unseen = [move for move in moves if not watched[move[1]]]
+        own[Ending.VISIT] = reachable(k, unseen) if watched.any() else visits.model.reach
+        own[Ending.MOVE] = own[Ending.VISIT] @ direct
+        own[Ending.EITHER] = own[Ending.VISIT] | own[Ending.MOVE]
+    watch = np.where(visits.time == visits.since, len(sets), watch)  # nothing happens in no time
+    return routes.reshape(-1, k, k), watch * routes.shape[1] + visits.ending
 
 
-def _check_origin(visits: Visits, routes: Flags, possible: Flags) -> None:
+def _check_origin(visits: Visits, routes: Flags, kind: Positions, possible: Flags) -> None:
     """Narrow the first records' `possible` states to those that the origin allows."""
     model, first = visits.model, np.flatnonzero(visits.is_first & ~visits.is_conditioned_on)
     if visits.born_in is not None:
         source = f"born_in={model.states[visits.born_in]}"
-        possible[first] &= routes[visits.ending[first], visits.born_in]
-        possible[first[visits.time[first] == 0]] &= np.arange(len(model.states)) == visits.born_in
+        possible[first] &= routes[kind[first], visits.born_in]
     elif visits.initial is not None:
         source = "initial="
         possible[first] &= visits.initial != 0
@@ -111,20 +115,20 @@ def _check_origin(visits: Visits, routes: Flags, possible: Flags) -> None:
         _refuse(visits, bad, problem, "Correct the row, or change that.", with_previous=False)
 
 
-def _unreachable(visits: Visits, routes: Flags, possible: Flags) -> Flags:
+def _unreachable(visits: Visits, routes: Flags, kind: Positions, possible: Flags) -> Flags:
     """The records that no true history through the earlier ones can reach."""
     state, follows = visits.true_state, ~(visits.is_first | visits.resumes)
     before = np.roll(state, 1)
     certain = (state >= 0) & (before >= 0)
-    bad: Flags = follows & certain & ~routes[visits.ending, before, state]
+    bad: Flags = follows & certain & ~routes[kind, before, state]
     # The rest are taken in waves, by how far they lie past a record that leaves no doubt.
     settled = ~follows | (state >= 0)
     wave = np.flatnonzero(follows & ~certain & np.roll(settled, 1))
     while wave.size:
-        endings = visits.ending[wave]
-        for ending in np.flatnonzero(np.bincount(endings)):
-            at_once = wave[endings == ending]
-            narrowed = possible[at_once] & (possible[at_once - 1] @ routes[ending])
+        kinds = kind[wave]
+        for each in np.flatnonzero(np.bincount(kinds)):
+            at_once = wave[kinds == each]
+            narrowed = possible[at_once] & (possible[at_once - 1] @ routes[each])
             alive = narrowed.any(axis=1)
             bad[at_once] = ~alive
             possible[at_once[alive]] = narrowed[alive]
@@ -134,20 +138,59 @@ def _unreachable(visits: Visits, routes: Flags, possible: Flags) -> Flags:
 
 
 def _check_moves(visits: Visits) -> None:
-    routes, possible = _routes(visits.model), visits.supports.take(visits.reading, axis=0)
-    _check_origin(visits, routes, possible)
-    bad = _unreachable(visits, routes, possible)
+    (routes, kind), possible = _routes(visits), visits.supports.take(visits.reading, axis=0)
+    _check_origin(visits, routes, kind, possible)
+    bad = _unreachable(visits, routes, kind, possible)
     if bad.any():
         at = bad.argmax()
         source, target = _label(visits, at - 1), _label(visits, at)
         alike = (visits.code == visits.code[at]) & (np.roll(visits.code, 1) == visits.code[at - 1])
-        if visits.true_state[at - 1] < 0:
+        before, after = visits.true_state[at - 1 : at + 1]
+        way_out = f'Add the transition, or allow misread=["{source}>{target}"].'
+        if visits.time[at] == visits.time[at - 1]:
+            problem = f"has two states at one time: {source} and {target} at {visits.time[at]:g}"
+            way_out = "Correct a time, or drop one of the rows."
+            if visits.ending[at] != Ending.VISIT:
+                problem += f", and the model has no transition {source}>{target}"
+                way_out = "Add it, or put the second row a little later, such as by half a day."
+            _refuse(visits, bad & (visits.time == visits.since), problem, way_out)
+        if before < 0:
             lack = "no true history fits that and the records before"
-        elif visits.all_exact:
+        elif visits.sees_all[at]:
             lack = f"every move is seen, and the model has no transition {source}>{target}"
+        elif (
+            visits.watched.any()
+            and (visits.model.reach[before] & possible[at]).any()
+            and before != after
+        ):
+            lack = f"no row dates an entry to {visits.named(visits.watched)} on the way"
+            way_out = (
+                "Add that row, or take the state out of exact= if entries to it can go unseen."
+            )
         else:
             lack = f"the model has no route from {source} to {target}"
-        way_out = f'Add the transition, or allow misread=["{source}>{target}"].'
         if (bad & ~alike).any():
             way_out += f" {(bad & ~alike).sum()} more rows make other moves that it can't."
         _refuse(visits, bad & alike, f"goes from {source} to {target}, but {lack}", way_out)
+
+
+def _check_clocks(visits: Visits) -> None:
+    """At the zero of its clock a hazard such as Weibull's is 0 or infinite, whatever the data."""
+    moves = [move for move in visits.model.transitions if not move.family.allows_negative_time]
+    if not moves:
+        return
+    dated = (visits.ending == Ending.MOVE) | (visits.sees_all & ~visits.is_no_change)
+    at = np.flatnonzero(dated & (visits.time == visits.since) & ~visits.is_conditioned_on)
+    before, after = (visits.supports[visits.reading[r]] for r in (visits.earlier[at], at))
+    if visits.born_in is not None:
+        before[visits.is_first[at]] = np.arange(len(visits.exact)) == visits.born_in
+    for move in moves if at.size else ():
+        zero = (
+            np.where(visits.is_first[at], 0, visits.entry[visits.earlier[at]]) if move.reset else 0
+        )
+        bad = np.zeros(len(dated), bool)
+        bad[at] = before[:, move.source] & after[:, move.target] & (visits.time[at] == zero)
+        if bad.any():
+            problem = f"moves {move.name} at time 0 of its {move.family} hazard"
+            way_out = "It is 0 or infinite there. Put the move a little later, as by half a day."
+            _refuse(visits, bad, problem, way_out, with_previous=False)

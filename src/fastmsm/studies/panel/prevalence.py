@@ -17,7 +17,7 @@ import pandas as pd
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.model.parameters import Parameters
-from fastmsm.studies.forecasts import Cuts, normalised, shared_out
+from fastmsm.studies.forecasts import Cuts, normalised
 from fastmsm.studies.panel.steps import Steps, Stretches
 from fastmsm.studies.panel.visits import Visits
 
@@ -59,11 +59,20 @@ class _Cohort:
 
     def __init__(self, steps: Steps, x: Floats) -> None:
         visits, self.steps, self.phi = steps.visits, steps, steps.parameters.to_phi(x)
-        self.before, after = steps.filter(self.phi)
-        self.chances = steps.readings(x, after)
+        found = steps.filter(self.phi)
+        self.before, self.chances = found.before, steps.readings(x, found.after)
         self.weight = visits.weight[visits.subject]
         self.state = normalised(visits.codes.members[visits.code].astype(float))
-        self.state[steps.record] = shared_out(steps.members, self.chances)
+        self.state[steps.record] = steps.seen(found, self.chances)
+        # Records at one time follow each other by a hair, so that each starts from the last.
+        tied = (visits.time == visits.since) & ~visits.is_first
+        rank = np.arange(len(tied)) - np.maximum.accumulate(np.arange(len(tied)) * ~tied)
+        hair = 1e-12 * abs(visits.time).max()
+        self.slack, self.end = (
+            hair * (rank.max() + 0.5),
+            steps.chains.end + hair * rank[steps.record],
+        )
+        self.start = steps.chains.start + hair * rank[steps.earlier]
         # Whoever is watched from birth is in the cohort from then on; the rest join at a first row.
         self.joins = steps.is_entry & ~steps.is_at_risk
         self.from_birth = steps.is_entry & steps.is_at_risk
@@ -71,8 +80,8 @@ class _Cohort:
         self.source *= (self.weight[steps.record] * ~self.joins)[:, None]
 
     def recorded(self) -> _Changes:
-        steps, seen = self.steps, self.state[self.steps.record]
-        return _joined(self._entries(seen), _within(steps.chains.end, self.source, seen))
+        seen = self.state[self.steps.record]
+        return _joined(self._entries(seen), _within(self.end, self.source, seen))
 
     def forecast(self, times: Floats) -> _Changes:
         steps, seen = self.steps, self.state[self.steps.record]
@@ -82,13 +91,13 @@ class _Cohort:
         hazards = stretches.hazards(steps, self.phi, self.before)
         return _joined(
             self._entries(chances),
-            _within(steps.chains.end[visit], self.source[visit], chances[visit]),
+            _within(self.end[visit], self.source[visit], chances[visit]),
             _within(stretches.middle, self.source[stretches.step], hazards, is_hazard=1),
         )
 
     def _entries(self, outcome: Floats) -> _Changes:
         steps, visits = self.steps, self.steps.visits
-        given = np.flatnonzero(visits.is_first & visits.is_conditioned_on)
+        given = np.flatnonzero(visits.is_first & visits.is_conditioned_on & ~visits.is_measured)
         joining, born = steps.record[self.joins], steps.record[self.from_birth]
         time = np.concatenate([visits.time[given], visits.time[joining], np.zeros(len(born))])
         state = np.vstack([self.state[given], outcome[self.joins], self.before[self.from_birth]])
@@ -106,11 +115,11 @@ class _Cohort:
 
     def counts(self, changes: _Changes, times: Floats) -> Floats:
         """times x states."""
-        chains, k = self.steps.chains, self.steps.k
-        began, ended = (_running_sum(t, self.source) for t in (chains.start, chains.end))
+        k = self.steps.k
+        began, ended = (_running_sum(t, self.source) for t in (self.start, self.end))
         moments, moment = np.unique(changes.time, return_inverse=True)
         order = np.argsort(moment, kind="stable")
-        reached = np.searchsorted(moments, times, side="right")
+        reached = np.searchsorted(moments, times + self.slack, side="right")
         blocks = np.arange(0, reached.max(), max(_BLOCK // (k + 1) ** 2, 1))
         edges = np.unique(np.concatenate([[0], blocks, reached]))
         counts = [np.eye(k + 1)[k]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
+from fastmsm._kernels.interface import Ending, Flags, Floats, Ints, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.chains import carried
 from fastmsm.likelihood.layouts import state_layout
@@ -30,27 +30,64 @@ class _Rows(NamedTuple):
     confirmed: Flags
 
 
+def _without_obstype(visits: Visits) -> Visits:
+    """The same rows, with `exact` saying what `obstype` did."""
+    if visits.obstype is None:
+        return visits
+    every, dated = bool(visits.timed.all()), visits.dated.copy()
+    dated[visits.code[visits.ending == Ending.MOVE]] = True
+    dated[: len(visits.timed)] = exact = visits.timed & (not every)
+    return replace(visits, obstype=None, exact=exact, all_exact=every, dated=dated)
+
+
+def _why_not(visits: Visits) -> str:
+    """Where the rows don't show how another history would have been recorded."""
+    timed, members = visits.timed, visits.codes.members[visits.code]
+    if any(timed[list(pair)].any() for pair in visits.model.misread):
+        return "where an exactly timed state is misread"
+    if visits.truncated_every and (timed & ~visits.truncated).any():
+        return 'for truncated_at="every" together with exact='
+    undated = (visits.ending == Ending.VISIT) & ~visits.is_no_change & ~visits.is_first
+    if (undated & ~members[:, ~timed].any(axis=1) & (visits.time > visits.since)).any() or (
+        members[visits.ending == Ending.MOVE][:, ~timed].any()
+    ):
+        return "where only some of the entries to a state are dated"
+    if visits.obstype is not None:
+        (a, i), (b, j) = visits.watches, _without_obstype(visits).watches
+        if (a[i] != b[j]).any():
+            return "where obstype= mixes visits with watched spells"
+    if visits.model.outcomes or not visits.model.is_markov or visits.is_given is not None:
+        return "for this model"
+    return ""
+
+
 class FollowUp:
     """Draws panels like `visits`. Each person behind a weight becomes a subject of weight 1."""
 
     def __init__(self, visits: Visits, parameters: Parameters, x: Floats) -> None:
-        self.visits, self.parameters, self.x = visits, parameters, x
-        self.timed = visits.exact | visits.all_exact
-        if any(self.timed[list(pair)].any() for pair in visits.model.misread):
+        if why := _why_not(visits):
             raise ModelError(
-                "New data can't be simulated where an exactly timed state is misread. "
-                'Use a bootstrap with kind="subject".'
+                f'New data can\'t be simulated {why}. Use a bootstrap with kind="subject".'
             )
-        if visits.truncated_every and (self.timed & ~visits.truncated).any():
-            raise ModelError(
-                'New data can\'t be simulated for truncated_at="every" together with exact=. '
-                'Use a bootstrap with kind="subject".'
-            )
+        visits = _without_obstype(visits)
+        self.visits, self.parameters, self.x, self.timed = visits, parameters, x, visits.timed
         # Deaths before the first visit are in the data, unless they are truncated.
-        self.from_birth = visits.born_in is not None and (visits.exact & ~visits.truncated).any()
+        self.from_birth = (
+            visits.born_in is not None
+            and (
+                visits.exact & ~visits.truncated & (visits.absorbing | ~visits.truncated.any())
+            ).any()
+        )
         self.planner = Planner(visits, bool(self.from_birth))
         self.misreading, self.states = misreading(parameters, x), np.eye(len(self.timed))
         self.coarsening = visits.codes.coarsening(visits.code, visits.weight[visits.subject])
+        moved = visits.ending == Ending.MOVE
+        self.causes = _codes_of_entries(
+            visits,
+            np.bincount(
+                visits.code[moved], visits.weight[visits.subject[moved]], len(visits.dated)
+            ),
+        )
 
     def draw(self, rng: np.random.Generator) -> Visits:
         visits, plan = self.visits, self.planner.plan(rng)
@@ -75,7 +112,7 @@ class FollowUp:
             else:
                 history = draw_histories(self.parameters, self.x, state, *step, rng)
                 state = history.last_state
-                rows.append(self._timed_moves(history, plan, at - 1))
+                rows.append(self._timed_moves(history, plan, at - 1, rng))
             code = self._read(state, plan.like[at], rng)
 
     def _enter(
@@ -121,16 +158,22 @@ class FollowUp:
                 self.parameters, self.x, born, np.zeros(len(left)), plan.time[left], z, rng
             )
             state[plan.person[left]] = history.last_state
-            lost, moves = self.visits.truncated[state], self._timed_moves(history, plan, left)
-            rows.append(_Rows(*(column[~lost[moves.person]] for column in moves)))  # type: ignore[arg-type]
+            lost, moves = self.visits.truncated[state], self._timed_moves(history, plan, left, rng)
+            # Where some never enter the study, nobody is followed before they do.
+            shown = self.visits.absorbing[moves.code] | ~self.visits.truncated.any()
+            rows.append(_Rows(*(column[shown & ~lost[moves.person]] for column in moves)))  # type: ignore[arg-type]
             left = left[lost[plan.person[left]]]
             if not left.size:
                 return state
         raise ModelError(_NO_CHANCE)
 
-    def _timed_moves(self, history: Histories, plan: Schedule, since: Positions) -> _Rows:
+    def _timed_moves(
+        self, history: Histories, plan: Schedule, since: Positions, rng: np.random.Generator
+    ) -> _Rows:
         shown = self.timed[history.target]
         at, target = since[history.person[shown]], history.target[shown]
+        if self.visits.dated[len(self.timed) :].any():  # as for a death of unknown cause
+            target = choose(self.causes[target], rng)
         return _Rows(plan.person[at], history.time[shown], plan.own[at], target, shown[shown])
 
     def _read(self, state: Ints, like: Positions, rng: np.random.Generator) -> Ints:
@@ -139,7 +182,9 @@ class FollowUp:
             code = np.where(visits.confirmed[like], state, choose(self.misreading[state], rng))
         if len(visits.codes.labels) > len(self.timed):
             coarse = choose(self.coarsening[visits.code[like], code], rng)
-            code = np.where(visits.exact[code], code, coarse)
+            code = np.where(
+                visits.exact[code] | visits.dated[coarse] | visits.by_then[coarse], code, coarse
+            )
         return code
 
     def _records(self, parts: list[_Rows]) -> Visits:
@@ -160,7 +205,17 @@ class FollowUp:
             code=rows.code[order].astype(np.int32),
             confirmed=rows.confirmed[order],
             resumes=np.zeros(len(order), bool),
+            entered=None if visits.entered is None else visits.entered[subjects],
         )
+
+
+def _codes_of_entries(visits: Visits, counts: Floats) -> Floats:
+    """states x codes: how a dated entry is written. A code takes the share that it had."""
+    members, k = visits.codes.members, len(visits.exact)
+    within = ~(members[None] & ~members[:, None]).any(axis=2)  # [c, d]: d is part of c
+    chances = members.T * counts / np.maximum(within @ counts, 1e-300)
+    chances[:, :k] = np.diag(np.maximum(1 - chances[:, k:].sum(axis=1), 0))
+    return np.asarray(chances)
 
 
 def choose(chances: Floats, rng: np.random.Generator) -> Ints:

@@ -49,6 +49,10 @@ class Planner:
 
     def __init__(self, visits: Visits, from_birth: bool) -> None:
         self.final = final_codes(visits)
+        # Each further reading at a visit is planned too.
+        self.is_second = (
+            (visits.time == visits.since) & ~visits.is_first & (visits.ending == Ending.VISIT)
+        )
         # After time that was left out, a history starts afresh.
         opening = np.flatnonzero(visits.is_first | visits.resumes)
         ends = np.append(opening[1:], len(visits.time))
@@ -105,6 +109,7 @@ class Planner:
         order = np.lexsort((time, person))
         # A donor's visit may fall on one of the subject's own, to rounding.
         apart = np.diff(time[order], prepend=-np.inf) > 1e-12 * abs(time[order])
+        apart |= self.is_second[like[order]]
         order = order[apart | (np.diff(person[order], prepend=-1) != 0)]
         return Schedule(person[order], time[order], like[order], own[order])
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fastmsm._kernels.interface import Ending, Flags, Floats, Layout, Positions
+from fastmsm._kernels.interface import Ending, Flags, Floats, Layout, Order, Positions
 from fastmsm.errors import ModelError
-from fastmsm.likelihood.chains import carried
+from fastmsm.likelihood.chains import beginnings, carried, require_tolerance
 from fastmsm.likelihood.layouts import Edge, layout_of, state_layout
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import misreading
-from fastmsm.studies.forecasts import Cuts, normalised
+from fastmsm.studies.forecasts import Cuts, normalised, shared_out
 from fastmsm.studies.panel.chains import visit_chains
 from fastmsm.studies.panel.visits import Visits
 
@@ -23,100 +24,148 @@ from fastmsm.studies.panel.visits import Visits
 _STRETCHES, _STRETCHES_IF_COMPETING = 4, 8
 
 
+class Filtered(NamedTuple):
+    """steps x states: the chances of the true state."""
+
+    before: Floats  # at the step's start
+    after: Floats  # at its end, given only whether that was a visit or a timed move
+    known: Floats  # and given its record
+
+
 class Steps:
     """The steps from each record of a panel to the next, and the filter that runs along them."""
 
     def __init__(self, visits: Visits, parameters: Parameters, engine: str) -> None:
-        if visits.all_exact and visits.model.misread:
-            raise ModelError(
-                "With exact=True and misread states, a row can't be told to be a move or a visit, "
-                "so there is nothing to count. List the exactly timed states, as in exact=[3]."
-            )
         self.visits, self.parameters, self.engine = visits, parameters, engine
-        self.chains, self.record = visit_chains(visits, self.parameters)
-        self.k = len(visits.model.states)
+        self.chains, self.record = visit_chains(visits, parameters)
+        self.k, self.earlier = len(visits.model.states), visits.earlier[self.record]
         self.is_entry = visits.is_first[self.record]
-        self.earlier = np.where(self.is_entry, self.record, self.record - 1)
         self.members = visits.codes.members[visits.code[self.record]]
-        self.timed = np.flatnonzero(visits.exact | visits.all_exact)
-        # Before a first row, exact=True sees nothing.
-        self.is_watched = ~(self.is_entry & visits.all_exact) & bool(self.timed.size)
-        self.is_move: Flags = self.chains.ending == Ending.MOVE
-        if visits.all_exact:
-            before = visits.codes.members[visits.code[self.earlier]]
-            self.is_move = self.is_watched & ~(self.members & before).any(axis=1)
+        self.had = visits.codes.members[visits.code[self.earlier]]
+        if visits.born_in is not None:
+            self.had[self.is_entry] = np.arange(self.k) == visits.born_in
+        # By kind of step: the states whose entries it would have dated. Before a first row,
+        # exact=True sees nothing.
+        sets, watch = visits.watches
+        self.sets = np.vstack([sets | (visits.timed & visits.absorbing), np.zeros(self.k, bool)])
+        unwatched = self.is_entry & ~visits.sees_all[self.record] & visits.timed.all()
+        self.kind = np.where(unwatched, len(sets), watch[self.record])
+        self.timed = np.flatnonzero(self.sets[np.unique(self.kind)].any(axis=0))
+        changed = (self.chains.ending == Ending.EITHER) & ~(self.members & self.had).any(axis=1)
+        self.is_move: Flags = (self.chains.ending == Ending.MOVE) | changed
+        self._refuse_uncountable()
 
-    @cached_property
-    def plain_layout(self) -> Layout:
-        return state_layout(self.parameters)
-
-    @cached_property
-    def watched_layout(self) -> Layout:
-        """Each timed state has a twin after the model's states, where those who enter it stay."""
-        twin = {state: self.k + i for i, state in enumerate(self.timed.tolist())}
-        moves = enumerate(self.visits.model.transitions)
-        edges = [Edge(i, move.source, twin.get(move.target, move.target)) for i, move in moves]
-        return layout_of(self.parameters, self.k + len(twin), edges)
-
-    def carry(self, phi: Floats, vectors: Floats, steps: Positions, until: Floats) -> Floats:
-        """Vectors from their steps' starts until these times: over the states, then the twins."""
-        result = np.zeros((len(steps), self.k + len(self.timed)))
-        result[:, : self.k] = vectors
-        for watched in (True, False):
-            which = self.is_watched[steps] == watched
-            if not which.any():
-                continue
-            layout = self.watched_layout if watched else self.plain_layout
-            at = slice(None) if which.all() else which
-            start, z = self.chains.start[steps[at]], self.chains.z[:, steps[at]]
-            initial = result[at, : layout.n_states]
-            result[at, : layout.n_states] = carried(
-                layout, self.engine, phi, initial, start, until[at], z
+    def _refuse_uncountable(self) -> None:
+        visits, dated = self.visits, self.sets[self.kind]
+        if visits.sees_all.any() and (visits.model.misread or (visits.code == visits.blank).any()):
+            raise ModelError(
+                "Where every move is seen but states are misread or blank, a row can't be told to "
+                "be a move or a visit, so there is nothing to count. List the exactly timed "
+                "states, as in exact=[3]."
             )
+        lasts = self.chains.end > self.chains.start
+        found = ~(
+            self.members & (self.had | ~(dated | visits.timed & ~self.is_entry[:, None]))
+        ).any(axis=1)
+        found &= visits.by_then[visits.code[self.record]] | ~(self.members & ~dated).any(axis=1)
+        odd = np.where(self.is_move, (self.members & ~dated).any(axis=1), found & lasts)
+        if odd.any():
+            raise ModelError(
+                f"Some entries to state {visits.named(self.members[odd.argmax()])} are dated and "
+                "others need not be, so there is no time at risk to set them against. Compare the "
+                "fit with a richer one instead, by fm.compare."
+            )
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        """By kind. Each timed state has a twin after the model's states, where those who enter
+        it during the step stay."""
+        twin = self.k + np.searchsorted(self.timed, np.arange(self.k))
+        moves, landing = self.visits.model.transitions, state_layout(self.parameters).landing
+        layouts = []
+        for dated in self.sets & np.isin(range(self.k), self.timed):
+            target = np.where(dated, twin, np.arange(self.k)).tolist()
+            edges = [Edge(i, move.source, target[move.target]) for i, move in enumerate(moves)]
+            layout = layout_of(self.parameters, self.k + len(self.timed), edges)
+            layouts.append(replace(layout, landing=landing))
+        return layouts
+
+    def carry(self, phi: Floats, before: Floats, steps: Positions, until: Floats) -> Floats:
+        """The chances at these times within the steps: of the states, then of the twins."""
+        result = np.pad(before, [(0, 0), (0, len(self.timed))])
+        for kind in np.flatnonzero(np.bincount(self.kind[steps])):
+            at, layout = np.flatnonzero(self.kind[steps] == kind), self.layouts[kind]
+            if self.visits.model.is_markov:
+                start, z = self.chains.start[steps[at]], self.chains.z[:, steps[at]]
+                result[at] = carried(layout, self.engine, phi, result[at], start, until[at], z)
+            else:
+                result[at] = self._by_ratios(phi, layout, steps[at], until[at], Ending.VISIT)
         return result
 
-    def filter(self, phi: Floats) -> tuple[Floats, Floats]:
-        """steps x states: the true state's chances at each step's start, and at its end given
-        only whether that was a visit or a timed move."""
-        chains = self.chains
+    def _by_ratios(
+        self, phi: Floats, layout: Layout, steps: Positions, until: Floats, ending: Ending
+    ) -> Floats:
+        """With memory no vector sums up the past, so each chance is that of a whole history."""
+        chains, n = self.chains, layout.n_states
+        chain = np.searchsorted(chains.offsets, steps, side="right") - 1
+        part = beginnings(chains, chain, steps + 1 - chains.offsets[chain])
+        table = np.vstack([np.pad(part.table, [(0, 0), (0, n - self.k)]), np.eye(n)])
+        last = part.offsets[1:] - 1
+        part.end[last], part.ending[last], part.given[last] = until, ending, -1
+        logs = np.full((len(steps), n), -np.inf)
+        with kernel_for(layout, self.engine) as kernel:
+            for state in range(n if ending is Ending.VISIT else self.k):
+                part.outcome[last] = len(part.table) + state
+                found = kernel.contributions(replace(part, table=table), phi, Order.VALUE)
+                require_tolerance(found.missed)
+                logs[:, state] = found.loglik
+        logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
+        return normalised(np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e299)))
+
+    def filter(self, phi: Floats) -> Filtered:
+        chains, found = self.chains, Filtered(*np.zeros((3, len(self.record), self.k)))
         table = chains.table_at(phi)
-        before, after = np.zeros((2, len(self.record), self.k))
         steps, stops = chains.offsets[:-1].astype(np.intp), chains.offsets[1:]
         vectors = table[chains.first]
         while steps.size:
-            before[steps] = vectors = normalised(vectors)
+            found.before[steps] = vectors = normalised(vectors)
             reached = self.carry(phi, vectors, steps, chains.end[steps])
             vectors, moved = reached[:, : self.k].copy(), self.is_move[steps]
             if moved.any():
                 vectors[moved] = self._moved(phi, vectors[moved], steps[moved])
-            after[steps] = vectors
+            found.after[steps] = vectors
             vectors[:, self.timed] += reached[:, self.k :] * self.hides_move[steps, None]
+            found.known[steps] = vectors = normalised(vectors * table[chains.outcome[steps]])
             going = steps + 1 < stops
-            vectors = (vectors * table[chains.outcome[steps]])[going]
-            steps, stops = steps[going] + 1, stops[going]
-        return before, after
+            vectors, steps, stops = vectors[going], steps[going] + 1, stops[going]
+        return found
 
     def _moved(self, phi: Floats, vectors: Floats, steps: Positions) -> Floats:
-        layout = self.plain_layout
+        if (self.members[steps].sum(axis=1) == 1).all() and not self.visits.model.misread:
+            return self.members[steps].astype(float)
+        layout, end = self.layouts[self.kind[steps[0]]], self.chains.end[steps]
+        if not self.visits.model.is_markov:
+            return self._by_ratios(phi, layout, steps, end, Ending.MOVE)[:, : self.k]
         with kernel_for(layout, self.engine) as kernel:
-            z = np.ascontiguousarray(self.chains.z[:, steps])
-            hazards = kernel.hazards(phi, self.chains.end[steps], z).value
+            hazards = kernel.hazards(phi, end, np.ascontiguousarray(self.chains.z[:, steps])).value
         flows = vectors[:, layout.source] * hazards[:, layout.hazard]
-        return np.asarray(flows @ np.eye(self.k)[layout.target])
+        return np.asarray(flows @ np.eye(self.k)[layout.landing])
 
     @cached_property
     def hides_move(self) -> Flags:
         """The steps whose code leaves it open whether a timed move was made, or when."""
-        timed = self.members & self.visits.exact
-        fresh = timed & ~self.visits.codes.members[self.visits.code[self.earlier]]
-        return np.asarray(fresh.any(axis=1) & ~self.is_move & ~self.is_entry)
+        visits = self.visits
+        fresh = self.members & ~self.had & visits.timed & visits.absorbing
+        is_visit = self.chains.ending == Ending.VISIT
+        return np.asarray(fresh.any(axis=1) & is_visit & ~self.is_entry)
 
     @cached_property
     def is_at_risk(self) -> Flags:
         """The steps in which a timed move would have been seen. A record that is conditional on
         some states was made by someone who lived to make it."""
-        hidden = self.hides_move | self.visits.is_selected[self.record]
-        return np.asarray(self.is_watched & ~hidden & (self.chains.end > self.chains.start))
+        hidden = self.hides_move | (self.chains.given >= 0)
+        lasts = (self.chains.end > self.chains.start) | self.is_move
+        return np.asarray(self.sets.any(axis=1)[self.kind] & ~hidden & lasts)
 
     def readings(self, x: Floats, after: Floats) -> Floats:
         """steps x states: the chance of recording each state."""
@@ -124,6 +173,16 @@ class Steps:
         true = normalised(after * ~(visits.is_selected[self.record, None] & visits.truncated))
         as_it_is = visits.confirmed[self.record] | self.is_move
         return np.where(as_it_is[:, None], true, true @ misreading(self.parameters, x))
+
+    @cached_property
+    def is_inferred(self) -> Flags:
+        """The steps whose measurements stand in for a state."""
+        visits = self.visits
+        return (visits.is_measured & visits.confirmed)[self.record] & (self.members.sum(axis=1) > 1)
+
+    def seen(self, found: Filtered, chances: Floats) -> Floats:
+        """steps x states: what was recorded, shared among the states that it may mean."""
+        return np.where(self.is_inferred[:, None], found.known, shared_out(self.members, chances))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +211,17 @@ class Stretches:
         # A sliver past a cut is rounding, and would put a move in a band with no time at risk.
         sliver = 1e-8 * (steps.chains.end - steps.chains.start)[step[1:]]
         at = np.flatnonzero((np.diff(step) == 0) & (np.diff(edge) > sliver))
-        return cls(step[at], edge[at], edge[at + 1])
+        # A move at the time of the record before has no time at risk, but counts all the same.
+        at_once = at_risk[(end == start)[:, 0]]
+        step, opens, closes = (
+            np.append(a, b)
+            for a, b in zip(
+                (step[at], edge[at], edge[at + 1]),
+                (at_once, *[steps.chains.end[at_once]] * 2),
+                strict=True,
+            )
+        )
+        return cls(step, opens, closes)
 
     @property
     def middle(self) -> Floats:

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
+from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError, listing
-from fastmsm.model.covariates import Coding, missing_covariates
+from fastmsm.io import Table
+from fastmsm.labels import find_label
+from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.base import (
     Study,
     by_state,
-    code_covariates,
-    left_out,
     refuse,
     refuse_negative_times,
+    refuse_unseen_restarts,
     states_named,
 )
-from fastmsm.studies.panel.clock import gaps_complaint, read_times
+from fastmsm.studies.panel.clock import DAYS_IN, gaps_complaint, read_times
 from fastmsm.studies.panel.design import PanelDesign
+from fastmsm.studies.panel.doubts import doubts_about
 from fastmsm.studies.panel.history_checks import check_histories
+from fastmsm.studies.panel.selection import Selection, last_known
+from fastmsm.studies.panel.ties import Ties
+from fastmsm.studies.panel.visits import BLANK, Obstype
 
 
 class Panel(Study):
@@ -34,11 +40,13 @@ class Panel(Study):
     data
         A pandas, Polars or Dask DataFrame, or the path of a file or a folder of Parquet files.
     subject, time, state
-        Their columns.
+        Their columns. Where the model has `outcomes`, a state may be blank, and `state` None.
     exact
-        States whose entry is timed exactly, such as death. True: every move is seen as it happens.
+        States whose every entry has a row at its very time, such as death, and codes that date an
+        entry to one of their states. True: every move is seen as it happens.
     censored
-        Codes that mean "one of these states", as in `{99: [1, 2, 3]}`.
+        Codes that mean "one of these states", as in `{99: [1, 2, 3]}`. With `misread`, a code
+        means one of these readings, unless its row is confirmed.
     confirmed
         A column that marks rows known to be true, where the model has `misread`.
     born_in
@@ -56,6 +64,15 @@ class Panel(Study):
         If the times are dates: "days", "weeks", "months" or "years"; time 0, as a date or a
         column such as the date of birth (by default, each subject's first row); and whether
         01/02/2024 is in February.
+    obstype
+        A column that says how the interval that ends at each row was observed: 1 a visit, 2 every
+        move seen, 3 an exactly timed entry. Where it is blank, `exact` decides.
+    entered
+        A column of times at which the first state was entered, for clocks that restart. By
+        default that is each subject's first row.
+    carry_forward
+        Covariates whose last value holds where they are blank, as when they are written on first
+        rows only. True: all of them.
     """
 
     def __init__(
@@ -63,7 +80,7 @@ class Panel(Study):
         data: object,
         subject: str = "subject",
         time: str = "time",
-        state: str = "state",
+        state: str | None = "state",
         *,
         exact: Iterable[object] | bool = (),
         censored: Censored | None = None,
@@ -76,6 +93,9 @@ class Panel(Study):
         unit: str | None = None,
         origin: object = None,
         dayfirst: bool | None = None,
+        obstype: str | None = None,
+        entered: str | None = None,
+        carry_forward: Iterable[str] | bool = (),
     ) -> None:
         super().__init__(data)
         table = self.table
@@ -84,10 +104,18 @@ class Panel(Study):
         self.censored, self.confirmed, self.born_in = dict(censored or {}), confirmed, born_in
         self.truncated, self.truncated_at = one_or_many(truncated), truncated_at
         self.initial, self.unit, self.origin = initial, unit, origin
+        self.obstype, self.entered = obstype, entered
+        self.carry_forward = carry_forward is True or one_or_many(carry_forward or None)
         self._check_options()
         self._subjects, self._ids = table.groups(subject)
         self._times, self._notes = read_times(table, time, self._subjects, unit, origin, dayfirst)
-        self._states = table.labels(state)
+        # Whether the states may be missing is not known until there is a model.
+        unnamed = state is None or (state == "state" and not table.has(state))
+        self._states = (np.full(len(table), -1, np.int32), []) if unnamed else table.labels(state)
+        self._obstypes = self._read_obstypes()
+        self._entered = None if entered is None else self._read_entered(entered, dayfirst)
+        for name in () if self.carry_forward is True else self.carry_forward:
+            table.resolve(name)
         self._confirmed = (
             np.zeros(len(table), bool) if confirmed is None else table.flags(confirmed)
         )
@@ -108,6 +136,8 @@ class Panel(Study):
             raise ModelError(
                 "born_in= already gives the chances of the first state. Drop initial=."
             )
+        if self.born_in is not None and self.entered is not None:
+            raise ModelError("born_in= says that the first state was entered at 0. Drop entered=.")
         if self.born_in is not None and self.origin is None and self.table.is_dates(self.time):
             raise DataError("born_in= holds at time 0, so dates need origin=, such as birth dates.")
 
@@ -116,55 +146,110 @@ class Panel(Study):
             return ""
         return gaps_complaint(self.table, self._subjects, self._ids, self._times, sure)
 
+    def _by_subject(self, given: Floats, what: str) -> Floats:
+        """The one value of each, with a spare last entry for rows that have no subject."""
+        values, known = (
+            np.full(len(self._ids) + 1, np.nan),
+            ~np.isnan(given) & (self._subjects >= 0),
+        )
+        values[self._subjects[known]] = given[known]
+        differs = known & (values[self._subjects] != given)
+        whose = listing(self._ids[np.unique(self._subjects[differs])])
+        problem = f"the {what} of subject {whose} changes from row to row. Give each one {what}."
+        refuse(self.table, differs, problem)
+        return values
+
     def _weights_by_subject(self) -> Floats:
-        """With a spare last entry, for rows that have no subject."""
-        weights = np.ones(len(self._ids) + 1)
         if self.weight is None:
-            return weights
+            return np.ones(len(self._ids) + 1)
         given = self.table.numbers(self.weight)
         refuse(self.table, given < 0, f"the weight in {self.weight!r} is negative. Correct it.")
-        known = ~np.isnan(given) & (self._subjects >= 0)
-        weights[:] = np.nan
-        weights[self._subjects[known]] = given[known]
-        differs = known & (weights[self._subjects] != given)
-        whose = listing(self._ids[np.unique(self._subjects[differs])])
-        problem = f"the weight of subject {whose} changes from row to row. Give each one weight."
-        refuse(self.table, differs, problem)
-        return weights
+        return self._by_subject(given, "weight")
+
+    def _read_obstypes(self) -> Ints | None:
+        if self.obstype is None:
+            return None
+        given = self.table.numbers(self.obstype)
+        problem = f"{self.obstype!r} must be 1 (a visit), 2 (every move seen) or 3 (a timed entry)."
+        refuse(self.table, ~np.isnan(given) & ~np.isin(given, [1, 2, 3]), problem)
+        return np.nan_to_num(given).astype(np.int32)
+
+    def _read_entered(self, column: str, dayfirst: bool | None) -> Floats:
+        """By subject, from their earliest row."""
+        table, known = self.table, np.flatnonzero((self._subjects >= 0) & ~np.isnan(self._times))
+        known = known[np.lexsort((self._times[known], self._subjects[known]))]
+        first = known[np.diff(self._subjects[known], prepend=-1) != 0]
+        if table.is_dates(column) and table.is_dates(self.time):
+            days = table.days(column, dayfirst) - table.days(self.time, dayfirst)
+            given = self._times + days / DAYS_IN[f"{str(self.unit).lower().removesuffix('s')}s"]
+        else:
+            given = table.numbers(column)
+        whose = listing(self._ids[self._subjects[first[~(given[first] <= self._times[first])]]])
+        problem = (
+            f"subject {whose} needs a time in {column!r} on their first row, and no later than it."
+        )
+        refuse(table, ~(given[first] <= self._times[first]), problem, first)
+        entered = np.full(len(self._ids), np.nan)
+        entered[self._subjects[first]] = given[first]
+        return entered
 
     def check(self, model: Structure, coding: Coding | None = None) -> PanelDesign:
-        table, codes = self.table, Codes.of(model, self.censored)
-        code = codes.read(table, self.state, self._states)
-        row, lacking, dropped = self._usable_rows(model, code)
+        codes, code, blank = self._read_states(model)
+        exact, dated, doubts = self._read_exact(model, codes, code, blank)
+        table, all_exact = self._carried_forward(model), self.exact is True
+        is_dated = (dated | (all_exact & (codes.members.sum(axis=1) == 1)))[code]
+        if self._obstypes is not None:
+            is_dated = np.where(self._obstypes > 0, self._obstypes > Obstype.VISIT, is_dated)
+        confirmed = self._confirmed | (code == blank)
+        measured = np.empty((0, len(table)))
+        ties = Ties(model, codes, self._subjects, self._times, code, confirmed, is_dated, measured)
+        watched = (
+            np.full(len(table), all_exact)
+            if self._obstypes is None
+            else np.where(self._obstypes > 0, self._obstypes == Obstype.EVERY_MOVE, all_exact)
+        )
+        chosen = Selection(
+            table,
+            ties,
+            self._ids,
+            self._weights,
+            watched,
+            self._obstypes,
+            self.born_in is not None,
+            self.initial is not None,
+        )
+        row = chosen.row
         refuse_negative_times(model, table, self._times[row], row)
         first = np.diff(self._subjects[row], prepend=-1) != 0
-        needs_z = self._needs_covariates(row) & ~lacking[row]
-        coding, needed = code_covariates(model, coding, table, row[needs_z])
-        z = np.zeros((len(needed), len(row)))
-        z[:, needs_z] = needed
-        all_exact = self.exact is True
+        subjects = self._subjects[row[first]]
+        coding, z = chosen.covariates(coding)
         visits = PanelDesign(
             model=model,
             coding=coding,
             table=table,
             row=row,
             z=z,
-            weight=self._weights[self._subjects[row[first]]],
-            dropped=dropped,
+            weight=self._weights[subjects],
+            dropped=chosen.dropped,
             notes=self._notes,
             subject=(np.cumsum(first) - 1).astype(np.int32),
-            ids=self._ids[self._subjects[row[first]]],
+            ids=self._ids[subjects],
             time=self._times[row],
             code=code[row],
             codes=codes,
-            confirmed=self._confirmed[row],
-            resumes=np.roll(lacking[row], 1) & ~first,
-            exact=state_mask(model, () if all_exact else self.exact, "exact"),
+            confirmed=confirmed[row],
+            resumes=np.roll(chosen.skipped[row], 1) & ~first,
+            exact=exact,
             all_exact=all_exact,
             born_in=None if self.born_in is None else model.state_index(self.born_in, "born_in"),
             truncated=state_mask(model, self.truncated, "truncated"),
             truncated_every=self.truncated_at == "every",
             initial=self._initial(model),
+            dated=dated,
+            entered=None if self._entered is None else self._entered[subjects],
+            blank=blank,
+            obstype=None if self._obstypes is None else self._obstypes[row],
+            measured=measured[:, row] if model.outcomes else None,
         )
         try:
             check_histories(visits)
@@ -172,7 +257,61 @@ class Panel(Study):
             if complaint := self._gaps_complaint(sure=False):
                 raise DataError(f"{complaint} Taken as they are: {error}") from None
             raise
+        if not model.is_markov and not visits.sees_all[visits.time > visits.since].all():
+            refuse_unseen_restarts(model)
+        # Not by `replace`, which would lose what has been worked out.
+        vars(visits)["doubts"] = (*doubts, *ties.doubts(row), *doubts_about(visits))
         return visits
+
+    def _read_states(self, model: Structure) -> tuple[Codes, Ints, int]:
+        """The codes, each row's, and the one for a blank state (-2 if blanks are missing)."""
+        codes = Codes.of(model, self.censored)
+        if not model.outcomes and self.state is None:
+            raise ModelError("state=None needs a model with outcomes=. Name the column of states.")
+        if not model.outcomes:
+            self.table.resolve(self.state)
+        code = codes.read(self.table, str(self.state), self._states)
+        if not model.outcomes:
+            return codes, code, -2
+        living, blank = ~state_mask(model, model.absorbing, "absorbing"), len(codes.labels)
+        codes = Codes([*codes.labels, BLANK], np.vstack([codes.members, living]))
+        return codes, np.where(code < 0, np.int32(blank), code), blank
+
+    def _read_exact(
+        self, model: Structure, codes: Codes, code: Ints, blank: int
+    ) -> tuple[Flags, Flags, list[str]]:
+        """The exactly timed states, the codes that date an entry, and any doubt about those."""
+        k, dated = len(model.states), np.zeros(len(codes.labels), bool)
+        for label in () if self.exact is True else self.exact:
+            found = find_label(label, codes.labels)
+            dated[model.state_index(label, "exact") if found is None else found] = True
+        exact = dated[:k].copy()
+        unlisted = ~dated & ~codes.members[:, ~exact].any(axis=1) & (codes.members.sum(axis=1) > 1)
+        unlisted &= np.arange(len(dated)) != blank
+        left_to_exact = code if self._obstypes is None else code[self._obstypes == 0]
+        doubts = [
+            f"The code {codes.labels[c]} stands for several exactly timed states, and is read as "
+            "an entry to one of them at that very time. If that is meant, list it in exact= too. "
+            "If it only says where someone was by then, give its rows obstype 1."
+            for c in np.flatnonzero(unlisted)
+            if c in left_to_exact
+        ]
+        return exact, dated | unlisted, doubts
+
+    def _carried_forward(self, model: Structure) -> Table:
+        """The table, with each subject's last value where the chosen covariates are blank."""
+        table = self.table
+        names = variables_of(model.formulas) if self.carry_forward is True else self.carry_forward
+        if not names:
+            return table
+        frame, order = table.frame.copy(deep=False), np.lexsort((self._times, self._subjects))
+        for name in names:
+            source = np.empty(len(order), np.intp)
+            source[order] = order[
+                last_known(self._subjects[order], table.labels(name)[0][order] < 0)
+            ]
+            frame[table.resolve(name)] = frame[table.resolve(name)].array.take(source)
+        return replace(table, frame=frame)
 
     def states_mentioned(self) -> list[Any]:
         seen = [*one_or_many(self.born_in), *self.truncated, *self._states[1]]
@@ -181,54 +320,6 @@ class Panel(Study):
     @classmethod
     def subject_column(cls, options: Mapping[str, Any]) -> str:
         return str(options.get("subject", "subject"))
-
-    def _needs_covariates(self, row: Positions) -> Flags:
-        """A row's covariates act until the next row, and from birth until the first."""
-        subjects = self._subjects[row]
-        needed: Flags = np.diff(subjects, append=-1) == 0
-        return needed if self.born_in is None else needed | (np.diff(subjects, prepend=-1) != 0)
-
-    def _usable_rows(
-        self, model: Structure, code: Ints
-    ) -> tuple[Positions, Flags, tuple[str, ...]]:
-        """The rows to use in order, which rows lack covariates, and what was left out."""
-        table, subject, time = self.table, self._subjects, self._times
-        weight = self._weights[subject]
-        missing = (subject < 0) | (code < 0) | np.isnan(time) | np.isnan(weight)
-        row = np.flatnonzero(~missing & (weight > 0))
-        step, gap = np.diff(subject[row]), np.diff(time[row])
-        if ((step < 0) | ((step == 0) & (gap <= 0))).any():
-            row = row[np.lexsort((~self._confirmed[row], time[row], subject[row]))]
-        repeats = np.zeros(len(table), dtype=bool)
-        same = (np.diff(subject[row]) == 0) & (np.diff(time[row]) == 0) & (np.diff(code[row]) == 0)
-        repeats[row[1:][same]] = True
-        row = row[~repeats[row]]
-
-        lacking = missing_covariates(model.formulas, table)
-        skipped = np.zeros(len(table), dtype=bool)
-        if lacking.any():
-            # Where every move is seen, dropping a row would hide one. The time after it goes.
-            keeps_rows = self.exact is True and not (model.misread or self.censored)
-            if keeps_rows and self.born_in is None:
-                skipped[row[lacking[row] & self._needs_covariates(row)]] = True
-            for _ in range(0 if skipped.any() else 2):  # a last row may become a first
-                unusable = lacking[row] & self._needs_covariates(row)
-                missing[row[unusable]] = True
-                row = row[~unusable]
-
-        if self.born_in is None and self.initial is None:
-            row = row[np.bincount(subject[row])[subject[row]] > 1] if row.size else row
-        idle = self._ids[np.bincount(subject[row], minlength=len(self._ids)) == 0]
-        dropped = (
-            *left_out(table, missing, "missing values"),
-            *left_out(table, skipped, "missing covariates, up to the next row"),
-            *left_out(table, repeats, "repeating a subject, time and state"),
-        )
-        if idle.size:
-            count = "1 subject adds" if len(idle) == 1 else f"{len(idle)} subjects add"
-            why = "too few usable rows" + (" or weight 0" if self.weight else "")
-            dropped += (f"{count} nothing, having {why}: {listing(idle, 5)}.",)
-        return row, lacking, dropped
 
     def _initial(self, model: Structure) -> Floats | None:
         if self.initial is None:

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
+from fastmsm._kernels.interface import Ending, Flags, Floats, Ints, Positions
 from fastmsm.model.records.codes import Codes
 from fastmsm.studies.base import Records
 from fastmsm.studies.design import Design
+
+BLANK = "(blank)"  # the label of a row that has measurements in place of a state
+
+
+class Obstype(IntEnum):
+    """How the interval that ends at a row was observed. The numbers are msm's."""
+
+    AS_EXACT_SAYS = 0
+    VISIT = 1
+    EVERY_MOVE = 2
+    ENTRY = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +55,13 @@ class Visits(Records):
     truncated: Flags  # by state
     truncated_every: bool
     initial: Floats | None  # by state; all NaN if they are to be estimated
+    dated: Flags  # by code: it marks the very moment of an entry
+    entered: Floats | None = None  # by subject: when the first state was entered
+    blank: int = -2  # the code of a row without a state
+    # These are by record.
+    obstype: Ints | None = None  # 0 where `exact` decides
+    measured: Floats | None = None  # outcomes x records; NaN where missing
+    is_given: Flags | None = None  # it narrows the true state, but adds no factor
 
     @cached_property
     def is_first(self) -> Flags:
@@ -85,11 +104,143 @@ class Visits(Records):
         return (self.is_first & known) | self.resumes
 
     @cached_property
-    def ending(self) -> Ints:
-        """How the step that leads to each record ends."""
-        if self.all_exact:
-            return np.where(self.is_first, Ending.VISIT, Ending.EITHER).astype(np.int32)
-        timed = np.take(~(self.codes.members & ~self.exact).any(axis=1), self.code)
+    def is_measured(self) -> Flags:
+        if self.measured is None:
+            return np.zeros(len(self.time), bool)
+        return np.asarray(~np.isnan(self.measured).all(axis=0))
+
+    @cached_property
+    def earlier(self) -> Positions:
+        """The record whose covariates act on the way to each: itself, if a history opens there."""
+        return np.arange(len(self.time)) - ~(self.is_first | self.resumes)
+
+    @cached_property
+    def since(self) -> Floats:
+        """When the step that leads to each record starts."""
+        since = self.time[self.earlier]
+        if self.born_in is not None:
+            since[self.is_first] = 0
+        return since
+
+    @cached_property
+    def absorbing(self) -> Flags:
+        return np.asarray(self.model.reach.sum(axis=1) == 1)
+
+    @cached_property
+    def watched(self) -> Flags:
+        """The states that can be left, and that nobody enters without a row that says when."""
+        watched = self.exact & ~self.absorbing
+        watched[[state for pair in self.model.misread for state in pair]] = False
+        return watched
+
+    @cached_property
+    def by_then(self) -> Flags:
+        """The codes for one exactly timed state, which was entered at a time that is not known."""
+        members, k = self.codes.members, len(self.exact)
+        sole = (members.sum(axis=1) == 1) & members[:, self.exact | self.all_exact].any(axis=1)
+        return np.asarray(sole & ~self.dated & (np.arange(len(members)) >= k))
+
+    @cached_property
+    def sees_all(self) -> Flags:
+        """The records before which, since the last, no move went unseen."""
+        by_default = ~self.is_first & self.all_exact
+        if self.obstype is None:
+            return by_default
+        told = (self.obstype == Obstype.EVERY_MOVE) & (~self.is_first | (self.born_in is not None))
+        return np.where(self.obstype == Obstype.AS_EXACT_SAYS, by_default, told)
+
+    @cached_property
+    def is_no_change(self) -> Flags:
+        """The records that say what was known already, so that they date no entry."""
+        members = self.codes.members
         before = np.roll(self.code, 1)
         before[self.is_first] = self.code[self.is_first] if self.born_in is None else self.born_in
-        return np.where(timed & (before != self.code), Ending.MOVE, Ending.VISIT).astype(np.int32)
+        same: Flags = (members[:, None] == members).all(axis=2)[before, self.code]
+        for state in np.flatnonzero(self.watched) if len(members) > len(self.exact) else ():
+            # A code that covers the state, such as "alive", is no sign that it was left.
+            vague = (members[:, state] & (members.sum(axis=1) > 1) & ~self.dated)[before]
+            last = np.maximum.accumulate(np.where(vague & ~self.is_first, 0, np.arange(len(same))))
+            only = (members == (np.arange(len(self.exact)) == state)).all(axis=1)
+            same |= only[self.code] & only[before[last]]
+        return same
+
+    @cached_property
+    def _before_entry(self) -> Flags:
+        """Steps from birth in which nobody was yet followed, as some would never be."""
+        return self.is_first & (self.born_in is None or self.all_exact or self.truncated.any())
+
+    @cached_property
+    def ending(self) -> Ints:
+        """How the step that leads to each record ends."""
+        members, ending = self.codes.members, np.full(len(self.time), Ending.VISIT, np.int32)
+        moved = self.dated[self.code] & ~self.is_no_change
+        if self.watched.any():
+            moved &= ~(self._before_entry & members[:, self.watched].any(axis=1)[self.code])
+        if self.obstype is not None:
+            told = (self.obstype == Obstype.ENTRY) & (~self.is_first | (self.born_in is not None))
+            moved = np.where(self.obstype == Obstype.AS_EXACT_SAYS, moved, told)
+        ending[moved] = Ending.MOVE
+        if self.sees_all.any():
+            again = (self.time == self.since) & (members @ members.T)[
+                self.code[self.earlier], self.code
+            ]
+            ending[self.sees_all] = Ending.EITHER
+            ending[self.sees_all & (again | self.by_then[self.code])] = Ending.VISIT
+        return ending
+
+    @cached_property
+    def watches(self) -> tuple[Flags, Positions]:
+        """Sets of states that nobody entered unrecorded, and which holds on the way to each record.
+
+        An absorbing state need not be in one, since whoever enters it is found there.
+        """
+        k, n_codes = len(self.exact), len(self.codes.labels)
+        if not (self.watched.any() or self.sees_all.any()):
+            return np.zeros((1, k), bool), np.zeros(len(self.time), np.intp)
+        dated = ~self._before_entry
+        if self.obstype is not None:
+            dated &= self.obstype == Obstype.AS_EXACT_SAYS
+        kind = np.where(self.sees_all, 2, dated) * (n_codes + 1)
+        if self.by_then.any():
+            kind += (self.code + 1) * (self.by_then[self.code] & ~self.is_no_change)
+        excused = np.vstack([np.zeros(k, bool), self.codes.members])
+        every = np.array([np.zeros(k, bool), self.watched, np.ones(k, bool)])[:, None] & ~excused
+        used = np.flatnonzero(np.bincount(kind))
+        sets, which = np.unique(every.reshape(-1, k)[used], axis=0, return_inverse=True)
+        return sets, which.ravel()[np.searchsorted(used, kind)]
+
+    @cached_property
+    def timed(self) -> Flags:
+        """The states whose entries are dated: by `exact`, or absorbing ones by `obstype`."""
+        if self.obstype is None:
+            return self.exact | self.all_exact
+        entries = self.codes.members[np.unique(self.code[self.obstype == Obstype.ENTRY])]
+        found = self.code[(self.ending == Ending.VISIT) & ~self.is_no_change]
+        ends = self.absorbing & entries.any(axis=0) & ~np.isin(range(len(self.exact)), found)
+        return np.asarray(self.exact | ends | self.sees_all[~self.is_first].all())
+
+    @cached_property
+    def entry(self) -> Floats:
+        """When the state of each record was entered; NaN unless both are known."""
+        state, (sets, watch) = self.true_state, self.watches
+        before, first = state[self.earlier], self.is_first
+        if self.born_in is not None:
+            before[first] = self.born_in
+        moves = self.model.transitions
+        again = np.isin(
+            range(len(self.exact)),
+            [m.target for m in moves if self.model.reach[m.target, m.source]],
+        )
+        stays = (state == before) & (self.ending != Ending.MOVE) & ~(again & ~sets)[watch, state]
+        dated = (self.ending == Ending.MOVE) | ((self.ending == Ending.EITHER) & (before >= 0))
+        entry = np.where(dated & ~stays, self.time, np.nan)
+        entry[first & (stays | (self.born_in is None))] = self.origin[
+            (stays | (self.born_in is None))[first]
+        ]
+        last = np.maximum.accumulate(np.where(stays & ~first, 0, np.arange(len(state))))
+        return np.where(state >= 0, entry[last], np.nan)
+
+    @property
+    def origin(self) -> Floats:
+        """By subject: when the state that their history starts from was entered."""
+        return self.since[self.is_first] if self.entered is None else self.entered

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from fastmsm.likelihood.chains import one_step_chains, path_groups
 from fastmsm.likelihood.layouts import path_layout
 from fastmsm.model.parameters import Parameters
 from fastmsm.simulation.histories import Histories, draw_histories
-from fastmsm.studies.base import Records, Redrawer, are_counts, totals
+from fastmsm.studies.base import Records, Redrawer, are_counts, through, totals
 from fastmsm.studies.design import Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 from fastmsm.studies.paths.counts import Path, PathCounts
@@ -29,6 +30,13 @@ class PathDesign(PathCounts):
 
     def unit_hashes(self) -> Hashes:
         return mixed(label_hashes(self.names(self.paths))[self.path], self.start, self.end)
+
+    def move_times(self, transition: int) -> tuple[Floats, Floats]:
+        move = self.model.transitions[transition]
+        made = np.array([(move.source, move.target) in pairwise(p) for p in self.paths])[self.path]
+        made |= ~made.any()
+        zero = self.start * move.reset
+        return through((self.start - zero)[made], (self.end - zero)[made], self.weight[made])
 
     def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         strands = []

@@ -1,0 +1,129 @@
+"""Signs that a panel's rows may not mean what its options say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from fastmsm._kernels.interface import Ending, Flags, Floats
+from fastmsm.errors import listing
+from fastmsm.studies.panel.visits import Visits
+
+_CHANCE = 1e-6  # that honest data look so
+_MOST_RECORDS = 50_000  # a pattern that matters shows in so many
+_LEAST_VISITS = 20
+
+
+def doubts_about(visits: Visits) -> Iterator[str]:
+    """Sentences that name no subject, since they go into reports."""
+    yield from _about_codes(visits)
+    if visits.all_exact:
+        return
+    stride = -(-len(visits.time) // _MOST_RECORDS)
+    steps = ~visits.is_first & ~visits.sees_all & (visits.time > visits.since)
+    if stride > 1:
+        steps &= visits.subject % stride == 0
+    ends = ~visits.codes.members[:, ~visits.absorbing].any(axis=1)
+    looks = steps & (visits.ending == Ending.VISIT) & ~ends[visits.code]
+    if looks.sum() < _LEAST_VISITS:
+        return
+    for state in np.flatnonzero(visits.absorbing & ~visits.timed):
+        name = visits.model.states[state]
+        if _look_dated(visits, looks, steps & (visits.code == state) & ~visits.is_no_change):
+            yield (
+                f"The rows in state {name} fall between the times of visits, as dates of death do, "
+                f"but are read as visits that found it. If they date the entry, give "
+                f"exact=[{name!r}]; the rates are wrong otherwise."
+            )
+    deaths = steps & (visits.ending == Ending.MOVE) & ends[visits.code]
+    if deaths.any() and _are_traced_further(visits, looks, deaths):
+        yield (
+            f"Many entries to {visits.named(visits.absorbing & visits.timed)} come long after the "
+            "last visit, but survival is known only up to it, which makes the rates too high. "
+            "Give each survivor a last row at the end of follow-up, with a code for alive, as in "
+            'censored={"Alive": [1, 2]}.'
+        )
+
+
+def _about_codes(visits: Visits) -> Iterator[str]:
+    labels, members = visits.codes.labels, visits.codes.members
+    misread = visits.exact & ~visits.absorbing & ~visits.watched
+    if misread.any():
+        yield (
+            f"State {visits.named(misread)} is exactly timed but also in misread=, so each change "
+            "to it in the rows is taken for an entry, and others may go unseen. Say which rows "
+            "date an entry with obstype=."
+        )
+    if visits.blank >= 0 and (visits.code == visits.blank).any():
+        never = visits.absorbing & ~visits.timed & ~visits.truncated
+        never &= ~visits.supports[np.unique(visits.reading)].any(axis=0)
+        if never.any():
+            yield (
+                f"No row is in state {visits.named(never)}, and a blank state is one that can be "
+                "left. If the measurements may show it, give those rows a code of every state, "
+                "with censored=."
+            )
+    if visits.all_exact and len(labels) > len(visits.exact):
+        open_codes = np.unique(visits.code[visits.ending == Ending.EITHER])
+        vague = [labels[c] for c in open_codes if members[c].sum() > 1 and c != visits.blank]
+        if vague:
+            yield (
+                f"With exact=True, the code {listing(vague)} is read as no move, or a move to one "
+                "of its states at that very time. If it marks the end of follow-up, write the last "
+                "state in its place. If it dates an entry, list the states and it in exact=."
+            )
+
+
+def _is_excess(flags: Flags, usual: float, least: float) -> bool:
+    """Whether over `least` of the flags are set, which chance would not do at the `usual` rate."""
+    count, n = int(flags.sum()), len(flags)
+    return count > least * n and bool(special.bdtrc(count - 1, n, usual) < _CHANCE)
+
+
+def _look_dated(visits: Visits, looks: Flags, entries: Flags) -> bool:
+    """What is found at visits comes after the usual gaps, and keeps to their grid."""
+    if entries.sum() < 3:
+        return False
+    gap, source = visits.time - visits.since, visits.code[visits.earlier]
+    shortest = np.zeros(len(visits.codes.labels))
+    for code in np.flatnonzero(np.bincount(source[looks]) >= _LEAST_VISITS):
+        shortest[code] = _quantile(gap[looks & (source == code)], 0.02) * (1 - 1e-6)
+    if _is_excess(gap[entries] < shortest[source[entries]], 0.05, 0.25):
+        return True
+    followed = visits.time - visits.time[visits.is_first][visits.subject]
+    for clock in np.round([visits.time, gap, followed], 6):
+        grid, counts = np.unique(clock[looks], return_counts=True)
+        stray, off = ((counts == 1).sum() + 1) / looks.sum(), ~np.isin(clock[entries], grid)
+        if stray < 0.1 and _is_excess(off, stray, 0.5) and len(np.unique(clock[entries][off])) > 4:
+            return True
+    return False
+
+
+def _are_traced_further(visits: Visits, looks: Flags, deaths: Flags) -> bool:
+    """While visits go on, nobody dies much later than their next one was due."""
+    gap, is_last = visits.time - visits.since, np.roll(visits.is_first, -1)
+    last, interim = gap[looks & is_last], gap[looks & ~is_last]
+    if (
+        len(last) < _LEAST_VISITS
+        or (visits.code[looks & is_last] >= len(visits.exact)).mean() > 0.2
+    ):
+        return False
+    if len(interim) < len(last) / 2 and _quantile(last, 0.9) > 1.5 * _quantile(last, 0.5):
+        return False  # these are ends of follow-up, and not visits
+    followed = visits.time - visits.time[visits.is_first][visits.subject]
+    # Where visits are often missed, a long gap before a death is no sign, unless most are long.
+    due = max(_quantile(last, 0.9), _quantile(gap[looks], 0.99))
+    tests = [
+        (gap, due, 0.3),
+        (gap, gap[looks].max(), 0.05),
+        (followed, followed[looks].max(), 0.05),
+    ]
+    usual = 0.01 + 2 / len(last)
+    return any(_is_excess(t[deaths] > most * (1 + 1e-6), usual, least) for t, most, least in tests)
+
+
+def _quantile(values: Floats, share: float) -> float:
+    at = round(share * (len(values) - 1))
+    return float(np.partition(values, at)[at])
