@@ -17,6 +17,7 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.studies.forecasts import Forecasts
 
 AMPLE = 5.0  # the expected count that bands aim for: Cochran's rule
+_NOBODY = 1e-5  # people: the search leaves a rate about here on its way to 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Cells:
     @property
     def statistic(self) -> float:
         return float(self.residuals @ self.residuals)
+
+    @property
+    def can_fill(self) -> Flags:
+        """False for the cells of a rate that has run to 0, which test nothing."""
+        return (self.expected > _NOBODY * self.person) | (self.observed > 0)
 
     def spread(self, values: Floats, row: Positions, n_rows: int) -> sparse.csr_array:
         """rows x cells: the sums of occasions x outcomes, where each occasion is in some row."""

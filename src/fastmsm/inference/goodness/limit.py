@@ -69,7 +69,7 @@ def _inverse(information: Floats) -> Floats:
 
 
 def _eigenvalues(covariance: Floats, cells: Cells) -> Floats:
-    scale = np.sqrt(cells.expected)
+    scale = np.where(cells.can_fill, np.sqrt(cells.expected), np.inf)
     values = np.linalg.eigvalsh(covariance / scale / scale[:, None])
     return np.asarray(values[values > _ROUNDING * cells.person])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from scipy import special
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, suggestion
+from fastmsm.estimation.newton import person_weight
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import open_directions
@@ -31,6 +33,7 @@ _MOST_SLOPES = 1e7  # numbers held for the model's information: 80 MB
 _MOST_WORK = 5e4  # records times parameters that are refitted unasked: about 20 ms a replicate
 # Weights under this share of the sum of 1/expected may be swamped by the terms that the law omits.
 _LEAST_LEFT = 0.01
+_LOOSE = 5.0  # a standard error, in a log hazard, from which `Solution` calls it undetermined
 _REPLICATES, _ENOUGH = 999, 50  # the p-value is then good to 14% of itself from 0.05 up
 
 
@@ -100,8 +103,32 @@ class Pearson:
         return table
 
     def verdict(self) -> Verdict:
-        cells, n_free = self.cells, self.solution.n_free
-        n_cells, is_macro = len(cells.expected), self.request.rule == "macro"
+        found, lost = self._verdict(), self.solution.n_free - self.n_determined
+        if not (lost and found.method):
+            return found
+        note = f"Only the {self.n_determined} parameters that the data determine are counted."
+        return found._replace(notes=(*found.notes, note))
+
+    @cached_property
+    def directions(self) -> Floats:
+        """slots x the directions in which the estimate was free to follow the data, and did."""
+        space, solution = self.space, self.solution
+        if not (solution.unidentified.any() and np.isfinite(solution.covariance).all()):
+            return np.asarray(space.basis @ open_directions(space, solution.on_bound))
+        to_steps = space.basis.T @ space.metric
+        variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
+        variances = variances * person_weight(self.objective)
+        determined = (variances > 1e-13 * variances.max(initial=0)) & (variances < _LOOSE**2)
+        return np.asarray(space.basis @ axes[:, determined])
+
+    @property
+    def n_determined(self) -> int:
+        loose = self.solution.unidentified.any()
+        return min(self.directions.shape[1], self.solution.n_free) if loose else self.solution.n_free
+
+    def _verdict(self) -> Verdict:
+        cells, n_free = self.cells, self.n_determined
+        n_cells, is_macro = int(cells.can_fill.sum()), self.request.rule == "macro"
         n_totals = cells.n_totals if cells.forecasts.has_totals else 0
         left = n_cells - n_totals - n_free
         df = n_cells - n_free if is_macro else left
@@ -141,6 +168,7 @@ class Pearson:
             df = round(float(weights.sum() ** 2 / (weights @ weights)), 2)
         doubt = self._doubt(weights)
         work = len(self.records.row) * max(self.solution.n_free, 1)
+        work *= 1 if self.records.model.is_markov else 100  # each forecast takes whole histories
         notes: tuple[str, ...] = ()
         if asked or (doubt and asked is None and work <= _MOST_WORK and not self.is_survey):
             try:
@@ -164,7 +192,7 @@ class Pearson:
 
     def _weights(self) -> Floats:
         objective, cells, x = self.objective, self.cells, self.solution.x
-        directions = self.space.basis @ open_directions(self.space, self.solution.on_bound)
+        directions = self.directions
         size = np.count_nonzero(cells.forecasts.expected) * directions.shape[1]
         if cells.forecasts.expected_at and not self.is_survey and size <= _MOST_SLOPES:
             return weights_from_model(cells, objective.weight, x, directions)
@@ -173,7 +201,7 @@ class Pearson:
 
     def _doubt(self, weights: Floats | None) -> str:
         """Why the large-sample law may not hold, or ""."""
-        people = self.cells.expected / self.cells.person
+        people = self.cells.expected[self.cells.can_fill] / self.cells.person
         if weights is None:
             return f"{len(people)} cells are too many for the large-sample law"
         # A cell adds about 1/expected to the statistic's variance, which the law leaves out.
