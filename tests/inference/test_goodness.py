@@ -236,6 +236,7 @@ def test_cirrhosis(name):
     assert "Cirrhosis&gt;HCC" in test._repr_html_()
 
 
+@pytest.mark.filterwarnings("ignore:The move .* rests on")
 def test_a_path_that_nobody_took_is_a_cell_whether_listed_or_not():
     data, model = fm.datasets.cirrhosis(), fm.Model(cases.CIRRHOSIS_MOVES)
     rare = data["path"] == "Cirrhosis>HCC>DCR"

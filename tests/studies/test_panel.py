@@ -186,8 +186,10 @@ def test_faults_name_the_subject_and_rows(times, states, options, message):
 def test_gaps_given_as_times(first):
     data = peer_data("cav")
     data["years"] = data.groupby("PTNUM").years.diff().fillna(first)
+    with pytest.warns(fm.DataWarning, match="look like gaps"):
+        study = fm.Panel(data, "PTNUM", "years", exact=[4])
     with pytest.raises(fm.DataError, match=r"look like gaps.*subject 100002"):
-        fm.Model(CAV_MOVES).fit(fm.Panel(data, "PTNUM", "years", exact=[4]))
+        fm.Model(CAV_MOVES).fit(study)
 
 
 def test_even_gaps_given_as_times():

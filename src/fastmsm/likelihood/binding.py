@@ -39,14 +39,15 @@ def bind(
 def _(
     study: Study, model: Structure, engine: str, threads: int, coding: Coding | None = None
 ) -> Objective:
-    asked, known = study.latest[:] or (None, None)
+    # What the data settled, such as knots or levels, makes another model, which is as good.
+    asked_of, asked, known = study.latest[:] or (None, None, None)
     if (
         known is None
-        or known.records.model is not model
+        or (model is not asked_of and model is not known.records.model)
         or coding not in (asked, known.records.coding)
     ):
-        asked, known = coding, objective_of(study.check(model, coding), engine, threads)
-    study.latest[:] = asked, known
+        known = objective_of(study.check(model, coding), engine, threads)
+        study.latest[:] = model, coding, known
     if known.records.dropped:
         warn(" ".join(known.records.dropped), DataWarning)
     for doubt in known.records.doubts:

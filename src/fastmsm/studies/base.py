@@ -276,6 +276,26 @@ def meant_by(codes: Codes, model: Structure) -> str:
     return "; ".join(sorted(f"{code}: {', '.join(sorted(states[m]))}" for code, m in pairs))
 
 
+def refuse_idle_formulas(model: Structure, estimates_initial: bool = False) -> None:
+    """A formula on the first state would otherwise be passed over in silence."""
+    keys = [key for key, text in model.covariates.items() if text and key.endswith("initial")]
+    if keys and not estimates_initial:
+        raise ModelError(
+            f'covariates: the formula on {keys[0]!r} needs a Panel with initial="estimate". '
+            "Give that, or drop the formula."
+        )
+
+
+def refuse_outcomes(model: Structure, kind: str) -> None:
+    """For designs that have no measurements, and no doubt about the first state."""
+    refuse_idle_formulas(model)
+    if model.outcomes:
+        raise ModelError(
+            f"A model with outcomes= can't be fitted to {kind} data. Use a Panel with a row for "
+            "each person, and born_in=."
+        )
+
+
 def refuse_unseen_restarts(model: Structure) -> None:
     """For designs in which moves go unseen."""
     looping = [m for m in model.transitions if model.reach[m.target, m.source]]

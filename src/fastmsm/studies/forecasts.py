@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
+from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.chances import misreading
 
 
 class Levels(NamedTuple):
@@ -54,6 +56,13 @@ def normalised(chances: Floats) -> Floats:
     """Each row over its sum. A row of zeros stays one."""
     total = chances.sum(axis=1, keepdims=True)
     return np.asarray(chances / np.where(total > 0, total, 1))
+
+
+def as_read(true: Floats, parameters: Parameters, x: Floats, z: Floats) -> Floats:
+    """rows x states: the chances of the readings, from those of the true states."""
+    if not parameters.model.record_formulas:
+        return true @ misreading(parameters, x)
+    return np.asarray(np.einsum("rt,rts->rs", true, misreading(parameters, x, z)))
 
 
 def shared_out(members: Flags, chances: Floats) -> Floats:

@@ -124,7 +124,9 @@ class Pearson:
     @property
     def n_determined(self) -> int:
         loose = self.solution.unidentified.any()
-        return min(self.directions.shape[1], self.solution.n_free) if loose else self.solution.n_free
+        return (
+            min(self.directions.shape[1], self.solution.n_free) if loose else self.solution.n_free
+        )
 
     def _verdict(self) -> Verdict:
         cells, n_free = self.cells, self.n_determined
@@ -204,6 +206,8 @@ class Pearson:
         people = self.cells.expected[self.cells.can_fill] / self.cells.person
         if weights is None:
             return f"{len(people)} cells are too many for the large-sample law"
+        if self.solution.priors is not None:
+            return "the priors keep the estimates from following the data"
         # A cell adds about 1/expected to the statistic's variance, which the law leaves out.
         weights, excess = weights / self.cells.person, np.minimum(1 / people, 4)
         if excess[people < AMPLE].sum() > weights @ weights:

@@ -42,9 +42,9 @@ def resample(
     reached = used = failed = 0
     with Progress("Calibrating the p-value") as progress:
         for own_seed in replicate_seeds(seed, most):
-            records = draw(np.random.default_rng(own_seed))
+            records = draw(rng := np.random.default_rng(own_seed))
             again = objective_of(records, objective.engine, objective.threads, objective.parameters)
-            climb = maximise(again, space, solution.x)
+            climb = maximise(again, space.redrawn(rng, solution.x), solution.x)
             progress.advance()
             try:
                 theirs = np.nan if climb.failure else grouping.cells(again, climb.x).statistic

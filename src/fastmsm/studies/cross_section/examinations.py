@@ -15,14 +15,20 @@ from fastmsm.errors import ModelError
 from fastmsm.likelihood.chains import carried, constant, one_step_chains
 from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.chances import misreading
 from fastmsm.model.records.codes import Codes
 from fastmsm.model.records.factors import Factors
 from fastmsm.studies.base import Records, Redrawer, are_counts, meanings, meant_by, through, totals
 from fastmsm.studies.cross_section.shares import shares_by_age
 from fastmsm.studies.design import Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
-from fastmsm.studies.forecasts import CENSORED_NOTE, Cuts, Forecasts, normalised, shared_out
+from fastmsm.studies.forecasts import (
+    CENSORED_NOTE,
+    Cuts,
+    Forecasts,
+    as_read,
+    normalised,
+    shared_out,
+)
 
 Transform = Callable[[Floats], Any]
 _BY_RECORD = ("row", "z", "age", "pattern")
@@ -94,6 +100,7 @@ class Examinations(Records):
             outcome=self.pattern * n_codes + self.code if len(kept) > 1 else self.code,
             given=self.pattern + given if all_lost or self.is_selected else constant(-1, n),
             z=self.z,
+            y=factors.columns(self.z),
         )
         return [Strand(state_layout(parameters), chains, chains.offsets[:-1], list(range(k)))]
 
@@ -104,7 +111,7 @@ class Examinations(Records):
 
         def chances_at(x: Floats) -> Floats:
             true = carried(layout, engine, parameters.to_phi(x), *step)
-            return normalised(true * self.fractions[self.pattern]) @ misreading(parameters, x)
+            return as_read(normalised(true * self.fractions[self.pattern]), parameters, x, self.z)
 
         return chances_at
 

@@ -21,6 +21,7 @@ from fastmsm.studies.base import (
     code_covariates,
     left_out,
     refuse,
+    refuse_outcomes,
     refuse_unseen_restarts,
     states_named,
 )
@@ -125,6 +126,7 @@ class CrossSection(Study):
 
     def check(self, model: Structure, coding: Coding | None = None) -> Examinations:
         table, codes = self.table, Codes.of(model, self.censored)
+        refuse_outcomes(model, "CrossSection")
         refuse_unseen_restarts(model)
         usable = ~missing_covariates(model.formulas, table)
         notes: list[str] = []

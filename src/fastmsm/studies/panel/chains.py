@@ -36,6 +36,7 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
     """
     factors, codes, model = Factors(parameters), visits.codes, visits.model
     as_read = np.repeat([True, False] * 2, len(codes.labels))
+    as_read &= np.tile(codes.is_reading, 4)
     as_read &= np.bincount(visits.reading, minlength=len(as_read)) > 0
     factors.readings(np.tile(codes.members, (4, 1)), visits.supports, as_read)
     states_row = factors.plain(np.eye(len(model.states)))
@@ -52,9 +53,6 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
     given = np.where(visits.is_selected[record] & ~known, kept_row, -1).astype(np.int32)
     if visits.is_given is not None:
         given = np.where(visits.is_given[record], outcome, given)
-    extra = {}
-    if not model.is_markov:
-        extra["entered"] = _entered(visits, record, opens)
     chains = Chains(
         **factors.fields(),
         offsets=np.append(np.flatnonzero(opens), len(record)).astype(np.int32),
@@ -66,7 +64,8 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
         given=given,
         ending=np.where(known, np.int32(Ending.VISIT), visits.ending[record]),
         z=visits.z.take(before, axis=1),
-        **extra,
+        y=factors.columns(visits.z, visits.measured, record),
+        entered=None if model.is_markov else _entered(visits, record, opens),
     )
     return chains, record
 

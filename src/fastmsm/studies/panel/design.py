@@ -91,7 +91,7 @@ class PanelDesign(Visits):
                 inside, began, np.where(dated, self.since + self.time, 2 * self.since) / 2
             )[made]
         exact = dated[made]
-        spread = through(*((t - zero)[~exact] for t in (start, end)), weight[~exact])
+        spread = through((start - zero)[~exact], (end - zero)[~exact], weight[~exact])
         return np.append((end - zero)[exact], spread[0]), np.append(weight[exact], spread[1])
 
     def initial_tally(self) -> Floats:

@@ -25,7 +25,7 @@ def doubts_about(visits: Visits) -> Iterator[str]:
     steps = ~visits.is_first & ~visits.sees_all & (visits.time > visits.since)
     if stride > 1:
         steps &= visits.subject % stride == 0
-    ends = ~visits.codes.members[:, ~visits.absorbing].any(axis=1)
+    ends = ~(visits.codes.members @ ~visits.absorbing)
     looks = steps & (visits.ending == Ending.VISIT) & ~ends[visits.code]
     if looks.sum() < _LEAST_VISITS:
         return
@@ -56,18 +56,18 @@ def _about_codes(visits: Visits) -> Iterator[str]:
             "to it in the rows is taken for an entry, and others may go unseen. Say which rows "
             "date an entry with obstype=."
         )
-    if visits.blank >= 0 and (visits.code == visits.blank).any():
+    if visits.codes.blank >= 0 and (visits.code == visits.codes.blank).any():
         never = visits.absorbing & ~visits.timed & ~visits.truncated
         never &= ~visits.supports[np.unique(visits.reading)].any(axis=0)
         if never.any():
             yield (
                 f"No row is in state {visits.named(never)}, and a blank state is one that can be "
-                "left. If the measurements may show it, give those rows a code of every state, "
-                "with censored=."
+                "left. If the measurements may show it, list all the states that a blank may mean, "
+                "as in censored={None: [1, 2]}."
             )
     if visits.all_exact and len(labels) > len(visits.exact):
         open_codes = np.unique(visits.code[visits.ending == Ending.EITHER])
-        vague = [labels[c] for c in open_codes if members[c].sum() > 1 and c != visits.blank]
+        vague = [labels[c] for c in open_codes if members[c].sum() > 1 and c != visits.codes.blank]
         if vague:
             yield (
                 f"With exact=True, the code {listing(vague)} is read as no move, or a move to one "

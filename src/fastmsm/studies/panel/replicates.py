@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from fastmsm.likelihood.chains import carried
 from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import first_states, misreading
+from fastmsm.model.records.measurements import draw_outcomes
 from fastmsm.simulation.histories import Histories, draw_histories
-from fastmsm.studies.forecasts import normalised
+from fastmsm.studies.forecasts import as_read, normalised
 from fastmsm.studies.panel.schedules import Planner, Schedule
 from fastmsm.studies.panel.visits import Visits
 
@@ -28,6 +29,8 @@ class _Rows(NamedTuple):
     own: Positions
     code: Ints
     confirmed: Flags
+    state: Ints  # the true one
+    like: Positions  # the record that says what is measured; -1 at a dated move
 
 
 def _without_obstype(visits: Visits) -> Visits:
@@ -56,8 +59,10 @@ def _why_not(visits: Visits) -> str:
         (a, i), (b, j) = visits.watches, _without_obstype(visits).watches
         if (a[i] != b[j]).any():
             return "where obstype= mixes visits with watched spells"
-    if visits.model.outcomes or not visits.model.is_markov or visits.is_given is not None:
-        return "for this model"
+    if visits.model.outcomes and (visits.truncated_every or visits.all_exact):
+        return 'for outcomes together with exact=True or truncated_at="every"'
+    if not visits.model.is_markov:
+        return "for reset=, phases= or stayers="
     return ""
 
 
@@ -79,7 +84,7 @@ class FollowUp:
             ).any()
         )
         self.planner = Planner(visits, bool(self.from_birth))
-        self.misreading, self.states = misreading(parameters, x), np.eye(len(self.timed))
+        self.states = np.eye(len(self.timed))
         self.coarsening = visits.codes.coarsening(visits.code, visits.weight[visits.subject])
         moved = visits.ending == Ending.MOVE
         self.causes = _codes_of_entries(
@@ -96,16 +101,29 @@ class FollowUp:
         chances, state, code = self._enter(plan, at, rows, rng)
         while True:
             confirmed = visits.confirmed[plan.like[at]]
-            rows.append(_Rows(plan.person[at], plan.time[at], plan.own[at], code, confirmed))
+            rows.append(
+                _Rows(
+                    plan.person[at],
+                    plan.time[at],
+                    plan.own[at],
+                    code,
+                    confirmed,
+                    state,
+                    plan.like[at],
+                )
+            )
             more = plan.person.take(at + 1, mode="wrap") == plan.person[at]
             more &= ~self.planner.final[code] & (at + 1 < len(plan.person))
             if not more.any():
-                return self._records(rows)
-            at, state = at[more] + 1, state[more]
+                return self._records(rows, rng)
+            was, at, state = at, at[more] + 1, state[more]
             step = plan.time[at - 1], plan.time[at], visits.z[:, plan.own[at - 1]]
             if visits.truncated_every:  # conditional on the records so far, not on the true states
                 members = visits.codes.members[code]
-                chances *= np.where(confirmed[:, None], members, members @ self.misreading.T)
+                errors = misreading(self.parameters, self.x, visits.z[:, plan.own[was]])
+                chances *= np.where(
+                    confirmed[:, None], members, np.einsum("rs,rts->rt", members, errors)
+                )
                 chances = self._carried(normalised(chances[more]), *step)
                 chances *= ~visits.truncated
                 state = choose(chances, rng)
@@ -113,7 +131,7 @@ class FollowUp:
                 history = draw_histories(self.parameters, self.x, state, *step, rng)
                 state = history.last_state
                 rows.append(self._timed_moves(history, plan, at - 1, rng))
-            code = self._read(state, plan.like[at], rng)
+            code = self._read(state, plan, at, rng)
 
     def _enter(
         self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
@@ -125,7 +143,8 @@ class FollowUp:
             kept = visits.is_conditioned_on[opening] | visits.confirmed[opening]
             kept |= not visits.model.misread
             chances = np.where(kept[:, None], visits.supports[visits.reading[opening]], 1.0)
-            chances[~visits.is_conditioned_on[opening]] *= self._initial() * ~visits.truncated
+            doubtful = ~visits.is_conditioned_on[opening]
+            chances[doubtful] *= self._initial(opening[doubtful]) * ~visits.truncated
             state = choose(chances, rng)
         elif self.from_birth:
             state = self._live_from_birth(plan, at, rows, rng)
@@ -135,18 +154,18 @@ class FollowUp:
             chances = self._carried(born, np.zeros(len(at)), plan.time[at], z)
             chances *= ~visits.truncated
             state = choose(chances, rng)
-        code = np.where(kept, visits.code[opening], self._read(state, plan.like[at], rng))
+        code = np.where(kept, visits.code[opening], self._read(state, plan, at, rng))
         return chances, state, code
 
     def _carried(self, *step: Floats) -> Floats:
         phi = self.parameters.to_phi(self.x)
         return carried(state_layout(self.parameters), "compiled", phi, *step)
 
-    def _initial(self) -> Floats:
+    def _initial(self, records: Positions) -> Floats:
         given, parameters = self.visits.initial, self.parameters
         if not parameters.initial:
             return np.ones(len(self.timed)) if given is None else np.nan_to_num(given, nan=1)
-        return first_states(parameters, self.x)
+        return first_states(parameters, self.x, self.visits.z[:, records])
 
     def _live_from_birth(
         self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
@@ -172,14 +191,24 @@ class FollowUp:
     ) -> _Rows:
         shown = self.timed[history.target]
         at, target = since[history.person[shown]], history.target[shown]
+        code = target
         if self.visits.dated[len(self.timed) :].any():  # as for a death of unknown cause
-            target = choose(self.causes[target], rng)
-        return _Rows(plan.person[at], history.time[shown], plan.own[at], target, shown[shown])
+            code = choose(self.causes[target], rng)
+        return _Rows(
+            plan.person[at],
+            history.time[shown],
+            plan.own[at],
+            code,
+            shown[shown],
+            target,
+            np.full(len(at), -1),
+        )
 
-    def _read(self, state: Ints, like: Positions, rng: np.random.Generator) -> Ints:
-        visits, code = self.visits, state
+    def _read(self, state: Ints, plan: Schedule, at: Positions, rng: np.random.Generator) -> Ints:
+        visits, code, like = self.visits, state, plan.like[at]
         if visits.model.misread:
-            code = np.where(visits.confirmed[like], state, choose(self.misreading[state], rng))
+            true = as_read(self.states[state], self.parameters, self.x, visits.z[:, plan.own[at]])
+            code = np.where(visits.confirmed[like], state, choose(true, rng))
         if len(visits.codes.labels) > len(self.timed):
             coarse = choose(self.coarsening[visits.code[like], code], rng)
             code = np.where(
@@ -187,15 +216,25 @@ class FollowUp:
             )
         return code
 
-    def _records(self, parts: list[_Rows]) -> Visits:
+    def _records(self, parts: list[_Rows], rng: np.random.Generator) -> Visits:
         visits, rows = self.visits, _Rows(*map(np.concatenate, zip(*parts, strict=True)))
         order = np.lexsort((rows.time, rows.person))
         person, ended = rows.person[order], self.planner.final[rows.code[order]]
         earlier: Positions = np.cumsum(ended) - ended
         order = order[earlier == earlier[np.searchsorted(person, person)]]
         own, subjects = rows.own[order], visits.subject[self.planner.opening]
+        measured = None
+        if visits.measured is not None:
+            measured = draw_outcomes(
+                self.parameters, self.x, rows.state[order], visits.z[:, own], rng
+            )
+            taken = ~np.isnan(visits.measured)
+            moved = taken[:, (visits.ending == Ending.MOVE) & ~self.planner.final[visits.code]]
+            usual = 2 * moved.sum(axis=1, keepdims=True) > moved.shape[1]
+            measured[~np.hstack([taken, usual])[:, rows.like[order]]] = np.nan
         return replace(
             visits,
+            measured=measured,
             row=visits.row[own],
             z=visits.z.take(own, axis=1),
             weight=np.ones(len(subjects)),
@@ -209,7 +248,7 @@ class FollowUp:
         )
 
 
-def _codes_of_entries(visits: Visits, counts: Floats) -> Floats:
+def _codes_of_entries(visits: Visits, counts: Any) -> Floats:
     """states x codes: how a dated entry is written. A code takes the share that it had."""
     members, k = visits.codes.members, len(visits.exact)
     within = ~(members[None] & ~members[:, None]).any(axis=2)  # [c, d]: d is part of c

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import listing
 from fastmsm.io import Table
-from fastmsm.model.covariates import Coding, missing_covariates, variables_of
+from fastmsm.model.covariates import Coding, is_text, variables_of
 from fastmsm.studies.base import code_covariates, left_out, refuse
 from fastmsm.studies.panel.ties import Ties
 
@@ -31,9 +32,9 @@ class Selection:
     ids: NDArray[Any]
     weights: Floats  # by subject
     sees_all: Flags  # by row
-    obstype: Ints | None
     from_birth: bool
     has_initial: bool
+    every_row: bool
 
     def __post_init__(self) -> None:
         table, ties, subject = self.table, self.ties, self.ties.subject
@@ -49,7 +50,7 @@ class Selection:
         self.skipped = np.zeros(len(table), dtype=bool)
         self.advice: tuple[str, ...] = ()
         row = self._with_covariates(row)
-        if not (self.from_birth or self.has_initial) and row.size:
+        if not (self.from_birth or self.has_initial or self.every_row) and row.size:
             measured = ~np.isnan(ties.measured[:, row]).all(axis=0)
             row = row[(np.bincount(subject[row])[subject[row]] > 1) | measured]
         self.row: Positions = row
@@ -71,33 +72,69 @@ class Selection:
         needed: Flags = np.diff(subjects, append=-1) == 0
         return needed | (np.diff(subjects, prepend=-1) != 0) if self.from_birth else needed
 
+    def _needs(self, row: Positions) -> dict[str, Flags]:
+        """By covariate: the rows where it acts."""
+        ties, model = self.ties, self.ties.model
+        uses = [(text, self._acts_onward(row)) for text in model.hazard_formulas]
+        if model.record_formulas:
+            support = ties.codes.support(model)[ties.code[row]] & ~ties.confirmed[row, None]
+            where = {f"{model.move_name(r, s)}.misread": support[:, r] for r, s in model.misread}
+            where |= {
+                name: ~np.isnan(y[row])
+                for name, y in zip(model.outcomes, ties.measured, strict=True)
+            }
+            first = np.diff(ties.subject[row], prepend=-1) != 0
+            for p in model.record_parameters([0, *range(len(model.states))]):
+                owner = next((n for n in model.outcomes if p.name.startswith(f"{n}[")), p.name)
+                uses.append((model.formula_on(p) or "", where.get(owner, first)))
+        needs: dict[str, Flags] = {}
+        for text, rows in uses:
+            needs |= {name: rows | needs.get(name, False) for name in variables_of([text])}
+        return needs
+
+    @cached_property
+    def _blank(self) -> dict[str, Flags]:
+        """By covariate: the table's rows that lack it."""
+        table, formulas = self.table, self.ties.model.formulas
+        return {
+            name: table.labels(name)[0] < 0
+            if is_text(table, name, formulas)
+            else np.isnan(table.numbers(name))
+            for name in variables_of(formulas)
+        }
+
+    def _lacks(self, row: Positions) -> Flags:
+        lacks = np.zeros(len(row), bool)
+        if any(blank.any() for blank in self._blank.values()):
+            for name, needed in self._needs(row).items():
+                lacks |= needed & self._blank[name][row]
+        return lacks
+
     def _with_covariates(self, row: Positions) -> Positions:
-        model = self.ties.model
-        lacking = missing_covariates(model.formulas, self.table)
-        if not (lacking[row] & self._acts_onward(row)).any():
+        model, lacks = self.ties.model, self._lacks(row)
+        if not lacks.any():
             return row
         self._advise(row)
-        # Where every move is seen, dropping a row would hide one. The time after it goes.
+        # Where moves are dated, dropping a row would hide one. The time after it goes.
         sure = len(self.ties.codes.labels) == len(model.states) and not model.misread
-        if (
-            sure
-            and not self.from_birth
-            and (self.sees_all.all() or self.obstype is not None or self._has_living_entries(row))
-        ):
-            self.skipped[row[lacking[row] & self._acts_onward(row)]] = True
+        if sure and not self.from_birth and (self.sees_all.any() or self._has_living_entries(row)):
+            self.skipped[row[lacks]] = True
             return row
-        for _ in range(2):  # a last row may become a first
-            unusable = lacking[row] & self._acts_onward(row)
-            hides = (self.ties.is_dated[row] | np.roll(self.sees_all[row], -1)) & unusable
+        while lacks.any():  # another row may become a first
+            follows = np.diff(self.ties.subject[row], prepend=-1) == 0
+            hides = self.ties.is_dated[row] | (
+                self.sees_all[row] != np.roll(self.sees_all[row], -1)
+            ) & self._acts_onward(row)
             problem = "a covariate is missing, and leaving the row out would hide a dated move."
             refuse(
                 self.table,
-                hides & (np.diff(self.ties.subject[row], prepend=-1) == 0),
+                hides & lacks & follows,
                 f"{problem} Fill it in, or use carry_forward=.",
                 row,
             )
-            self.missing[row[unusable]] = True
-            row = row[~unusable]
+            self.missing[row[lacks]] = True
+            row = row[~lacks]
+            lacks = self._lacks(row)
         return row
 
     def _has_living_entries(self, row: Positions) -> bool:
@@ -107,8 +144,8 @@ class Selection:
         """Name the covariates that are mostly blank after having been given."""
         subject, names = self.ties.subject[row], []
         later = self._acts_onward(row) & (np.diff(subject, prepend=-1) == 0)
-        for name in variables_of(self.ties.model.formulas):
-            blank = self.table.labels(name)[0][row] < 0
+        for name in self._blank:
+            blank = self._blank[name][row]
             if 2 * (later & blank & ~blank[last_known(subject, blank)]).sum() > later.sum():
                 names.append(name)
         if names:
@@ -118,11 +155,37 @@ class Selection:
                 f"give carry_forward={names}.",
             )
 
-    def covariates(self, coding: Coding | None) -> tuple[Coding, Floats]:
-        """The coding, and each record's z."""
-        row = self.row
-        needs_z = self._acts_onward(row) & ~self.skipped[row]
-        coding, needed = code_covariates(self.ties.model, coding, self.table, row[needs_z])
-        z = np.zeros((len(needed), len(row)))
-        z[:, needs_z] = needed
-        return coding, z
+    def covariates(self, coding: Coding | None) -> tuple[Coding, Floats, Flags]:
+        """The coding, each record's z, and whether that is all its own."""
+        row, table, model = self.row, self.table, self.ties.model
+        complete = ~np.any([blank[row] for blank in self._blank.values()], axis=0) | np.zeros(
+            len(row), bool
+        )
+        coded = self._acts_onward(row) & ~self.skipped[row]
+        if self.every_row:
+            coded |= complete
+        if model.record_formulas:
+            coded |= np.any(list(self._needs(row).values()), axis=0)
+            table = self._padded(row[coded], coding)
+        if not coded.any() and len(row) and (coding is not None or not self._blank):
+            coding = coding or Coding(model.formulas)
+            return coding, np.zeros((len(coding.columns), len(row))), complete
+        coding, own = code_covariates(model, coding, table, row[coded])
+        z = np.zeros((len(own), len(row)))
+        z[:, coded] = own
+        return coding, z, complete
+
+    def _padded(self, rows: Positions, coding: Coding | None) -> Table:
+        """The table, with some value where a covariate is blank but has nothing to act on."""
+        frame = self.table.frame.copy(deep=False)
+        for name, blank in self._blank.items():
+            column, given = self.table.resolve(name), rows[~blank[rows]]
+            if len(given) == len(rows):
+                continue
+            if given.size:
+                frame[column] = frame[column].array.take(
+                    np.where(blank, given[0], np.arange(len(blank)))
+                )
+            else:
+                frame[column] = coding.levels.get(name, [1.0])[0] if coding else 1.0
+        return replace(self.table, frame=frame)

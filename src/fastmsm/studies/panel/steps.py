@@ -14,8 +14,7 @@ from fastmsm.likelihood.chains import beginnings, carried, require_tolerance
 from fastmsm.likelihood.layouts import Edge, layout_of, state_layout
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.chances import misreading
-from fastmsm.studies.forecasts import Cuts, normalised, shared_out
+from fastmsm.studies.forecasts import Cuts, as_read, normalised, shared_out
 from fastmsm.studies.panel.chains import visit_chains
 from fastmsm.studies.panel.visits import Visits
 
@@ -30,6 +29,11 @@ class Filtered(NamedTuple):
     before: Floats  # at the step's start
     after: Floats  # at its end, given only whether that was a visit or a timed move
     known: Floats  # and given its record
+
+
+def _in_proportion(logs: Floats) -> Floats:
+    logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
+    return normalised(np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e299)))
 
 
 class Steps:
@@ -57,7 +61,9 @@ class Steps:
 
     def _refuse_uncountable(self) -> None:
         visits, dated = self.visits, self.sets[self.kind]
-        if visits.sees_all.any() and (visits.model.misread or (visits.code == visits.blank).any()):
+        if visits.sees_all.any() and (
+            visits.model.misread or (visits.code == visits.codes.blank).any()
+        ):
             raise ModelError(
                 "Where every move is seen but states are misread or blank, a row can't be told to "
                 "be a move or a visit, so there is nothing to count. List the exactly timed "
@@ -112,6 +118,7 @@ class Steps:
         table = np.vstack([np.pad(part.table, [(0, 0), (0, n - self.k)]), np.eye(n)])
         last = part.offsets[1:] - 1
         part.end[last], part.ending[last], part.given[last] = until, ending, -1
+        part.y[: len(self.visits.model.outcomes), last] = np.nan
         logs = np.full((len(steps), n), -np.inf)
         with kernel_for(layout, self.engine) as kernel:
             for state in range(n if ending is Ending.VISIT else self.k):
@@ -119,14 +126,13 @@ class Steps:
                 found = kernel.contributions(replace(part, table=table), phi, Order.VALUE)
                 require_tolerance(found.missed)
                 logs[:, state] = found.loglik
-        logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
-        return normalised(np.exp(logs - np.maximum(logs.max(axis=1, keepdims=True), -1e299)))
+        return _in_proportion(logs)
 
     def filter(self, phi: Floats) -> Filtered:
         chains, found = self.chains, Filtered(*np.zeros((3, len(self.record), self.k)))
-        table = chains.table_at(phi)
+        first, factors = chains.log_factors(phi)
         steps, stops = chains.offsets[:-1].astype(np.intp), chains.offsets[1:]
-        vectors = table[chains.first]
+        vectors = np.exp(first)
         while steps.size:
             found.before[steps] = vectors = normalised(vectors)
             reached = self.carry(phi, vectors, steps, chains.end[steps])
@@ -135,7 +141,8 @@ class Steps:
                 vectors[moved] = self._moved(phi, vectors[moved], steps[moved])
             found.after[steps] = vectors
             vectors[:, self.timed] += reached[:, self.k :] * self.hides_move[steps, None]
-            found.known[steps] = vectors = normalised(vectors * table[chains.outcome[steps]])
+            with np.errstate(divide="ignore"):
+                found.known[steps] = vectors = _in_proportion(np.log(vectors) + factors[steps])
             going = steps + 1 < stops
             vectors, steps, stops = vectors[going], steps[going] + 1, stops[going]
         return found
@@ -165,20 +172,23 @@ class Steps:
         some states was made by someone who lived to make it."""
         hidden = self.hides_move | (self.chains.given >= 0)
         lasts = (self.chains.end > self.chains.start) | self.is_move
-        return np.asarray(self.sets.any(axis=1)[self.kind] & ~hidden & lasts)
+        return np.asarray(self.sets[self.kind].any(axis=1) & ~hidden & lasts)
 
     def readings(self, x: Floats, after: Floats) -> Floats:
         """steps x states: the chance of recording each state."""
         visits = self.visits
         true = normalised(after * ~(visits.is_selected[self.record, None] & visits.truncated))
         as_it_is = visits.confirmed[self.record] | self.is_move
-        return np.where(as_it_is[:, None], true, true @ misreading(self.parameters, x))
+        return np.where(
+            as_it_is[:, None], true, as_read(true, self.parameters, x, visits.z[:, self.record])
+        )
 
     @cached_property
     def is_inferred(self) -> Flags:
         """The steps whose measurements stand in for a state."""
         visits = self.visits
-        return (visits.is_measured & visits.confirmed)[self.record] & (self.members.sum(axis=1) > 1)
+        vague: Flags = self.members.sum(axis=1) > 1
+        return (visits.is_measured & visits.confirmed)[self.record] & vague
 
     def seen(self, found: Filtered, chances: Floats) -> Floats:
         """steps x states: what was recorded, shared among the states that it may mean."""

@@ -9,27 +9,29 @@ from typing import Any
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Ints
-from fastmsm.errors import DataError, ModelError, listing
+from fastmsm.errors import DataError, DataWarning, ModelError, listing, warn
 from fastmsm.io import Table
 from fastmsm.labels import find_label
 from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.records.codes import Censored, Codes, state_mask
+from fastmsm.model.records.measurements import read_outcomes, settled_by_study
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.studies.base import (
     Study,
     by_state,
     refuse,
+    refuse_idle_formulas,
     refuse_negative_times,
     refuse_unseen_restarts,
     states_named,
 )
-from fastmsm.studies.panel.clock import DAYS_IN, gaps_complaint, read_times
+from fastmsm.studies.panel.clock import gaps_complaint, read_clock
 from fastmsm.studies.panel.design import PanelDesign
 from fastmsm.studies.panel.doubts import doubts_about
 from fastmsm.studies.panel.history_checks import check_histories
 from fastmsm.studies.panel.selection import Selection, last_known
 from fastmsm.studies.panel.ties import Ties
-from fastmsm.studies.panel.visits import BLANK, Obstype
+from fastmsm.studies.panel.visits import Obstype
 
 
 class Panel(Study):
@@ -108,12 +110,14 @@ class Panel(Study):
         self.carry_forward = carry_forward is True or one_or_many(carry_forward or None)
         self._check_options()
         self._subjects, self._ids = table.groups(subject)
-        self._times, self._notes = read_times(table, time, self._subjects, unit, origin, dayfirst)
+        columns = [time] if entered is None else [time, entered]
+        times, self._notes = read_clock(table, columns, self._subjects, unit, origin, dayfirst)
+        self._times = times[0]
         # Whether the states may be missing is not known until there is a model.
         unnamed = state is None or (state == "state" and not table.has(state))
         self._states = (np.full(len(table), -1, np.int32), []) if unnamed else table.labels(state)
         self._obstypes = self._read_obstypes()
-        self._entered = None if entered is None else self._read_entered(entered, dayfirst)
+        self._entered = None if entered is None else self._read_entered(entered, times[1])
         for name in () if self.carry_forward is True else self.carry_forward:
             table.resolve(name)
         self._confirmed = (
@@ -123,7 +127,7 @@ class Panel(Study):
         if born_in is not None:
             refuse(table, self._times < 0, "the time is before 0, when born_in= holds. Correct it.")
         if complaint := self._gaps_complaint(sure=True):
-            raise DataError(complaint)
+            warn(complaint, DataWarning)
 
     def _check_options(self) -> None:
         if self.truncated_at not in ("entry", "every"):
@@ -144,7 +148,8 @@ class Panel(Study):
     def _gaps_complaint(self, sure: bool) -> str:
         if self._notes:  # dates can't be gaps
             return ""
-        return gaps_complaint(self.table, self._subjects, self._ids, self._times, sure)
+        states = self._states[0] if self._states[1] else None
+        return gaps_complaint(self.table, self._subjects, self._ids, self._times, sure, states)
 
     def _by_subject(self, given: Floats, what: str) -> Floats:
         """The one value of each, with a spare last entry for rows that have no subject."""
@@ -174,16 +179,11 @@ class Panel(Study):
         refuse(self.table, ~np.isnan(given) & ~np.isin(given, [1, 2, 3]), problem)
         return np.nan_to_num(given).astype(np.int32)
 
-    def _read_entered(self, column: str, dayfirst: bool | None) -> Floats:
+    def _read_entered(self, column: str, given: Floats) -> Floats:
         """By subject, from their earliest row."""
         table, known = self.table, np.flatnonzero((self._subjects >= 0) & ~np.isnan(self._times))
         known = known[np.lexsort((self._times[known], self._subjects[known]))]
         first = known[np.diff(self._subjects[known], prepend=-1) != 0]
-        if table.is_dates(column) and table.is_dates(self.time):
-            days = table.days(column, dayfirst) - table.days(self.time, dayfirst)
-            given = self._times + days / DAYS_IN[f"{str(self.unit).lower().removesuffix('s')}s"]
-        else:
-            given = table.numbers(column)
         whose = listing(self._ids[self._subjects[first[~(given[first] <= self._times[first])]]])
         problem = (
             f"subject {whose} needs a time in {column!r} on their first row, and no later than it."
@@ -193,15 +193,21 @@ class Panel(Study):
         entered[self._subjects[first]] = given[first]
         return entered
 
-    def check(self, model: Structure, coding: Coding | None = None) -> PanelDesign:
-        codes, code, blank = self._read_states(model)
-        exact, dated, doubts = self._read_exact(model, codes, code, blank)
+    def check(
+        self, model: Structure, coding: Coding | None = None, every_row: bool = False
+    ) -> PanelDesign:
+        """With `every_row`, as for new patients, a lone row is kept and a last one is coded."""
+        refuse_idle_formulas(model, isinstance(self.initial, str))
+        codes = Codes.of(model, self.censored)
+        code = self._read_states(model, codes)
+        exact, dated, doubts = self._read_exact(model, codes, code)
         table, all_exact = self._carried_forward(model), self.exact is True
         is_dated = (dated | (all_exact & (codes.members.sum(axis=1) == 1)))[code]
         if self._obstypes is not None:
             is_dated = np.where(self._obstypes > 0, self._obstypes > Obstype.VISIT, is_dated)
-        confirmed = self._confirmed | (code == blank)
-        measured = np.empty((0, len(table)))
+        confirmed = self._confirmed | (code == codes.blank)
+        members = codes.members[code if model.outcomes else 0]
+        model, measured = self._read_outcomes(model, members, exact | all_exact)
         ties = Ties(model, codes, self._subjects, self._times, code, confirmed, is_dated, measured)
         watched = (
             np.full(len(table), all_exact)
@@ -214,15 +220,15 @@ class Panel(Study):
             self._ids,
             self._weights,
             watched,
-            self._obstypes,
             self.born_in is not None,
             self.initial is not None,
+            every_row,
         )
         row = chosen.row
         refuse_negative_times(model, table, self._times[row], row)
         first = np.diff(self._subjects[row], prepend=-1) != 0
         subjects = self._subjects[row[first]]
-        coding, z = chosen.covariates(coding)
+        coding, z, has_z = chosen.covariates(coding)
         visits = PanelDesign(
             model=model,
             coding=coding,
@@ -247,7 +253,7 @@ class Panel(Study):
             initial=self._initial(model),
             dated=dated,
             entered=None if self._entered is None else self._entered[subjects],
-            blank=blank,
+            has_z=has_z if every_row else None,
             obstype=None if self._obstypes is None else self._obstypes[row],
             measured=measured[:, row] if model.outcomes else None,
         )
@@ -259,35 +265,50 @@ class Panel(Study):
             raise
         if not model.is_markov and not visits.sees_all[visits.time > visits.since].all():
             refuse_unseen_restarts(model)
+        hidden = [*model.phases, *model.stayers]
+        if (
+            self.entered is not None
+            and visits.supports[
+                visits.reading[first & (visits.time > visits.origin[visits.subject])]
+            ][:, hidden].any()
+        ):
+            raise ModelError(
+                "entered= can't be used where the first state has phases= or stayers=. Use "
+                "born_in= with truncated=, or give the stay a family and reset=."
+            )
         # Not by `replace`, which would lose what has been worked out.
         vars(visits)["doubts"] = (*doubts, *ties.doubts(row), *doubts_about(visits))
         return visits
 
-    def _read_states(self, model: Structure) -> tuple[Codes, Ints, int]:
-        """The codes, each row's, and the one for a blank state (-2 if blanks are missing)."""
-        codes = Codes.of(model, self.censored)
+    def _read_states(self, model: Structure, codes: Codes) -> Ints:
         if not model.outcomes and self.state is None:
             raise ModelError("state=None needs a model with outcomes=. Name the column of states.")
         if not model.outcomes:
             self.table.resolve(self.state)
-        code = codes.read(self.table, str(self.state), self._states)
+        return codes.read(self.table, str(self.state), self._states)
+
+    def _read_outcomes(
+        self, model: Structure, members: Flags, timed: Flags
+    ) -> tuple[Structure, Floats]:
+        """The model, now knowing which states have each outcome; and the measurements."""
         if not model.outcomes:
-            return codes, code, -2
-        living, blank = ~state_mask(model, model.absorbing, "absorbing"), len(codes.labels)
-        codes = Codes([*codes.labels, BLANK], np.vstack([codes.members, living]))
-        return codes, np.where(code < 0, np.int32(blank), code), blank
+            return model, np.empty((0, len(self.table)))
+        if self._obstypes is not None:
+            timed = timed | members[self._obstypes == Obstype.ENTRY].any(axis=0)
+        model = settled_by_study(model, timed, self.table, members)
+        return model, read_outcomes(model, self.table, members)
 
     def _read_exact(
-        self, model: Structure, codes: Codes, code: Ints, blank: int
+        self, model: Structure, codes: Codes, code: Ints
     ) -> tuple[Flags, Flags, list[str]]:
         """The exactly timed states, the codes that date an entry, and any doubt about those."""
         k, dated = len(model.states), np.zeros(len(codes.labels), bool)
-        for label in () if self.exact is True else self.exact:
+        for label in () if isinstance(self.exact, bool) else self.exact:
             found = find_label(label, codes.labels)
             dated[model.state_index(label, "exact") if found is None else found] = True
         exact = dated[:k].copy()
         unlisted = ~dated & ~codes.members[:, ~exact].any(axis=1) & (codes.members.sum(axis=1) > 1)
-        unlisted &= np.arange(len(dated)) != blank
+        unlisted &= codes.is_reading
         left_to_exact = code if self._obstypes is None else code[self._obstypes == 0]
         doubts = [
             f"The code {codes.labels[c]} stands for several exactly timed states, and is read as "

@@ -49,7 +49,7 @@ class Ties:
         doubtful = self.codes.members[:, [s for pair in self.model.misread for s in pair]].any(
             axis=1
         )
-        read = doubtful[self.code[row]] & ~self.confirmed[row] & ~self.is_dated[row]
+        read = np.take(doubtful, self.code[row]) & ~self.confirmed[row] & ~self.is_dated[row]
         return np.asarray(read | self._is_measured(row))
 
     def _is_measured(self, row: Positions) -> Flags:
@@ -59,7 +59,7 @@ class Ties:
         """The rows that repeat another's state. Of a visit and a dated row, the visit goes."""
         a, b = self.pairs(row)
         spare = np.where(self.is_dated[b] & ~self.is_dated[a], a, b)
-        return spare[(self.code[a] == self.code[b]) & ~self._is_reading(spare)]
+        return np.asarray(spare[(self.code[a] == self.code[b]) & ~self._is_reading(spare)])
 
     def implied(self, row: Positions) -> Positions:
         """The rows whose code is sure to hold, given the row beside them."""
@@ -68,7 +68,7 @@ class Ties:
         members, k = self.codes.members, len(self.model.states)
         sure = members.copy()
         for true, recorded in self.model.misread:
-            sure[:, true] &= members[:, recorded]
+            sure[:, true] &= members[:, recorded] | ~self.codes.is_reading
         follows = ~(self.codes.support(self.model) @ ~sure.T)  # [c, d]: whatever gives c, gives d
         follows &= ~follows.T | (np.arange(len(members))[:, None] < np.arange(len(members)))
         follows[:, :k] = False

@@ -15,8 +15,6 @@ from fastmsm.model.records.codes import Codes
 from fastmsm.studies.base import Records
 from fastmsm.studies.design import Design
 
-BLANK = "(blank)"  # the label of a row that has measurements in place of a state
-
 
 class Obstype(IntEnum):
     """How the interval that ends at a row was observed. The numbers are msm's."""
@@ -57,10 +55,10 @@ class Visits(Records):
     initial: Floats | None  # by state; all NaN if they are to be estimated
     dated: Flags  # by code: it marks the very moment of an entry
     entered: Floats | None = None  # by subject: when the first state was entered
-    blank: int = -2  # the code of a row without a state
     # These are by record.
     obstype: Ints | None = None  # 0 where `exact` decides
     measured: Floats | None = None  # outcomes x records; NaN where missing
+    has_z: Flags | None = None  # every covariate is known, and `z` holds them
     is_given: Flags | None = None  # it narrows the true state, but adds no factor
 
     @cached_property
@@ -175,7 +173,7 @@ class Visits(Records):
         members, ending = self.codes.members, np.full(len(self.time), Ending.VISIT, np.int32)
         moved = self.dated[self.code] & ~self.is_no_change
         if self.watched.any():
-            moved &= ~(self._before_entry & members[:, self.watched].any(axis=1)[self.code])
+            moved &= ~(self._before_entry & (members @ self.watched)[self.code])
         if self.obstype is not None:
             told = (self.obstype == Obstype.ENTRY) & (~self.is_first | (self.born_in is not None))
             moved = np.where(self.obstype == Obstype.AS_EXACT_SAYS, moved, told)

@@ -19,6 +19,7 @@ from fastmsm.studies.base import (
     left_out,
     refuse,
     refuse_negative_times,
+    refuse_outcomes,
 )
 from fastmsm.studies.paths.counts import Path
 from fastmsm.studies.paths.design import PathDesign
@@ -69,6 +70,7 @@ class Paths(Study):
         return times
 
     def check(self, model: Structure, coding: Coding | None = None) -> PathDesign:
+        refuse_outcomes(model, "Paths")
         if model.misread:
             raise ModelError("Paths are taken as true, so the model can't have misread. Drop it.")
         table = self.table
