@@ -46,20 +46,33 @@ cdef inline void normalise(double* chances, int k) noexcept nogil:
         chances[s] = chances[s] / total if total > 0 else NAN
 
 
+def forward(const int[::1] offsets, const double[:, ::1] first, const double[:, :, ::1] links):
+    cdef Py_ssize_t chain, step
+    cdef int s, k = links.shape[1]
+    cdef const double* before
+    result = np.empty((links.shape[0], k))
+    cdef double[:, ::1] logs = result
+    with nogil:
+        for chain in range(first.shape[0]):
+            before = &first[chain, 0]
+            for step in range(offsets[chain], offsets[chain + 1]):
+                for s in range(k):
+                    logs[step, s] = arrival(before, &links[step, 0, 0], k, s)
+                before = &logs[step, 0]
+    return result
+
+
 def smooth(const int[::1] offsets, const double[:, ::1] first, const double[:, :, ::1] links):
     cdef Py_ssize_t chain, step, last
     cdef int r, s, k = links.shape[1]
     cdef const double* before
     cdef double top
     result = np.zeros((links.shape[0], k))
-    cdef double[:, ::1] chances = result, forward = np.empty_like(result)
+    cdef double[:, ::1] chances = result, logs = forward(offsets, first, links)
     with nogil:
         for chain in range(first.shape[0]):
-            before, last = &first[chain, 0], offsets[chain + 1] - 1
-            for step in range(offsets[chain], last + 1):
-                for s in range(k):
-                    forward[step, s] = arrival(before, &links[step, 0, 0], k, s)
-                before = &forward[step, 0]
+            last = offsets[chain + 1] - 1
+            before = &logs[last, 0]
             top = before[largest(before, k)]
             for s in range(k):
                 chances[last, s] = exp(before[s] - top)
@@ -68,7 +81,7 @@ def smooth(const int[::1] offsets, const double[:, ::1] first, const double[:, :
                 for s in range(k):
                     for r in range(k if chances[step, s] > 0 else 0):
                         chances[step - 1, r] += chances[step, s] * exp(
-                            forward[step - 1, r] + links[step, r, s] - forward[step, s]
+                            logs[step - 1, r] + links[step, r, s] - logs[step, s]
                         )
                 normalise(&chances[step - 1, 0], k)
     return result

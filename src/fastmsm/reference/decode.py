@@ -10,14 +10,21 @@ from scipy.special import logsumexp
 from fastmsm._kernels.interface import Floats, Ints
 
 
+def forward(offsets: Ints, first: Floats, links: Floats) -> Floats:
+    """steps x states: the log chance of the records so far and each state after each step."""
+    joint = np.zeros(links.shape[:2])
+    for past, ends in zip(first, pairwise(offsets), strict=True):
+        for step in range(*ends):
+            joint[step] = past = np.logaddexp.reduce(past[:, None] + links[step], axis=0)
+    return joint
+
+
 def smooth(offsets: Ints, first: Floats, links: Floats) -> Floats:
     """steps x states: the chance of each state after each step. NaN in an impossible chain."""
-    joint = np.zeros(links.shape[:2])
+    joint = forward(offsets, first, links)
     with np.errstate(divide="ignore", invalid="ignore"):
-        for past, ends in zip(first, pairwise(offsets), strict=True):
-            future = np.zeros_like(past)
-            for step in range(*ends):
-                joint[step] = past = logsumexp(past[:, None] + links[step], axis=0)
+        for ends in pairwise(offsets):
+            future = np.zeros(links.shape[1])
             for step in reversed(range(*ends)):
                 joint[step] += future
                 future = logsumexp(links[step] + future, axis=1)

@@ -50,7 +50,8 @@ class Factors:
 
     def first_states(self, given: Floats | None) -> int:
         """The mix at the first visit: `given`, or NaN where it is estimated."""
-        states, row = self._first[0], len(self._table)
+        is_estimated = given is None or np.isnan(given).any()
+        states, row = self._first[0] if is_estimated else [], len(self._table)
         self._entries += [(place, row, r) for place, r in enumerate(states, self._places[-2])]
         known = np.zeros(self.n_states) if states or given is None else np.nan_to_num(given, nan=1)
         return self.plain(known)

@@ -23,6 +23,7 @@ from fastmsm.model.declarations import Link, Parameter
 
 # Past these a distribution is a spike or, for counts, a Poisson one, to the digits that are kept.
 _CONCENTRATION = (1e-4, 1e7)
+_LEAST_RATIO = 1e-4  # where a maximum is at 0, a step goes this far towards it
 _RARE = 1e-10  # an estimate from no events: zero itself has no log
 
 
@@ -49,7 +50,7 @@ class Outcome(ABC):
     name: ClassVar[str]
     number: ClassVar[int]  # in `densities.pxd`
     is_discrete: ClassVar[bool] = False
-    has_closed_form: ClassVar[bool] = True  # `estimate` is the maximum of the likelihood
+    has_closed_form: ClassVar[bool] = True  # `maximum` holds
     parameters: tuple[Parameter, ...]
     allowed = "a finite number"
     constant = 0.0
@@ -135,6 +136,10 @@ class Outcome(ABC):
     def estimate(self, y: Floats, weight: Floats) -> Sequence[float]:
         """The parameters of a weighted sample."""
 
+    def maximum(self, values: Floats, scores: Floats, information: Floats) -> Floats:
+        """The weighted likelihood's, from the weighted sums of `scores` and `information`."""
+        return values * np.maximum(1 + scores / information, _LEAST_RATIO)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Outcome) and self.spec == other.spec
 
@@ -163,6 +168,11 @@ class Normal(Outcome):
     def estimate(self, y: Floats, weight: Floats) -> Sequence[float]:
         mean, variance = _moments(self.position(y), weight)
         return mean, variance**0.5
+
+    def maximum(self, values: Floats, scores: Floats, information: Floats) -> Floats:
+        shift, growth = scores / information
+        variance = max(values[1] ** 2 * (1 + 2 * growth) - shift**2, _LEAST_RATIO * values[1] ** 2)
+        return np.array([values[0] + shift, variance**0.5])
 
 
 class _Positive(Outcome):
@@ -383,7 +393,7 @@ class Categorical(Outcome):
         return np.asarray((self.law(values) * (self._ranks > y)).sum(axis=0))
 
     def mean(self, values: Floats) -> Floats:
-        return np.asarray((self.law(values) * self._ranks).sum(axis=0))
+        return np.full(values.shape[1], np.nan)  # levels have none
 
     def draw(self, values: Floats, rng: np.random.Generator) -> Floats:
         passed = self.law(values).cumsum(axis=0)[:-1] <= rng.random(values.shape[1])
