@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Order
-from fastmsm.estimation.hessian import observed_information
+from fastmsm.estimation.hessian import information_at
 from fastmsm.estimation.m_step import EMMap, Update
 from fastmsm.estimation.newton import (
     NEGLIGIBLE,
@@ -138,7 +138,7 @@ class _Climber:
         if self.loglik == -np.inf:
             return Climb(x, self.loglik, held, self.history, None, failure)
         gradient = objective.score(x[None], Order.GRADIENT).gradient[0]
-        information = observed_information(objective, x, space.basis, gradient @ space.basis)
+        information = information_at(objective, space, x, gradient)
         if not np.isfinite(information).all():
             failure = "the likelihood can't be worked out around its last point"
             return Climb(x, self.loglik, held, self.history, None, failure)
