@@ -9,7 +9,7 @@ import sys
 import tomllib
 from pathlib import Path
 
-DEVELOPMENT_EXTRAS = {"test", "lint"}
+DEVELOPMENT_EXTRAS = {"test", "lint", "docs"}
 
 
 def oldest(settings: dict) -> list[str]:

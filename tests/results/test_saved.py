@@ -155,6 +155,19 @@ def test_version_1_is_still_read():
     assert fit.loglik == -2184.949464086316
 
 
+@pytest.mark.parametrize("name", ["formulas-v1.json", "fit-v1.json", "colorectal-v1.json"])
+def test_version_1_predicts_what_its_release_did(name, tmp_path):
+    """The first has a rate fixed at 0, and a sum of conditions, which was then at most 1."""
+    known = json.loads((FIXTURES / "predictions-v1.json").read_text())["files"][name]
+    fm.load(FIXTURES / name).save(tmp_path / "again.json")
+    for fit in fm.load(FIXTURES / name), fm.load(tmp_path / "again.json"):
+        who, columns = known["covariates"], ["estimate", "lower", "upper"]
+        found = fit.occupancy(known["times"], covariates=who)[columns]
+        np.testing.assert_allclose(found, known["occupancy"], rtol=1e-6)
+        found = fit.life_expectancy(covariates=who)[columns]
+        np.testing.assert_allclose(found, known["life_expectancy"], rtol=1e-6)
+
+
 def test_a_version_1_fit_is_still_known_to_be_of_the_same_data():
     old, new = fm.load(FIXTURES / "colorectal-v1.json"), plain_fit(cases.colorectal())
     assert fm.compare(old, new).delta_aic.max() < 1e-6
