@@ -29,6 +29,7 @@ from fastmsm.studies.panel.study import Panel
 Design = Callable[[np.random.Generator], Study]
 
 _FIT_OPTIONS = ("start", "bounds", "fixed", "errors", "weights", "priors")
+_ABSENT_IS_0 = ("effect", "misread", "stayers")
 _METHODS = ("log", "wald", "profile")
 
 
@@ -58,7 +59,8 @@ def simulation_study(
     executor
         A `concurrent.futures.Executor` or a Dask client. Results don't depend on it.
     fit_model, fit_options
-        Another model to fit, and `start`, `bounds`, `fixed`, `errors`, `weights` or `priors`.
+        Another model to fit, and `start`, `bounds`, `fixed`, `errors`, `weights` or `priors` for
+        `Model.fit`.
     level, method
         Of the intervals: "log", "wald" or "profile".
     null
@@ -111,19 +113,29 @@ def _as_function(model: Model, truth: Params, design: Any) -> Design:
     if (
         design.get("visits") is not None
         and design.get("sampling") is not None
-        and _born_in(model, design)
+        and "born_in" in _first_rows(model, design)
     ):
         raise ModelError(
             "A panel that is sampled by its first state must be conditional on that state, so it "
-            "can't have born_in or misread. Write the design as a function."
+            "can't have born_in, hidden states or reset. Write the design as a function."
         )
     return partial(_simulated, model, truth, dict(design))
 
 
-def _born_in(model: Model, design: Mapping[str, Any]) -> str | None:
-    """A panel is conditional on its first states, unless they may be misread."""
-    given = design.get("born_in")
-    return str(given) if given is not None else model.states[0] if model.misread else None
+def _first_rows(model: Model, design: Mapping[str, Any]) -> dict[str, Any]:
+    """`Panel`'s options. It is conditional on first states, unless they or their age are hidden."""
+    if design.get("born_in") is None and any("initial" in key for key in model.covariates):
+        return {"initial": "estimate"}
+    is_hidden = bool(model.misread or model.outcomes)
+    if design.get("entered") is not None:
+        if is_hidden:
+            raise ModelError("entered= needs known first states. Write the design as a function.")
+        return {"entered": "entered"}
+    if design.get("born_in") is not None:
+        return {"born_in": design["born_in"]}
+    visits = design["visits"]
+    is_late = design.get("ages") is not None or callable(visits) or np.asarray(visits)[..., 0].any()
+    return {"born_in": model.states[0]} if is_hidden or (is_late and not model.is_markov) else {}
 
 
 def _simulated(
@@ -137,9 +149,11 @@ def _simulated(
     data, truncated = model.simulate(truth, seed=rng, **design), design.get("truncated", ())
     if design.get("visits") is None:
         sampling, born_in = design.get("sampling"), design.get("born_in")
+        if design.get("entered") is not None:
+            raise ModelError("A cross-section starts at time 0. Drop entered=, or give visits=.")
         return CrossSection(data, sampling=sampling, truncated=truncated, born_in=born_in)
-    exact, born_in = design.get("exact", ()), _born_in(model, design)
-    return Panel(data, exact=exact, truncated=truncated, born_in=born_in)
+    exact = design.get("exact", ())
+    return Panel(data, exact=exact, truncated=truncated, **_first_rows(model, design))
 
 
 def _replicate(
@@ -168,28 +182,29 @@ def _true_values(model: Model, truth: Params, parameters: Parameters) -> pd.Seri
     for group in model.shared:
         names = [name.replace(" ", "") for name in group]
         given |= {name: given[twin] for name in names for twin in names if twin in given}
-    families = {move.name: move.family for move in model.transitions}
-    values = {}
+    of_hazards = {p.name for p in parameters.model.hazard_parameters}
+    moves, values = {move.name: move for move in model.transitions}, {}
     for p in parameters.by_name.values():
         value = given.get(p.name.replace(" ", ""), np.nan)
-        move = parameters.model.transitions[p.transition]
-        true, fitted = families.get(move.name), move.family
-        has_none = np.isnan(value) and not (p.column and _has_effects(given, move.name, p.column))
-        if p.kind in ("effect", "misread") and has_none:
+        fitted = parameters.model.transitions[p.transition]
+        true = moves.get(fitted.name)
+        differs = not true or (true.family, true.restarts) != (fitted.family, fitted.restarts)
+        if np.isnan(value) and (p.kind in _ABSENT_IS_0 and not _has_effects(given, p)):
             value = 0.0
-        elif p.kind in ("rate", "shape") and true != fitted:
+        elif p.name in of_hazards and differs:
             value = np.nan
-            if true == Family() and fitted.constant_at is not None:
-                rate = given[f"{move.name}.rate".replace(" ", "")]
-                value = rate if p.kind == "rate" else _constant_at(fitted, p)
+            if true and true.family == Family() and fitted.family.constant_at is not None:
+                rate = given[f"{fitted.name}.rate".replace(" ", "")]
+                value = rate if p.kind == "rate" else _constant_at(fitted.family, p)
         values[p.name] = value
     return pd.Series(values)
 
 
-def _has_effects(given: dict[str, float], move: str, column: str) -> bool:
+def _has_effects(given: dict[str, float], effect: Parameter) -> bool:
     """Whether the truth has some other form of this covariate, so that its effect is not 0."""
-    prefix, words = f"{move}:".replace(" ", ""), set(re.findall(r"\w+", column)) - {"C", "I", "T"}
-    return any(
+    prefix = f"{effect.acts_on}:".replace(" ", "")
+    words = set(re.findall(r"\w+", effect.column or "")) - {"C", "I", "T"}
+    return bool(words) and any(
         name.startswith(prefix)
         and value != 0
         and words <= set(re.findall(r"\w+", name[len(prefix) :]))
