@@ -1,0 +1,257 @@
+"""Each safeguard of the optimiser, on a function that needs it and whose top is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fastmsm as fm
+from fastmsm._kernels.interface import Score
+from fastmsm.estimation import restarts, search, steps
+from fastmsm.estimation.newton import Climb, Iteration, maximise
+from fastmsm.estimation.solution import Solution
+from fastmsm.estimation.space import Space
+from fastmsm.likelihood.moments import Moments
+from fastmsm.likelihood.objective import Objective
+from fastmsm.model.covariates import Coding
+from fastmsm.model.parameters import Parameters
+
+
+class Toy(Objective):
+    """`function` gives a value and a gradient. The space's units are those of x."""
+
+    n_people = n_units = 100
+
+    def __init__(self, function, model=None, information=None, **limits):
+        model = model or fm.Model(["1>2", "1>3"])
+        coding = Coding(tuple(model.formulas), names={f: [f] for f in model.formulas})
+        self.function, self.parameters, self.seen = function, Parameters(model, coding), []
+        self.outer = np.eye(2) if information is None else information
+        space = Space.of(self.parameters, self.moments, **limits)
+        self.space = replace(space, metric=np.eye(2), basis=np.eye(2))
+
+    @property
+    def moments(self):
+        size = 3 + len(self.parameters.coding.columns)
+        return Moments(1, np.r_[1.0, 1, np.zeros(size - 2)], np.eye(size))
+
+    def sum_scores(self, phi, order):
+        self.seen += list(phi)
+        values, gradients = zip(*map(self.function, phi), strict=True)
+        return Score(
+            np.array(values, float), np.array(gradients, float), self.outer, np.zeros(len(phi))
+        )
+
+    def climb(self, *x):
+        return maximise(self, self.space, np.array(x, float))
+
+    def search(self, *x):
+        return search.Search().maximum(self, self.space, np.array(x, float))
+
+
+def bowl(x):
+    return -50 * x @ x, -100 * x
+
+
+def poisson(x):
+    return 50 * (x - np.exp(x)).sum(), 50 * (1 - np.exp(x))
+
+
+def step_from(toy, x, gradient, information, radius=10):
+    x = np.array(x, float)
+    step = steps.newton_step(
+        toy.space, x, np.array(gradient, float), np.array(information, float), radius, 1
+    )
+    return step, steps.moved(toy.space, x, step)
+
+
+def test_a_step_stays_in_its_radius():
+    assert step_from(Toy(bowl), [0, 0], [300, 400], np.eye(2), 2)[0].length == pytest.approx(
+        2, 0.06
+    )
+
+
+def test_rounding_on_a_flat_ridge_moves_nothing():
+    step, x = step_from(Toy(bowl), [0, 0], [1e-9, 1], np.diag([0, 1]))
+    assert (x.tolist(), step.decrement) == ([0, 1], 0.5)
+
+
+def test_a_slope_with_no_curvature_is_followed():
+    assert step_from(Toy(bowl), [0, 0], [1, 0], np.diag([0, 1]))[1] == pytest.approx([10, 0], 0.06)
+
+
+def test_a_saddle_is_left_though_it_has_no_slope():
+    toy = Toy(
+        lambda x: (-((x[0] ** 2 - 1) ** 2) - x[1] ** 2, [4 * x[0] * (1 - x[0] ** 2), -2 * x[1]])
+    )
+    assert abs(toy.climb(0, 0).x) == pytest.approx([1, 0], abs=1e-6)
+
+
+def test_a_step_stops_exactly_on_a_bound_and_keeps_its_direction():
+    toy = Toy(bowl, bounds={"1>2.rate": (0, 1.7)})
+    for start in np.linspace(-3, 0, 30):
+        x = step_from(toy, [start, 0], [7, 7], np.eye(2), 20)[1]
+        assert x[0] == np.log(1.7)
+        assert x[1] == pytest.approx(x[0] - start)
+
+
+def test_a_bound_holds_what_its_slope_or_the_other_parameters_push_out():
+    toy = Toy(bowl, bounds={"1>2.rate": (0, 1)})
+    assert step_from(toy, [0, 0], [-0.1, -1], [[1, 0.9], [0.9, 1]])[1].tolist() == [0, -1]
+    assert step_from(toy, [0, 0], [0.1, 1], [[1, 0.9], [0.9, 1]])[0].held.tolist() == [True, False]
+
+
+def test_a_step_cuts_a_power_by_two_thirds_at_most():
+    toy = Toy(bowl, fm.Model({"1>2": "weibull"}))
+    assert step_from(toy, [0, 3], [0, -9], np.eye(2))[1][1] == pytest.approx(1)
+
+
+def test_updates_keep_the_curvature_positive():
+    move = np.array([1.0, 0])
+    assert np.linalg.eigvalsh(steps.bfgs_update(np.eye(2), move, -move))[0] == pytest.approx(0.2)
+    assert (steps.bfgs_update(np.diag([0.0, 1]), move, move) == np.diag([0, 1])).all()
+
+
+def test_no_step_goes_downhill_or_into_the_impossible():
+    toy = Toy(lambda x: poisson(x) if x[0] < 0.05 else (-np.inf, x))
+    climb = toy.climb(-1, 0.3)
+    assert max(x[0] for x in toy.seen) > 0.05
+    assert (climb.failure, climb.x) == ("", pytest.approx([0, 0], abs=1e-8))
+    assert (np.diff([at.loglik for at in Toy(bowl).climb(0.1, 0).history]) >= 0).all()
+
+
+def test_the_radius_grows_but_not_without_end():
+    toy = Toy(lambda x: (-x @ x / 2, -x))
+    lengths = np.diff([at.x[0] for at in toy.climb(-100, 0).history])
+    assert 10 < lengths.max() < 13
+
+
+def test_slopes_judge_steps_that_values_are_too_coarse_for():
+    def coarse(x):
+        value, gradient = poisson(x)
+        return value - 1e15, gradient
+
+    assert Toy(coarse).climb(1, -1).x == pytest.approx([0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "information", "failure"),
+    [
+        (lambda x: (-np.inf, x), None, "at the start"),
+        (bowl, np.full((2, 2), np.inf), "at the start"),
+        (lambda x: (0, [np.nan, 0]), None, "at the start"),
+        (lambda x: (-100 * abs(x).sum(), 1 - x), None, "no step raises"),
+        (lambda x: bowl(x) if not x.any() else (-np.inf, x), None, "around its last point"),
+    ],
+)
+def test_a_climb_that_cannot_finish_says_why(function, information, failure):
+    assert failure in Toy(function, information=information).climb(0, 0).failure
+
+
+def test_the_last_hessian_is_that_of_the_top():
+    def valley(x):
+        rise = x[1] - x[0] ** 2
+        return -100 * rise**2 - (1 - x[0]) ** 2, [400 * x[0] * rise + 2 * (1 - x[0]), -200 * rise]
+
+    climb = Toy(valley).climb(-3, -2)
+    assert sum(at.method == "newton" for at in climb.history) > 1
+    assert climb.x == pytest.approx([1, 1], abs=1e-7)
+    np.testing.assert_allclose(np.linalg.inv(climb.information), [[0.5, 1], [1, 2.005]], 5e-3)
+
+
+def test_a_weak_curvature_beside_a_strong_one_is_refined():
+    def steep(x):
+        return -1e6 * x[0] ** 2 - x[1] ** 2 / 2 + 1e5 * x[1] ** 3, [
+            -2e6 * x[0],
+            3e5 * x[1] ** 2 - x[1],
+        ]
+
+    assert Toy(steep).climb(0, 0).information[1, 1] == pytest.approx(1)
+
+
+def test_an_effect_that_runs_off_is_left_and_named():
+    toy = Toy(
+        lambda x: (-50 * x[0] ** 2 - 100 / x[1], [-100 * x[0], 100 / x[1] ** 2]),
+        fm.Model(["1>2"], "z"),
+    )
+    found = Solution.of(toy.climb(0, 5), toy.space, 1)
+    assert (found.failure, found.unidentified.tolist(), found.on_bound.any()) == (
+        "",
+        [False, True],
+        False,
+    )
+    assert len(toy.seen) < 30
+
+
+def test_a_large_effect_that_has_a_top_is_not_left():
+    toy = Toy(
+        lambda x: (-50 * x[0] ** 2 - (x[1] - 300) ** 2, [-100 * x[0], 600 - 2 * x[1]]),
+        fm.Model(["1>2"], "z"),
+    )
+    assert toy.climb(0, 0).x == pytest.approx([0, 300], abs=1e-6)
+
+
+def hill(centre):
+    def function(x):
+        height = 10 * np.exp(-((x[0] - centre) ** 2) / 2)
+        return height - 50 * x[1] ** 2, [height * (centre - x[0]), -100 * x[1]]
+
+    return function
+
+
+def test_a_start_on_a_plateau_is_made_good_by_the_usual_one():
+    found = Toy(hill(0)).search(-300, 0)
+    assert found.x == pytest.approx([0, 0], abs=1e-6)
+    assert [at.method for at in found.history].count("restart") == 1
+
+
+def test_a_hill_between_the_plateau_and_the_usual_start_is_found():
+    assert Toy(hill(-20)).search(-40, 0).x == pytest.approx([-20, 0], abs=1e-6)
+
+
+def test_a_milder_start_is_tried_where_the_usual_one_is_impossible():
+    toy = Toy(lambda x: bowl(x + 10) if x.max() < -8 else (-np.inf, x))
+    assert toy.search(np.nan, np.nan).x == pytest.approx([-10, -10])
+
+
+def solution_at(toy, loglik, failure=""):
+    x = np.zeros(2)
+    climb = Climb(x, loglik, np.zeros(2, bool), [Iteration("start", loglik, x)], np.eye(2), failure)
+    return Solution.of(climb, toy.space, 1)
+
+
+def test_between_equals_the_one_that_converged_is_kept():
+    toy, better = Toy(bowl), search.Search()._better
+    assert not better(solution_at(toy, 0, "stuck"), solution_at(toy, -1e-8), restarts.SAME).failure
+    assert not better(solution_at(toy, 0), solution_at(toy, 1e-8, "stuck"), restarts.SAME).failure
+
+
+def test_a_look_for_another_mode_gives_up_on_an_effect_that_runs_off(monkeypatch):
+    def function(x):
+        near = np.exp(-(x[1] ** 2))
+        far = -1 / (1 + abs(x[1]))
+        return 50 * near + 20 * far - x[0] ** 2, [
+            -2 * x[0],
+            -100 * x[1] * near + 20 * far**2 * np.sign(x[1]) * (abs(x[1]) > 1),
+        ]
+
+    toy = Toy(function, fm.Model(["1>2"], "z"))
+    monkeypatch.setattr(search, "other_modes", lambda *_: [np.array([0.0, 10])])
+    assert len(search.Search().maxima(toy, toy.space, np.zeros(2))) == 2
+
+
+def test_a_stalled_climb_is_rescued_by_em(monkeypatch):
+    model, calls = fm.Model.progressive(3), []
+    study = fm.CrossSection(model.simulate({"1>2.rate": 0.02, "2>3.rate": 0.03}, 300))
+    plain = model.fit(study)
+
+    def stalling(objective, space, x, *args, **options):
+        calls.append(x)
+        if len(calls) > 1:
+            return maximise(objective, space, x, *args, **options)
+        return replace(maximise(objective, space, x, 0), failure="no step")
+
+    monkeypatch.setattr(search, "maximise", stalling)
+    fit = model.fit(study)
+    assert fit.history.method.str.endswith("em").any()
+    assert fit.loglik == pytest.approx(plain.loglik, abs=1e-8)
