@@ -222,8 +222,12 @@ def solution_at(toy, loglik, failure=""):
 
 def test_between_equals_the_one_that_converged_is_kept():
     toy, better = Toy(bowl), search.Search()._better
-    assert not better(solution_at(toy, 0, "stuck"), solution_at(toy, -1e-8), restarts.SAME).failure
-    assert not better(solution_at(toy, 0), solution_at(toy, 1e-8, "stuck"), restarts.SAME).failure
+    assert not better(
+        toy, solution_at(toy, 0, "stuck"), solution_at(toy, -1e-8), restarts.SAME
+    ).failure
+    assert not better(
+        toy, solution_at(toy, 0), solution_at(toy, 1e-8, "stuck"), restarts.SAME
+    ).failure
 
 
 def test_a_look_for_another_mode_gives_up_on_an_effect_that_runs_off(monkeypatch):

@@ -15,6 +15,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.newton import maximise, person_weight
+from fastmsm.estimation.outcome_labels import best_ordering, collapsed, other_orderings
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
@@ -34,7 +35,16 @@ def first_point(objective: Objective, space: Space, given: Floats | None = None)
     x = np.full(space.parameters.size, np.nan) if given is None else given.copy()
     if priors := space.priors:
         x[priors.slots] = np.where(np.isnan(x[priors.slots]), priors.centres, x[priors.slots])
-    return start_point(space, objective.moments, x) if np.isnan(x).any() else space.enter(x)
+    if not np.isnan(x).any():
+        return space.enter(x)
+    if space.parameters.model.outcomes:
+        return best_ordering(objective, space, x)
+    return start_point(space, objective.moments, x)
+
+
+def has_collapsed(solution: Solution, objective: Objective) -> bool:
+    """Whether some state fits one value of an outcome, which can be as likely as one pleases."""
+    return bool(solution.parameters.model.outcomes) and bool(collapsed(solution, objective).any())
 
 
 def _usual_start(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
@@ -65,7 +75,12 @@ def _off_the_plateau(best: Solution, objective: Objective, space: Space) -> Iter
             yield points[heights.argmax()]
 
 
-REMEDIES = _usual_start, _milder_start, _off_the_plateau
+def _other_clusters(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    if best.failure or has_collapsed(best, objective):
+        yield from other_orderings(best, objective, space)
+
+
+REMEDIES = _usual_start, _milder_start, _off_the_plateau, _other_clusters
 
 
 def is_mislabelled(solution: Solution) -> bool:
@@ -77,6 +92,9 @@ def is_mislabelled(solution: Solution) -> bool:
 def other_modes(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """Starts that may lead to another maximum."""
     yield from _declared(solution, objective, space)
+    if space.parameters.model.outcomes:  # they tell the states apart, unless they are misplaced
+        yield from other_orderings(solution, objective, space)
+        return
     if is_mislabelled(solution):
         yield _well_read(objective, space)
     images = list(_traded_labels(solution.parameters, solution.x))
@@ -99,18 +117,13 @@ def other_modes(solution: Solution, objective: Objective, space: Space) -> Itera
 
 
 def _declared(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
-    """From each family or record with a method `restarts(values)`, by its own short names.
-
-    That gives mappings of the values to change, with NaN for one to be worked out afresh.
-    """
-    parameters, model = solution.parameters, solution.parameters.model
-    declarers = [(f"{move.name}.", move.family) for move in model.transitions]
-    for prefix, declarer in [*declarers, ("", model)]:
-        if not hasattr(declarer, "restarts"):
-            continue
-        own = {n.removeprefix(prefix): p.slot for n, p in parameters.by_name.items()}
-        values = parameters.to_values(solution.x)
-        for changes in declarer.restarts({name: values[slot] for name, slot in own.items()}):
+    """Those that each move's family proposes."""
+    parameters, values = solution.parameters, solution.parameters.to_values(solution.x)
+    for move in parameters.model.transitions:
+        own = {
+            p.name: parameters.by_name[f"{move.name}.{p.name}"].slot for p in move.family.parameters
+        }
+        for changes in move.family.restarts({name: values[slot] for name, slot in own.items()}):
             x, changed, slots = solution.x.copy(), values.copy(), [own[name] for name in changes]
             changed[slots] = list(changes.values())
             x[slots] = parameters.to_x(changed)[slots]

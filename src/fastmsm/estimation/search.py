@@ -13,11 +13,13 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.em import maximise_by_em
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
+from fastmsm.estimation.outcome_labels import labelled_like
 from fastmsm.estimation.restarts import (
     REMEDIES,
     SAME,
     TIE,
     first_point,
+    has_collapsed,
     is_mislabelled,
     other_modes,
 )
@@ -51,15 +53,17 @@ class Search:
         """
         if space.priors and self.method == "em":
             raise ModelError('priors= does not work with method="em". Use the default method.')
-        x = first_point(objective, space, start)
-        best, unit = self._climb(objective, space, x), person_weight(objective)
-        doubtful = best.failure or best.flat.shape[1] > space.aliased.shape[1]
+        first = first_point(objective, space, start)
+        best, unit = self._climb(objective, space, first, first), person_weight(objective)
+        is_flat = best.flat.shape[1] > space.aliased.shape[1]
+        doubtful = best.failure or is_flat or has_collapsed(best, objective)
         if not doubtful or len(best.history) > self.most_iterations:
             return best
         afresh = replace(self, information=None)
         for propose in REMEDIES:
             for x in propose(best, objective, space):
-                best = self._better(best, afresh._climb(objective, space, x), SAME * unit)
+                found = afresh._climb(objective, space, x, first)
+                best = self._better(objective, best, found, SAME * unit)
         return best
 
     def maxima(self, objective: Objective, space: Space, start: Floats) -> list[Solution]:
@@ -77,14 +81,16 @@ class Search:
                 watch = partial(_refuse_flukes, around, space, unit)
                 with suppress(_FlukeError):
                     climb = maximise(objective, space, x, watch=watch)
-                    if not climb.failure:
-                        found.append(Solution.of(climb, space, unit))
-                        best = self._better(best, found[-1], TIE * unit)
+                    other = Solution.of(_relabelled(objective, space, climb, around.x), space, unit)
+                    if not (other.failure or has_collapsed(other, objective)):
+                        found.append(other)
+                        best = self._better(objective, best, other, TIE * unit)
             if best is around:
                 break
-        return [best if np.isnan(start).all() else found[0], *found]
+        chosen = best if np.isnan(start).all() else found[0]
+        return [chosen, *(other for other in found if not has_collapsed(other, objective))]
 
-    def _climb(self, objective: Objective, space: Space, x: Floats) -> Solution:
+    def _climb(self, objective: Objective, space: Space, x: Floats, like: Floats) -> Solution:
         most, watch = self.most_iterations, self.watch
         if self.method == "em":
             climb = maximise_by_em(objective, space, x, most, watch)
@@ -93,7 +99,9 @@ class Search:
             stalled = climb.failure and climb.loglik > -np.inf and len(climb.history) <= most
             if stalled and not space.priors and has_e_step(objective):
                 climb = self._rescued(objective, space, climb)
-        return Solution.of(climb, space, person_weight(objective))
+        return Solution.of(
+            _relabelled(objective, space, climb, like), space, person_weight(objective)
+        )
 
     def _rescued(self, objective: Objective, space: Space, climb: Climb) -> Climb:
         most = min(_RESCUE_ITERATIONS, self.most_iterations)
@@ -104,15 +112,30 @@ class Search:
         history = [*climb.history, *rescue.history[1:], *last.history[1:]]
         return replace(last if last.loglik > -np.inf else rescue, history=history)
 
-    def _better(self, first: Solution, second: Solution, margin: float) -> Solution:
+    def _better(
+        self, objective: Objective, first: Solution, second: Solution, margin: float
+    ) -> Solution:
         """The higher; between equals the first, unless it failed or has its labels reversed."""
         faults = [(bool(found.failure), is_mislabelled(found)) for found in (first, second)]
-        if not second.height > first.height + (-margin if faults[1] < faults[0] else margin):
+        is_higher = second.height > first.height + (-margin if faults[1] < faults[0] else margin)
+        if has_collapsed(first, objective) != has_collapsed(second, objective):
+            sound = first if has_collapsed(second, objective) else second
+            is_higher = is_higher if sound.failure else sound is second
+        if not is_higher:
             return first
         # E-M's history never falls.
         rows = [r for r in second.history if self.method != "em" or r.loglik > first.loglik]
         head, *rest = rows or second.history[-1:]
         return replace(second, history=[*first.history, head._replace(method="restart"), *rest])
+
+
+def _relabelled(objective: Objective, space: Space, climb: Climb, like: Floats) -> Climb:
+    """Where the states of outcomes can trade names at no cost, they keep those of `like`."""
+    twin = None if climb.failure else labelled_like(objective, space, climb.x, like)
+    if twin is None:
+        return climb
+    again = maximise(objective, space, twin)
+    return replace(again, history=[*climb.history[:-1], *again.history])
 
 
 class _FlukeError(Exception):

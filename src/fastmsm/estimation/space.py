@@ -15,6 +15,7 @@ import numpy as np
 from fastmsm._kernels.interface import Flags, Floats, Order, Score
 from fastmsm.errors import ModelError
 from fastmsm.estimation.priors import Priors
+from fastmsm.estimation.record_scales import least_spreads
 from fastmsm.estimation.scaling import metric_of
 from fastmsm.likelihood.moments import Moments
 from fastmsm.likelihood.objective import Objective
@@ -56,6 +57,9 @@ class Space:
             raise ModelError(f"fixed: {name} is outside its own bounds. Drop one or the other.")
         held = np.where(np.isnan(held) & (lower == upper), lower, held)
         least, most = parameters.to_x(shape_limits(parameters))
+        if parameters.model.outcomes:
+            spreads = least_spreads(parameters, moments.records)
+            least = np.where(spreads > 0, np.maximum(least, parameters.to_x(spreads)), least)
         lower = np.where(np.isnan(held) & (least < upper), np.maximum(lower, least), lower)
         upper = np.where(np.isnan(held) & (most > lower), np.minimum(upper, most), upper)
         metric = metric_of(parameters, moments)

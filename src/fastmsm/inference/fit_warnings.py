@@ -15,6 +15,7 @@ from fastmsm.estimation.solution import Solution, aliased_slots
 from fastmsm.estimation.space import Space
 from fastmsm.inference.identifiability import explain
 from fastmsm.inference.intervals import beyond_floats, log_intervals, x_covariance
+from fastmsm.inference.outcome_warnings import outcome_warnings
 from fastmsm.inference.small_studies import far_from_quadratic, resting_on_priors, thin_moves
 from fastmsm.likelihood.objective import Objective
 
@@ -29,7 +30,7 @@ def diagnose(
 ) -> list[Finding]:
     """What a solution calls for, with at most one warning of each kind."""
     found: list[Finding] = []
-    doubts: list[str] = []
+    doubts = list(outcome_warnings(solution, objective))
     parameters = solution.parameters
     if solution.failure:
         message = (

@@ -46,6 +46,7 @@ class _Inquiry:
                 if any(self.open[p.slot] for p in own):
                     yield from find(move.name, own)
         yield from self._probabilities()
+        yield from self._recorded()
         if self.open.any():
             yield self._ridge()
 
@@ -205,6 +206,19 @@ class _Inquiry:
                 drop = ", or drop it from misread" if p.kind == "misread" and not limit else ""
                 why = "the data need no such misreading" if drop else "the edge of its range"
                 yield f"{self._settle([p])} goes to {limit}: {why}. Fix it at {limit}{drop}."
+
+    def _recorded(self) -> Iterator[str]:
+        """The effects on records that run off."""
+        for p in self.parameters.by_slot:
+            if not (self.open[p.slot] and p.column and p.transition < 0):
+                continue
+            value, step = self.x[p.slot], self.space.reach[p.slot]
+            if abs(value) > _FAR * step / 2 and self._allows([p.slot], 2 * value):
+                yield (
+                    f"{self._settle([p])} goes to {'' if value > 0 else 'minus '}infinity: "
+                    f"{p.column} settles what is recorded for some rows. Merge levels, or drop or "
+                    "share the effect."
+                )
 
     def _ridge(self) -> str:
         names = listing(self.parameters.names_of(self.open), 30)

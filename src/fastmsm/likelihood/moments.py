@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastmsm._kernels.interface import Chains, Floats
+from fastmsm.likelihood.record_moments import RecordMoments
 
 # The variables, before the covariate columns.
 LENGTH, TIME, LOG_TIME, FIRST_COVARIATE = range(4)
@@ -19,6 +20,7 @@ class Moments:
     weight: float
     mean: Floats
     scatter: Floats
+    records: RecordMoments | None = None
 
     @classmethod
     def of(cls, chains: Chains) -> Moments:
@@ -33,13 +35,19 @@ class Moments:
         # einsum, as BLAS would start threads of its own and vary in its last bits with them.
         mean = np.einsum("in,n->i", values, weight) / (total or 1)
         values -= mean[:, None]
-        return cls(total, mean, np.einsum("in,jn->ij", values * weight, values))
+        return cls(
+            total, mean, np.einsum("in,jn->ij", values * weight, values), RecordMoments.of(chains)
+        )
 
     def __add__(self, other: Moments) -> Moments:
         total, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / (total or 1)
         between = np.outer(gap, gap) * self.weight * share
-        return Moments(total, self.mean + share * gap, self.scatter + other.scatter + between)
+        ours, theirs = self.records, other.records
+        records = ours + theirs if ours and theirs else ours or theirs
+        return Moments(
+            total, self.mean + share * gap, self.scatter + other.scatter + between, records
+        )
 
     @property
     def covariance(self) -> Floats:
