@@ -107,3 +107,18 @@ def test_survey_weights_get_no_test():
     study = fm.Panel(DATA.assign(w=1.5 + DATA.a), weight="w")
     table = fm.compare(fit(study=study), fit("weibull", study=study))
     assert table.p_value.isna().all() and "don't hold" in table.remarks[0]
+
+
+def test_likelihoods_that_differ_in_kind_get_no_test():
+    model = fm.Model.progressive(3)
+    data = model.simulate({"1>2.rate": 0.2, "2>3.rate": 0.3}, 200, visits=[0, 1, 2])
+    data = data.assign(state=data.state.mask(data.time == 0, 9), sex=data.subject % 2)
+    even, uneven = (
+        fm.Panel(data, censored={9: [1, 2]}, initial={1: first, 2: 1 - first})
+        for first in (0.5, 0.99)
+    )
+    fuller = fm.Model.progressive(3, covariates="sex")
+    assert fm.compare(model.fit(even), fuller.fit(even)).p_value.notna().any()
+    with pytest.warns(fm.DataWarning, match="differ in kind.*same initial"):
+        table = fm.compare(model.fit(even), fuller.fit(uneven), nested=True)
+    assert table[["p_value", "delta_aic"]].isna().all(axis=None)

@@ -91,16 +91,3 @@ def _falls(
 def _gradients(objective: Objective, space: Space, points: Floats) -> Floats:
     score = space.score(objective, points, Order.GRADIENT)
     return np.where(np.isfinite(score.loglik)[:, None], score.gradient, np.nan)
-
-
-def observed_information(objective: Objective, x: Floats, basis: Floats, _: Floats) -> Floats:
-    """See `information_at`."""
-    steps = _CENTRAL_STEP * basis.T
-    if not steps.size:
-        return np.zeros((0, 0))
-    score = objective.score(x + np.vstack([-steps, steps]), Order.GRADIENT)
-    behind, ahead = np.split(
-        np.where(np.isfinite(score.loglik)[:, None], score.gradient, np.nan), 2
-    )
-    rows = (behind - ahead) @ basis / (2 * _CENTRAL_STEP)
-    return np.asarray(rows + rows.T) / 2

@@ -110,7 +110,7 @@ def _refuse_other_data(name: str, fit: Fit, other_name: str, other: Fit) -> None
 
 def _unlike_in_kind(fits: dict[str, Fit]) -> str:
     """Why the likelihoods are not of the same thing, if they are not. Old saved fits don't say."""
-    used = {name: dict(getattr(fit.facts, "conventions", ())) for name, fit in fits.items()}
+    used = {name: dict(fit.facts.conventions) for name, fit in fits.items()}
     used = {name: own for name, own in used.items() if own}
     options = dict.fromkeys(option for own in used.values() for option in own)
     unlike = [o for o in options if len({own.get(o) for own in used.values()}) > 1]
