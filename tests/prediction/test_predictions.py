@@ -15,7 +15,7 @@ from pytest import approx
 from scipy import linalg, special
 
 import fastmsm as fm
-from fastmsm.prediction.propagation import Process
+from fastmsm.prediction.propagation import MarkovProcess
 
 Z95 = 1.959963984540054
 BAND = ["estimate", "se", "lower", "upper"]
@@ -320,12 +320,12 @@ def test_screening_summary_by_algebra():
 
 
 def test_a_missed_tolerance_spoils_only_its_own_rows(monkeypatch):
-    run = Process._run
+    run = MarkovProcess._run
 
     def missing_at_age_7(self, call, people):
         return run(self, lambda k, p: (call(k, p)[0], int((p.end == 7).any())), people)
 
-    monkeypatch.setattr(Process, "_run", missing_at_age_7)
+    monkeypatch.setattr(MarkovProcess, "_run", missing_at_age_7)
     with pytest.warns(fm.ConvergenceWarning, match="1 of the predictions"):
         table = fm.Model(["1>2"]).survival({"1>2.rate": 0.1}, range(500))
     expected = np.where(table.time == 7, np.nan, np.exp(-0.1 * table.time))

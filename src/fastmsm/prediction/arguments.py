@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastmsm._kernels.collapse import distinct_rows
-from fastmsm._kernels.interface import Flags, Floats, Positions
-from fastmsm.errors import DataError, ModelError, listing
+from fastmsm._kernels.interface import Flags, Floats
+from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.io import Table
 from fastmsm.labels import find_label
-from fastmsm.model.limits import MOST_PREDICTIONS
 from fastmsm.model.records.codes import state_mask
 from fastmsm.model.structure import Structure, one_or_many
-from fastmsm.prediction.propagation import People
 from fastmsm.studies.base import by_state
 
 NO_START = object()  # for what is asked of one moment
@@ -30,78 +27,7 @@ class Coded:
     z: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Profiles:
-    """Each person at each time. People who are alike are worked out once."""
-
-    people: People  # distinct people x times, flattened
-    kind: Positions  # by person: which of the distinct ones
-    times: Floats  # people x times
-    names: pd.Index[Any] | None  # None for one person who did not come in a table
-    table: Table  # the covariates as they were given
-
-    @classmethod
-    def of(
-        cls, model: Structure, table: Table, z: Floats, start: Any, times: Any, initial: Floats
-    ) -> Profiles:
-        """`times` is a list for all, or by person: a column, its name, or an array with rows."""
-        ends = _numbers(times, table, "The time")
-        starts = (
-            np.array(np.nan_to_num(ends).min(initial=0))
-            if start is NO_START
-            else _numbers(start, table, "start")
-        )
-        n = max(z.shape[1], starts.size, len(initial))
-        is_column = isinstance(times, str) or (isinstance(times, pd.Series) and len(times) == n)
-        ends = ends[:, None] if is_column else np.atleast_2d(ends)
-        if starts.ndim > 1 or ends.ndim > 2 or not (starts.size and ends.size):
-            raise ModelError(
-                "start must be a number or one for each person, and the times a number, a list, "
-                "or an array with a row for each person. Neither may be empty."
-            )
-        parts = {"covariates": z.T, "start": starts.reshape(-1, 1), "times": ends}
-        parts["from_state"] = initial
-        n = max(map(len, parts.values()))
-        if {len(part) for part in parts.values()} - {1, n}:
-            counts = listing(f"{name} for {len(p)}" for name, p in parts.items() if len(p) > 1)
-            raise ModelError(f"The numbers of people differ: {counts}. Give one, or one for each.")
-        if n * ends.shape[1] > MOST_PREDICTIONS:
-            raise ModelError(
-                f"{n} people at {ends.shape[1]} times each is over the limit of {MOST_PREDICTIONS} "
-                "in one call. Split the table; or, for one time each, give the times as a column."
-            )
-        whole = [np.broadcast_to(part, (n, part.shape[1])) for part in parts.values()]
-        _check_times(model, whole[1], whole[2])
-        varying = [part.T for part in parts.values() if len(part) > 1] or [np.zeros((1, 1))]
-        first, kind = distinct_rows(np.ascontiguousarray(np.vstack(varying)).view(np.uint64))
-        rows = np.repeat(first, ends.shape[1])
-        people = People(
-            whole[3][rows], whole[1][rows, 0], whole[2][first].ravel(), whole[0][rows].T
-        )
-        names = table.frame.index if len(table) == n else pd.RangeIndex(n)
-        return cls(people, kind, whole[2], names if n > 1 else None, table)
-
-    def spread(self, values: Floats) -> Floats:
-        """From rows of `people` x items, to people x items x times."""
-        by_kind = values.reshape(-1, self.times.shape[1], values.shape[1])
-        return by_kind[self.kind].transpose(0, 2, 1)
-
-    def tidy(
-        self, items: Mapping[str, Sequence[Any]], values: Mapping[str, Floats], timed: bool
-    ) -> pd.DataFrame:
-        """A row for each person, item and time, in that order."""
-        (n, n_times), n_items = self.times.shape, values["estimate"].shape[1]
-        columns: dict[str, Any] = {}
-        if self.names is not None:
-            columns["person"] = self.names.to_flat_index().repeat(n_items * n_times)
-        item = np.tile(np.repeat(np.arange(n_items), n_times), n)
-        columns |= {name: pd.Index(list(labels)).take(item) for name, labels in items.items()}
-        if timed:
-            columns["time"] = np.repeat(self.times, n_items, axis=0).ravel()
-        return pd.DataFrame(columns | {k: self.spread(v).ravel() for k, v in values.items()})
-
-
-def _numbers(given: Any, table: Table, what: str) -> Floats:
+def numbers(given: Any, table: Table, what: str) -> Floats:
     if isinstance(given, str):
         if not table.has(given):
             raise ModelError(f"{what} is {given!r}: neither a number nor a column of covariates.")
@@ -115,15 +41,21 @@ def _numbers(given: Any, table: Table, what: str) -> Floats:
     raise ModelError(f"{what} must be in numbers, on the hazards' clock, not {given!r:.80}.")
 
 
-def _check_times(model: Structure, starts: Floats, ends: Floats) -> None:
+def check_times(model: Structure, entered: Floats, starts: Floats, ends: Floats) -> None:
     if not np.isfinite(starts).all():
         raise ModelError(f"start must be finite, but is {starts[~np.isfinite(starts)][0]}.")
+    if not (np.isfinite(entered) & (entered <= starts)).all():
+        raise ModelError(
+            "entered must be finite, and no later than the start. Both are on the hazards' clock: "
+            "for someone of 50 who has been in the state for 2 years, give start=50, entered=48."
+        )
     if np.isnan(ends).any():
         raise ModelError("A time is missing (NaN). Give a number, or inf for no end.")
-    moves = [move for move in model.transitions if not move.family.allows_negative_time]
-    if moves and min(starts.min(), ends.min()) < 0:
+    earliest = min((starts if model.is_markov else entered).min(), ends.min())
+    moves = [m for m in model.transitions if not (m.family.allows_negative_time or m.reset)]
+    if moves and earliest < 0:
         raise ModelError(
-            f"The time {min(starts.min(), ends.min()):g} is negative, but the {moves[0].family} "
+            f"The time {earliest:g} is negative, but the {moves[0].family} "
             f"hazard of {moves[0].name} starts at 0. Ask about a time from 0 on."
         )
     if (ends < starts).any():
@@ -154,7 +86,7 @@ def initial_states(model: Structure, table: Table, given: Any) -> Floats:
     if given is None:
         return each[living_states(model)[:1]]
     if isinstance(given, Mapping):
-        mix = _numbers(by_state(model, given, "from_state", 0), table, "from_state")
+        mix = numbers(by_state(model, given, "from_state", 0), table, "from_state")
         if not (mix.ndim == 1 and (mix >= 0).all() and abs(mix.sum() - 1) < 1e-6):
             raise ModelError(f"from_state: the shares {given!r} must be from 0 up and add up to 1.")
         return np.asarray(mix[None] / mix.sum())
@@ -176,3 +108,19 @@ def end_states(model: Structure, until: Any) -> Flags:
     if ends.all():
         raise ModelError("until leaves no state to be in. List only those that end the time.")
     return ends
+
+
+def transition_index(model: Structure, name: object, where: str) -> int:
+    known = [move.name for move in model.transitions]
+    found = find_label(">".join(end.strip() for end in str(name).split(">")), known)
+    if found is None:
+        raise ModelError(
+            f"{where}: the model has no transition {name!r}. {suggestion(name, known)}"
+        )
+    return found
+
+
+def discount_rate(given: Any) -> float:
+    if not (isinstance(given, int | float | np.number) and 0 <= given < np.inf):
+        raise ModelError(f"discount must be a rate from 0 up, as in 0.035, not {given!r}.")
+    return float(given)

@@ -15,7 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _HEADING = "\n\nParameters\n----------\n"
-_DEFAULTS = {"level": 0.95, "engine": "compiled"}
+_DEFAULTS = {"level": 0.95, "engine": "compiled", "average": False}
 _TIMES = "On the hazards' clock: one, a list for everyone, or a column with one for each person."
 _HELP = {
     "params": "A value for every parameter, by name.",
@@ -25,8 +25,18 @@ _HELP = {
     "covariates": "One person's mapping, or a table with a row for each. Each needs a value.",
     "from_state": "The state at `start`: one, one for each person, a column, or a mapping to "
     "shares.",
+    "entered": "When the state at `start` was entered, given as `start` is. By default,\n"
+    "    just then. It matters only with `reset`, `phases` or `stayers`.",
+    "changes": 'A path of covariates: new values from each time on, as in `{55: {"smoker": 0}}`.',
+    "history": "A `Panel` of people's rows, in place of `start`, `covariates` and `from_state`.\n"
+    "    Each then starts at their last visit, and times count from there.",
+    "average": "True for the mean over the people given; or their weights, or a column of them.",
+    "versus": 'Other values, as in `{"smoker": 0}`, or a table. Rows are then by `contrast`:\n'
+    "    the difference from such people, and the ratio to them. The mapping may also give\n"
+    "    another `from_state`, `start`, `entered` or `changes`.",
+    "discount": "A rate r, so that what happens at time u weighs exp(-r (u - start)).",
     "level": "Of the intervals, which are by the delta method. None leaves them out.",
-    "replicates": "A bootstrap, whose percentiles are then the intervals.",
+    "replicates": "A bootstrap or a posterior, whose percentiles are then the intervals.",
     "engine": "As in `Model.fit`.",
     "threads": "As in `Model.fit`.",
 }

@@ -10,13 +10,10 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats
-from fastmsm.prediction import long_run
-from fastmsm.prediction.arguments import (
-    chosen_states,
-    end_states,
-)
+from fastmsm.prediction.arguments import chosen_states, discount_rate, end_states
 from fastmsm.prediction.predictor import Options, Prediction, Predictor
-from fastmsm.prediction.propagation import People, Process
+from fastmsm.prediction.process import Process
+from fastmsm.prediction.propagation import People
 from fastmsm.prediction.quantities import Amounts, Quantity
 
 
@@ -30,12 +27,17 @@ def sojourn(
 ) -> pd.DataFrame:
     """The mean length of one stay in each `state`, for someone who is in it at `start`.
 
-    Age keeps rising during the stay. By default, the `states` are all that can be left.
+    Age keeps rising during the stay. With `entered`, it is the mean of what is left of the stay.
+
+    Parameters
+    ----------
+    states
+        By default, all that can be left.
     """
-    model = predictor.model
     ask = Prediction(predictor, math.inf, start, covariates, None, options)
-    chosen = chosen_states(model, states, "states")
-    return ask.table(sojourn_of(ask, chosen), {"state": [model.states[r] for r in chosen]}, False)
+    chosen = chosen_states(ask.model, states, "states")
+    items = {"state": [ask.model.states[r] for r in chosen]}
+    return ask.table(sojourn_of(ask, chosen), items, timed=False)
 
 
 def time_in_states(
@@ -45,15 +47,16 @@ def time_in_states(
     covariates: Any = None,
     *,
     from_state: Any = None,
+    discount: float = 0,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The expected time in each `state` between `start` and t, over all stays."""
     ask = Prediction(predictor, t, start, covariates, from_state, options)
-    process, endless = ask.process(), np.isinf(ask.people.end)[:, None]
+    process = ask.process(discount=discount_rate(discount))
 
     def times(phi: Floats) -> Amounts:
-        value, rest = Amounts.parts(long_run.time_in_states(process, phi, ask.people))
-        return Amounts(value, np.where(endless, np.inf, rest))
+        value, rest = Amounts.parts(process.time_in_states(phi, ask.people))
+        return Amounts(value, np.where(_has_no_limit(process, ask.people), np.inf, rest))
 
     return ask.table(times, {"state": ask.model.states})
 
@@ -66,19 +69,19 @@ def life_expectancy(
     from_state: Any = None,
     t: Any = math.inf,
     until: Any = None,
+    discount: float = 0,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The expected time left, from `start` until an absorbing state, one in `until`, or t.
 
     Without `from_state`, there is a row for each `state` that someone could be in at `start`.
     """
-    model = predictor.model
     ask = Prediction(predictor, t, start, covariates, from_state, options)
-    ends = end_states(model, until)
-    process, groups, items = ask.process(ends), [ask.people], {}
-    if from_state is None:
+    ends = end_states(ask.model, until)
+    process, groups, items = ask.process(ends, discount_rate(discount)), [ask.people], {}
+    if from_state is None and options.get("history") is None:
         groups = [ask.people.all_in(r, len(ends)) for r in np.flatnonzero(~ends).tolist()]
-        items = {"state": np.array(model.states)[~ends].tolist()}
+        items = {"state": np.array(ask.model.states)[~ends].tolist()}
     return ask.table(
         lambda phi: Amounts.beside([_time_outside(process, phi, g, ends) for g in groups]), items
     )
@@ -89,13 +92,17 @@ def sojourn_of(ask: Prediction, states: Sequence[int]) -> Quantity:
     stays = [ask.stay(state) for state in states]
 
     def mean(stay: Process, phi: Floats) -> Amounts:
-        k = stay.layout.n_states
+        k = stay.n_states
         return _time_outside(stay, phi, ask.people.all_in(0, k), np.arange(k) > 0)
 
     return lambda phi: Amounts.beside([mean(stay, phi) for stay in stays])
 
 
+def _has_no_limit(process: Process, people: People) -> Flags:
+    return np.isinf(people.end)[:, None] & (not process.discount)
+
+
 def _time_outside(process: Process, phi: Floats, people: People, ends: Flags) -> Amounts:
-    time = long_run.time_in_states(process, phi, people)
-    lost = np.where(np.isinf(people.end), np.inf, time[:, ends].sum(axis=1))
-    return Amounts(time[:, ~ends].sum(axis=1, keepdims=True), lost[:, None])
+    time = process.time_in_states(phi, people)
+    kept, lost = (time[:, some].sum(axis=1, keepdims=True) for some in (~ends, ends))
+    return Amounts(kept, np.where(_has_no_limit(process, people), np.inf, lost))

@@ -38,7 +38,7 @@ class Estimates(NamedTuple):
 def evaluate(quantity: Quantity, phi: Floats) -> Amounts:
     """The quantity at phi, with a warning for what could not be worked out."""
     amounts = quantity(phi)
-    if missed := np.isnan(amounts.value).sum():
+    if missed := (np.isnan(amounts.value) & (amounts.rest != 0)).sum():
         warn(
             f"An integral missed its tolerance, so {missed} of the predictions are NaN. "
             "Try an earlier end time or milder rates.",
@@ -47,16 +47,20 @@ def evaluate(quantity: Quantity, phi: Floats) -> Amounts:
     return amounts
 
 
-def _linked(amounts: Amounts) -> Floats:
-    """The logit of what has an upper limit, and the log of what has none."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(amounts.value) - np.log(np.where(np.isinf(amounts.rest), 1, amounts.rest))
+@np.errstate(all="ignore")
+def _linked(amounts: Amounts, like: Amounts) -> Floats:
+    """The logit of what has an upper limit, and the log of what has none. What has either sign is
+    taken as a share of the size of `like`, so that its slopes too have no unit."""
+    logs = np.log(amounts.value) - np.log(np.where(np.isinf(amounts.rest), 1, amounts.rest))
+    return np.where(like.rest < 0, amounts.value / -like.rest, logs)
 
 
+@np.errstate(all="ignore")
 def _unlinked(linked: Floats, like: Amounts) -> Floats:
-    with np.errstate(over="ignore", invalid="ignore"):
-        limited = (like.value + like.rest) * special.expit(linked)
-        return np.where(np.isinf(like.rest), np.exp(linked), limited)
+    limited = (like.value + like.rest) * special.expit(linked)
+    return np.select(
+        [like.rest < 0, np.isinf(like.rest)], [linked * -like.rest, np.exp(linked)], limited
+    )
 
 
 def slopes(quantity: Quantity, solution: Solution, directions: Floats) -> Iterator[Floats]:
@@ -67,9 +71,10 @@ def slopes(quantity: Quantity, solution: Solution, directions: Floats) -> Iterat
             for step in (_STEP, -_STEP)
         )
         with np.errstate(invalid="ignore"):
-            slope = (_linked(ahead) - _linked(behind)) / (2 * _STEP)
+            like = Amounts(ahead.value, (ahead.rest + behind.rest) / 2)
+            slope = (_linked(ahead, like) - _linked(behind, like)) / (2 * _STEP)
         # At the edge of underflow there is nothing left to vary.
-        vanishes = np.minimum.reduce([*ahead, *behind]) == 0
+        vanishes = (np.minimum.reduce([*ahead, *behind]) == 0) & (like.rest >= 0)
         yield np.where(vanishes | (np.isinf(ahead.value) & np.isinf(behind.value)), 0, slope)
 
 
@@ -110,16 +115,15 @@ def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags
     return is_open
 
 
-def _may_be_infinite(quantity: Quantity, solution: Solution, level: float, like: Floats) -> Flags:
-    """Which means are infinite at a limit of some shape's interval, where no slope shows it."""
+def _at_shapes_limits(quantity: Quantity, solution: Solution, level: float) -> Iterator[Amounts]:
+    """A mean may be infinite at a limit of some shape's interval, where no slope shows it."""
     parameters, covariance = solution.parameters, solution.covariance
-    limits, found = parameters.to_x(log_intervals(solution, level)), np.zeros(like.shape, bool)
+    limits = parameters.to_x(log_intervals(solution, level))
     for p in parameters.by_slot:
         if p.transition >= 0 and p.kind not in ("rate", "effect") and covariance[p.slot, p.slot]:
             for step in np.nan_to_num(limits[:, p.slot] - solution.x[p.slot]):
                 x = solution.x + step * covariance[p.slot] / covariance[p.slot, p.slot]
-                found |= np.isinf(quantity(parameters.to_phi(x)).value)
-    return found
+                yield quantity(parameters.to_phi(x))
 
 
 def estimates(
@@ -136,9 +140,14 @@ def estimates(
         return Estimates.bare(value)
     else:
         se, lower, upper = _delta_method(quantity, solution, amounts, reach)
-        if endless and np.isinf(amounts.rest).any():
-            upper[_may_be_infinite(quantity, solution, level, value) & ~np.isnan(upper)] = np.inf
-    if (np.isnan(upper) & ~np.isnan(value)).any():
+        unbounded = np.isinf(amounts.rest) | (amounts.rest < 0)
+        for far, rest in (
+            _at_shapes_limits(quantity, solution, level) if endless and unbounded.any() else ()
+        ):
+            least, either = np.where(amounts.rest < 0, -np.inf, 0), np.isnan(far) & (rest == 0)
+            upper = np.where(np.isposinf(far) | either, np.maximum(upper, np.inf), upper)
+            lower = np.where((far == least) | either, np.minimum(lower, least), lower)
+    if (np.isnan(upper) & np.isfinite(value)).any():
         warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
     # Refits too look precise along a flat direction, since they start from the estimate.
     is_open = _undetermined(quantity, solution, value)
@@ -151,12 +160,14 @@ def _delta_method(quantity: Quantity, solution: Solution, at: Amounts, reach: fl
     squares = (slope**2 for slope in slopes(quantity, solution, error_axes(solution)))
     error = np.sqrt(sum(squares, np.zeros(value.shape)))
     with np.errstate(invalid="ignore"):
-        lower, upper = (_unlinked(_linked(at) + s * error, at) for s in (-reach, reach))
-        se = error * value * np.where(np.isinf(rest), 1, rest / (value + rest))
+        lower, upper = (_unlinked(_linked(at, at) + s * error, at) for s in (-reach, reach))
+        se = error * np.select(
+            [rest < 0, np.isinf(rest)], [-rest, value], value * rest / (value + rest)
+        )
     lower, upper = np.minimum(lower, value), np.maximum(upper, value)  # against rounding
     certain = error == 0
     lower[certain], upper[certain], se[certain] = value[certain], value[certain], 0
-    lower[np.isinf(value)] = se[np.isinf(value)] = np.nan
+    lower[np.isposinf(value)] = upper[np.isneginf(value)] = se[np.isinf(value)] = np.nan
     return np.array([se, lower, upper])
 
 
@@ -188,7 +199,8 @@ def correlation(quantity: Quantity, solution: Solution, xs: Floats | None) -> Fl
     if xs is None:
         errors = np.array(list(slopes(quantity, solution, error_axes(solution))))
     else:
-        errors = np.array([_linked(quantity(solution.parameters.to_phi(x))) for x in xs])
+        draws = (quantity(solution.parameters.to_phi(x)) for x in xs)
+        errors = np.array([_linked(draw, draw) for draw in draws])
     with np.errstate(invalid="ignore"):
         errors -= 0 if xs is None else errors.mean(axis=0)
         return np.asarray(errors.prod(2).sum(0) / np.sqrt((errors**2).sum(0).prod(1)))

@@ -1,6 +1,6 @@
-"""Occupancy and expected time up to any end, infinity among them.
+"""Occupancy, expected time and expected moves of a Markov process, up to any end or none.
 
-Towards infinity, people are carried over ever longer spans. `tails` says how each state empties in
+People are carried over ever longer spans. Towards infinity, `tails` says how each state empties in
 the end, which gives what is left to come; the march stops when that no longer changes the answer.
 """
 
@@ -8,110 +8,194 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Positions, Propagator
-from fastmsm.prediction.propagation import People, Process
+from fastmsm.model.rates import Rates
+from fastmsm.prediction.propagation import MarkovProcess, People
+from fastmsm.prediction.spans import GROWTH, first_span, gentle_end
 from fastmsm.prediction.tails import decay_powers
 
-_GROWTH = 4.0  # of the time since the start, with each span
-_MOST_SPANS = 80  # 1e48 times the first; the kernels cap a cumulative hazard at 1e55
-_TOLERANCE = 1e-9
-_FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
-_CAPPED = 1e95  # the forward equation levels off hazards not far above this
-_SPANS_TRIED = 4.0 ** np.arange(-60, 61)
+TOLERANCE = 1e-9
+FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
+COUNTLESS = 1e12  # round trips, past which a count that still gains speed is taken as endless
+_MOST_SPANS = 400  # 1e240 times the first, less those that a steep hazard shortens
+_MOST_RETRIES = 2
+_LOG_CAPPED = np.log(1e95)  # the forward equation levels off hazards not far above this
+
+Method = Callable[[MarkovProcess, Floats, People], Floats]
 
 
-def occupancy(process: Process, phi: Floats, people: People) -> Floats:
+class Span(NamedTuple):
+    """Some rows, just carried over a span."""
+
+    rows: Positions
+    people: People
+    there: Floats  # occupancy at its end
+    time: Floats
+    moves: Floats
+    before: Floats  # the estimates as they were, or NaN if the span was too short to test them
+
+
+# Who goes on, the new estimates, and which rows' estimates are final.
+Crossing = Callable[[Span], tuple[Floats, Floats, Flags]]
+
+
+def occupancy(process: MarkovProcess, phi: Floats, people: People) -> Floats:
     """rows x states: where people are at the end."""
-    return _by_horizon(process, phi, people, Process.occupancy, _final_occupancy)
+    return _by_horizon(process, phi, people, MarkovProcess.occupancy, _final_occupancy)
 
 
-def time_in_states(process: Process, phi: Floats, people: People) -> Floats:
+def time_in_states(process: MarkovProcess, phi: Floats, people: People) -> Floats:
     """rows x states: the expected time up to the end, inf where it is infinite."""
-    return _by_horizon(process, phi, people, _time_up_to, _total_time)
-
-
-Method = Callable[[Process, Floats, People], Floats]
-# From some rows, their next span and their estimates: who goes on, new estimates, and which hold.
-Crossing = Callable[[Positions, People, Floats], tuple[Floats, Floats, Flags]]
-
-
-def _by_horizon(process: Process, phi: Floats, people: People, near: Method, far: Method) -> Floats:
-    values, endless = np.empty(people.initial.shape), np.isinf(people.end)
-    for method, rows in ((near, ~endless), (far, endless)):
-        if rows.any():
-            values[rows] = method(process, phi, people if rows.all() else people.take(rows))
-    return values
-
-
-def _first_span(process: Process, phi: Floats, people: People) -> float:
-    """About how long the quickest move of the quickest person takes."""
-    hazards = process.hazards(phi, replace(people, end=people.start + 1))
-    rows = np.unique(hazards.argmax(axis=0))
-    some = people.take(rows.repeat(len(_SPANS_TRIED)))
-    hazards = process.hazards(phi, replace(some, end=some.start + np.tile(_SPANS_TRIED, len(rows))))
-    hazards = np.minimum(np.nan_to_num(hazards[:, process.layout.hazard]), 1e200).sum(axis=1)
-    gathered = (hazards.reshape(len(rows), -1).max(axis=0) * _SPANS_TRIED).cumsum()
-    return float(_SPANS_TRIED[np.minimum(gathered, 1).argmax()]) if gathered.any() else 1.0
-
-
-def _time_up_to(process: Process, phi: Floats, people: People) -> Floats:
-    """A long span is cut up, since a remnant too small for one integral to see may stay long."""
     k = process.layout.n_states
-    if process.layout.propagator is Propagator.CONSTANT:
-        return process.time_and_moves(phi, people)[:, :k]
-    time, living = np.zeros(people.initial.shape), process.reach.sum(axis=1) > 1
-
-    def cross(rows: Positions, now: People, _: Floats) -> tuple[Floats, Floats, Flags]:
-        there, left = process.occupancy(phi, now), (people.end[rows] - now.end)[:, None]
-        time[rows] += process.time_and_moves(phi, now)[:, :k] + there * ~living * left
-        return there * living, time[rows], (left[:, 0] == 0) | ~(there * living).any(axis=1)
-
-    return _march(process, phi, people, cross)
+    return _by_horizon(process, phi, people, lambda *a: _up_to(*a)[:, :k], _total_time)
 
 
-def _march(process: Process, phi: Floats, people: People, cross: Crossing) -> Floats:
-    """Over ever longer spans, the first of which passes the last cut, until each row settles."""
-    span = np.maximum(_first_span(process, phi, people), 1e-9 * abs(people.start))
-    now = replace(people, end=np.maximum(people.start, process.last_cut) + span)
-    rows, found = np.arange(len(people)), np.full(people.initial.shape, np.nan)
+def moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    """rows x hazards: the expected moves up to the end, inf where they are endless."""
+    k = process.layout.n_states
+    return _by_horizon(process, phi, people, lambda *a: _up_to(*a)[:, k:], _total_moves)
+
+
+def _by_horizon(process: MarkovProcess, phi: Floats, people: People, *methods: Method) -> Floats:
+    endless = np.isinf(people.end)
+    if endless.all() or not endless.any():
+        return methods[int(endless.all())](process, phi, people)
+    near, far = (m(process, phi, people.take(endless == i)) for i, m in enumerate(methods))
+    return np.vstack([near, far])[np.argsort(np.argsort(endless, kind="stable"))]
+
+
+def _up_to(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    """rows x (states, then hazards): the time and the moves up to finite ends."""
+    layout = process.layout
+    if layout.propagator is Propagator.CONSTANT:
+        return process.time_and_moves(phi, people)
+    totals = np.zeros((len(people), layout.n_states + layout.n_hazards))
+    living = process.reach.sum(axis=1) > 1
+
+    def cross(span: Span) -> tuple[Floats, Floats, Flags]:
+        left = (people.end[span.rows] - span.people.end)[:, None]
+        totals[span.rows] += np.hstack([span.time + span.there * ~living * left, span.moves])
+        return span.there * living * (left > 0), totals[span.rows], np.zeros(len(left), bool)
+
+    return _march(process, phi, people, cross, totals.shape[1])
+
+
+def _march(
+    process: MarkovProcess,
+    phi: Floats,
+    people: People,
+    cross: Crossing,
+    width: int,
+    with_totals: bool = True,
+) -> Floats:
+    """Until each row holds nobody, or has settled past the last cut."""
+    rates, k = Rates.of(process.layout, phi, people.z), process.layout.n_states
+    rows, found = np.arange(len(people)), np.full((len(people), width), np.nan)
+    now = replace(people, end=people.start + first_span(rates, people.start))
+
+    def over(span: People) -> Floats:
+        totals = [process.time_and_moves(phi, span)] if with_totals else []
+        return np.hstack([process.occupancy(phi, span), *totals])
+
     for _ in range(_MOST_SPANS):
-        now, origin = replace(now, end=np.minimum(now.end, people.end[rows])), people.start[rows]
-        there, found[rows], settled = cross(rows, now, found[rows])
-        going = ~settled & ~np.isnan(found[rows]).any(axis=1)
-        now = People(there, now.end, origin + _GROWTH * (now.end - origin), now.z).take(going)
+        wanted, origin = np.minimum(now.end, people.end[rows]), people.start[rows]
+        at_risk = ((now.initial > 0) @ process.reach)[:, process.layout.source]
+        now = replace(now, end=gentle_end(rates[rows], now.start, wanted, at_risk))
+        values = over(now)
+        for _ in range(_MOST_RETRIES):  # what is too much at a span's end may never be needed
+            if (missed := np.isnan(values).any(axis=1)).any():
+                now.end[missed] = (now.start + (now.end - now.start) / GROWTH)[missed]
+                values[missed] = over(now.take(missed))
+        before = np.where((now.end == wanted)[:, None], found[rows], np.nan)
+        there, found[rows], settled = cross(Span(rows, now, *np.hsplit(values, [k, 2 * k]), before))
+        settled &= now.start >= process.last_cut
+        going = ~settled & there.any(axis=1) & ~np.isnan(found[rows]).any(axis=1)
+        now = People(there, now.end, origin + GROWTH * (now.end - origin), now.z).take(going)
         if not len(rows := rows[going]):
             break
     found[rows] = np.nan
     return found
 
 
+def geometric_limit(total: Floats, gain: Floats, earlier_gain: Floats) -> Floats:
+    """Where a sum ends if each gain is as much smaller than the last. If none is, where it is."""
+    with np.errstate(all="ignore"):
+        ratio = gain / earlier_gain
+        return np.where((ratio > 0) & (ratio < 1), total + gain * ratio / (1 - ratio), total)
+
+
+def _powers(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    return decay_powers(process.layout, phi, people.initial, people.start, people.z)
+
+
 def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
     """Whether the last span was in the tail, and not on a plateau that comes before it."""
-    return np.isfinite(powers) & (abs(after - before * _GROWTH**-powers) <= 1e-3 * after)
+    return np.isfinite(powers) & (abs(after - before * GROWTH**-powers) <= 1e-3 * after)
 
 
-def _total_time(process: Process, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(process.layout, phi, people.initial, people.start, people.z)
-    is_constant = process.layout.propagator is Propagator.CONSTANT
-    time = (_constant_time if is_constant else _marched_time)(process, phi, people, powers)
-    return np.where(powers > _FINITE_ABOVE, time, np.inf)
+def _in_tail(before: Floats, after: Floats, powers: Floats) -> Flags:
+    """By row: whether every state keeps its people, is empty, or empties as it will in the end."""
+    return np.all((powers == 0) | (after <= 1e-15) | _follows_power(before, after, powers), axis=1)
 
 
-def _constant_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
-    """After the last cut, the expected times solve a linear system."""
+def _total_time(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    powers, k = _powers(process, phi, people), process.layout.n_states
+    if process.layout.propagator is Propagator.CONSTANT:
+        return _constant_totals(process, phi, people, powers)[:, :k]
+    return np.where(powers > FINITE_ABOVE, _marched_time(process, phi, people, powers), np.inf)
+
+
+def _total_moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    layout, powers = process.layout, _powers(process, phi, people)
+    k, living = layout.n_states, process.reach.sum(axis=1) > 1
+    if layout.propagator is Propagator.CONSTANT:
+        return _constant_totals(process, phi, people, powers)[:, k:]
+    made, gains = np.zeros((2, len(people), layout.n_hazards))
+    # A move can be made without end only on a cycle where people spend an infinite time.
+    cycle = (process.reach & process.reach.T)[layout.source]
+    returns = cycle[np.arange(len(cycle)), layout.target] & ((powers <= FINITE_ABOVE) @ cycle.T)
+    may_be_endless = returns @ np.eye(layout.n_hazards, dtype=bool)[layout.hazard]
+
+    def cross(span: Span) -> tuple[Floats, Floats, Flags]:
+        rows, now, there, _, gain, before = span
+        there = there * living
+        made[rows] += gain
+        estimate = geometric_limit(made[rows], gain, gains[rows])
+        endless = may_be_endless[rows] & (made[rows] > COUNTLESS) & (gain > gains[rows])
+        steady = (abs(estimate - before) <= TOLERANCE * estimate + 1e-15) | endless
+        gains[rows] = gain
+        settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
+        settled |= there.sum(axis=1) <= 1e-18
+        return there, np.where(endless, np.inf, estimate), settled
+
+    return _march(process, phi, people, cross, layout.n_hazards)
+
+
+def _constant_totals(process: MarkovProcess, phi: Floats, people: People, powers: Floats) -> Floats:
+    """As `_up_to`, with no end. After the last cut, the expected times solve a linear system."""
     layout, k = process.layout, process.layout.n_states
     early = replace(people, end=np.maximum(people.start, process.last_cut))
-    time, there = np.zeros((len(people), k)), people.initial
+    totals, there = np.zeros((len(people), k + layout.n_hazards)), people.initial
     if (early.end > early.start).any():
-        time, there = _time_up_to(process, phi, early), process.occupancy(phi, early)
-    rates = process.hazards(phi, replace(people, end=early.end + abs(early.end) + 1))
-    flows = np.zeros((len(people), k, k))
-    for source, target, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):
+        totals, there = _up_to(process, phi, early), process.occupancy(phi, early)
+    logs = Rates.of(layout, phi, people.z).log_hazards(early.end + abs(early.end) + 1)
+    rates, flows = np.exp(np.minimum(logs, 690)), np.zeros((len(people), k, k))
+    edges = list(zip(layout.source, layout.target, layout.hazard, strict=True))
+    for source, target, hazard in edges:
         flows[:, source, target] += rates[:, hazard]
-    return time + _time_until_lost(flows, there.copy(), np.isinf(powers))
+    time = np.where(
+        powers > FINITE_ABOVE, _time_until_lost(flows, there.copy(), np.isinf(powers)), np.inf
+    )
+    totals[:, :k] += time
+    for source, _, hazard in edges:
+        totals[:, k + hazard] += (
+            np.where(rates[:, hazard] > 0, time[:, source], 0) * rates[:, hazard]
+        )
+    return totals
 
 
 def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
@@ -134,52 +218,55 @@ def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
     return time
 
 
-def _marched_time(process: Process, phi: Floats, people: People, powers: Floats) -> Floats:
-    finite = powers > _FINITE_ABOVE
+def _marched_time(process: MarkovProcess, phi: Floats, people: People, powers: Floats) -> Floats:
+    finite = powers > FINITE_ABOVE
     # Whoever can't come to a state whose time is finite adds nothing more, and is dropped.
     matters = (finite & ((people.initial > 0) @ process.reach)) @ process.reach.T
-    spent = np.zeros(powers.shape)
+    spent, k = np.zeros(powers.shape), process.layout.n_states
 
-    def cross(rows: Positions, now: People, before: Floats) -> tuple[Floats, Floats, Flags]:
-        spent[rows] += process.time_and_moves(phi, now)[:, : spent.shape[1]]
-        there = process.occupancy(phi, now) * matters[rows]
+    def cross(span: Span) -> tuple[Floats, Floats, Flags]:
+        rows, now, there, time, _, before = span
+        spent[rows] += time
+        there = there * matters[rows]
         ahead = there * (now.end - people.start[rows])[:, None]
         to_come = ahead / (np.where(finite[rows], powers[rows], np.inf) - 1)
         estimate = spent[rows] + to_come
-        steady = abs(estimate - before) <= _TOLERANCE * estimate
-        spent_out = ahead + to_come <= 1e-2 * _TOLERANCE * estimate
+        steady = abs(estimate - before) <= TOLERANCE * estimate
+        spent_out = ahead + to_come <= 1e-2 * TOLERANCE * estimate
         in_tail = _follows_power(now.initial, there, powers[rows])
         # A state whose own time is infinite must have no more surprises for those after it.
-        harmless = in_tail | (there <= _TOLERANCE)
+        harmless = in_tail | (there <= TOLERANCE)
         settled = np.where(finite[rows], spent_out | (steady & in_tail), harmless)
-        return there, estimate, settled.all(axis=1)
+        return there, estimate, np.all(settled, axis=1)
 
-    return _march(process, phi, replace(people, initial=people.initial * matters), cross)
+    return _march(process, phi, replace(people, initial=people.initial * matters), cross, k)
 
 
-def _ties_at_the_cap(process: Process, phi: Floats, people: People) -> Flags:
+def _ties_at_the_cap(process: MarkovProcess, phi: Floats, people: People) -> Flags:
     """The rows with people still to choose between hazards that are too large to tell apart."""
     layout, each = process.layout, np.eye(process.layout.n_states)
-    capped = process.hazards(phi, people)[:, layout.hazard] > _CAPPED
+    rates = Rates.of(layout, phi, people.z)
+    capped = rates.log_hazards(people.end)[:, layout.hazard] > _LOG_CAPPED
     tied = capped @ each[layout.source] > 1
     if not tied.any():
         return np.zeros(len(people), dtype=bool)
     # Whoever is still to come when the hazards reach the cap; find that time by halving.
     early, late = people.start, people.end
     for _ in range(20):
-        middle = replace(people, end=(early + late) / 2)
-        is_past = (process.hazards(phi, middle)[:, layout.hazard] > _CAPPED).sum(axis=1) > 1
-        early, late = np.where(is_past, early, middle.end), np.where(is_past, middle.end, late)
+        middle = (early + late) / 2
+        is_past = (rates.log_hazards(middle)[:, layout.hazard] > _LOG_CAPPED).sum(axis=1) > 1
+        early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
     to_come = (tied @ process.reach.T) * process.occupancy(phi, replace(people, end=early))
-    return np.asarray(to_come.sum(axis=1) > _TOLERANCE)
+    return np.asarray(to_come.sum(axis=1) > TOLERANCE)
 
 
-def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
-    powers = decay_powers(process.layout, phi, people.initial, people.start, people.z)
+def _final_occupancy(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    powers = _powers(process, phi, people)
     absorbing, absorbed = process.reach.sum(axis=1) == 1, np.zeros(powers.shape)
 
-    def cross(rows: Positions, now: People, before: Floats) -> tuple[Floats, Floats, Flags]:
-        there, stays = process.occupancy(phi, now), powers[rows] == 0
+    def cross(span: Span) -> tuple[Floats, Floats, Flags]:
+        rows, now, there, _, _, before = span
+        stays = powers[rows] == 0
         absorbed[rows] += there * absorbing
         # Those still on their way end up as those of the last span did.
         gains = np.maximum(there - now.initial, 0) * stays
@@ -188,8 +275,8 @@ def _final_occupancy(process: Process, phi: Floats, people: People) -> Floats:
         on_way = (there * ~stays).sum(axis=1, keepdims=True)
         estimate = absorbed[rows] + there * stays + on_way * shares
         estimate[_ties_at_the_cap(process, phi, now)] = np.nan
-        steady = abs(estimate - before) <= _TOLERANCE * estimate + 1e-15
-        in_tail = stays | (there <= 1e-15) | _follows_power(now.initial, there, powers[rows])
-        return there, estimate, (steady & in_tail).all(axis=1) | (there.sum(axis=1) <= 1e-15)
+        steady = abs(estimate - before) <= TOLERANCE * estimate + 1e-15
+        settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
+        return there, estimate, settled | (there.sum(axis=1) <= 1e-15)
 
-    return _march(process, phi, people, cross)
+    return _march(process, phi, people, cross, process.layout.n_states, with_totals=False)

@@ -12,7 +12,6 @@ from fastmsm.likelihood.chains import path_groups
 from fastmsm.likelihood.layouts import path_layout
 from fastmsm.model.limits import MOST_PATHS, MOST_STATES
 from fastmsm.model.structure import Structure
-from fastmsm.prediction import long_run
 from fastmsm.prediction.arguments import (
     chosen_states,
     one_each,
@@ -83,10 +82,7 @@ def paths_of(ask: Prediction, paths: Sequence[Path]) -> Quantity:
             people = ask.people.all_in(nodes[origin,], layout.n_states)
             trees.append((ask.on(layout), people, [nodes[own[i]] for i in group]))
     return lambda phi: Amounts.beside(
-        [
-            Amounts.chances(long_run.occupancy(tree, phi, people)).items(ends)
-            for tree, people, ends in trees
-        ]
+        [Amounts.chances(tree.occupancy(phi, people)).items(ends) for tree, people, ends in trees]
     )
 
 

@@ -10,25 +10,28 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats, Layout
-from fastmsm.errors import ConvergenceWarning, ModelError, listing, warn
+from fastmsm.errors import ConvergenceWarning, ModelError, held_warnings, listing, warn
 from fastmsm.estimation.solution import Solution
-from fastmsm.io import Table
 from fastmsm.likelihood.layouts import Edge, layout_of
 from fastmsm.likelihood.threads import check_engine, thread_count
 from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.structure import Structure
-from fastmsm.model.user_values import covariate_table, read_given
 from fastmsm.prediction import intervals
-from fastmsm.prediction.arguments import Coded, Profiles, initial_states
+from fastmsm.prediction.given import Given, Needs
 from fastmsm.prediction.intervals import Estimates
-from fastmsm.prediction.propagation import Process
-from fastmsm.prediction.quantities import Quantity
+from fastmsm.prediction.process import Process
+from fastmsm.prediction.profiles import Items
+from fastmsm.prediction.quantities import Amounts, Quantity
 from fastmsm.studies.base import DataFacts, Records
 
 
 class PointOptions(TypedDict, total=False):
     """What every prediction takes."""
 
+    entered: Any
+    changes: Mapping[float, Mapping[str, Any]] | None
+    history: Any
+    average: Any
     engine: str
     threads: int | None
 
@@ -36,6 +39,7 @@ class PointOptions(TypedDict, total=False):
 class Options(PointOptions, total=False):
     """What every prediction with intervals takes."""
 
+    versus: Any
     level: float | None
     replicates: Any
 
@@ -62,35 +66,28 @@ class Prediction:
         covariates: Any,
         from_state: Any,
         options: Mapping[str, Any],
+        needs: Needs | None = None,
     ) -> None:
-        self.solution, self.options = predictor.solution, options
-        self.model = model = predictor.model
-        is_coded = isinstance(covariates, Coded)
-        table = Table(pd.DataFrame(index=[0])) if is_coded else covariate_table(model, covariates)
-        if self.solution is None:
-            self.parameters, self.x, z = read_given(model, predictor.params, table)
-        else:
-            self.parameters, self.x = self.solution.parameters, self.solution.x
-            z = covariates.z if is_coded else self.parameters.coding.encode(table)
-            if self.solution.failure:
-                warn("The fit did not converge. Don't rely on its predictions.", ConvergenceWarning)
-        self.phi = self.parameters.to_phi(self.x)
-        initial = initial_states(model, table, from_state)
-        self.profiles = Profiles.of(model, table, z, start, times, initial)
-        self.people = self.profiles.people
+        self.model, self.solution, self.options = predictor.model, predictor.solution, options
+        self.engine = check_engine(options.get("engine", "compiled"))
+        self.threads = thread_count(options.get("threads"))
+        if self.solution is not None and self.solution.failure:
+            warn("The fit did not converge. Don't rely on its predictions.", ConvergenceWarning)
+        given = Given(times, start, covariates, from_state, options, needs or Needs())
+        self.parameters, x, self.profiles = given.read(self.model, self.solution, predictor.params)
+        self.phi, self.people = self.parameters.to_phi(x), self.profiles.people
 
-    def on(self, layout: Layout) -> Process:
-        engine, threads = self.options.get("engine", "compiled"), self.options.get("threads")
-        return Process(layout, check_engine(engine), thread_count(threads))
+    def on(self, layout: Layout, discount: float = 0) -> Process:
+        return Process(layout, self.engine, self.threads, discount)
 
-    def process(self, stopped: Flags | None = None) -> Process:
+    def process(self, stopped: Flags | None = None, discount: float = 0) -> Process:
         """The model's graph, without the moves out of the `stopped` states."""
         edges = [
             Edge(i, move.source, move.target)
             for i, move in enumerate(self.model.transitions)
             if stopped is None or not stopped[move.source]
         ]
-        return self.on(layout_of(self.parameters, len(self.model.states), edges))
+        return self.on(layout_of(self.parameters, len(self.model.states), edges), discount)
 
     def stay(self, state: int) -> Process:
         """State 0 is the given one, and each move out of it leads to a state of its own."""
@@ -108,7 +105,8 @@ class Prediction:
         index, names = pd.Index(labels, name=name), self.profiles.names
         if names is not None:
             index = pd.MultiIndex.from_product([names.to_flat_index().rename("person"), index])
-        values = self.profiles.spread(intervals.evaluate(quantity, self.phi).value)
+        found = intervals.evaluate(lambda phi: self.profiles.averaged(quantity(phi)), self.phi)
+        values = self.profiles.shown(found.value)
         return pd.DataFrame(values.reshape(len(index), -1), index)
 
     @property
@@ -118,7 +116,10 @@ class Prediction:
             raise ModelError("replicates go with a fit. Predict from the fit that they came from.")
         return None if given is None else _replicate_xs(self.parameters, given)
 
-    def intervals(self, quantity: Quantity) -> Estimates:
+    def intervals(self, quantity: Quantity, quiet: bool = False) -> Estimates:
+        if quiet:
+            with held_warnings():
+                return self.intervals(quantity)
         level, xs = self.options.get("level", 0.95), self.replicates
         if self.solution is None or level is None:
             return Estimates.bare(intervals.evaluate(quantity, self.phi).value)
@@ -126,9 +127,24 @@ class Prediction:
         return intervals.estimates(quantity, self.solution, level, xs, endless)
 
     def table(
-        self, quantity: Quantity, items: Mapping[str, Sequence[Any]], timed: bool = True
+        self,
+        quantity: Quantity,
+        items: Items,
+        timed: bool = True,
+        averaged: bool = False,
     ) -> pd.DataFrame:
-        return self.profiles.tidy(items, self.intervals(quantity)._asdict(), timed)
+        """Averages and contrasts are taken inside the intervals, which so count the covariance.
+
+        A quantity that is no mere mean of people's own is `averaged` by itself.
+        """
+        profiles = self.profiles
+
+        def reported(phi: Floats) -> Amounts:
+            return profiles.contrasted(
+                quantity(phi) if averaged else profiles.averaged(quantity(phi))
+            )
+
+        return profiles.tidy(items, self.intervals(reported)._asdict(), timed)
 
 
 def _replicate_xs(parameters: Parameters, replicates: Any) -> Floats:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError
-from fastmsm.prediction import long_run
 from fastmsm.prediction.arguments import (
     chosen_states,
     end_states,
@@ -19,7 +18,7 @@ from fastmsm.prediction.arguments import (
     one_each,
 )
 from fastmsm.prediction.predictor import Options, PointOptions, Prediction, Predictor
-from fastmsm.prediction.propagation import Process
+from fastmsm.prediction.process import Process
 from fastmsm.prediction.quantities import Amounts, Quantity
 
 
@@ -124,8 +123,8 @@ def next_state(
     stays = [ask.stay(state) for state in living_states(model)]
 
     def first_move(stay: Process, phi: Floats) -> Amounts:
-        k = stay.layout.n_states
-        final = long_run.occupancy(stay, phi, ask.people.all_in(0, k))
+        k = stay.n_states
+        final = stay.occupancy(phi, ask.people.all_in(0, k))
         return Amounts.chances(final).items(range(1, k))
 
     return ask.table(lambda phi: Amounts.beside([first_move(s, phi) for s in stays]), items, False)
@@ -134,30 +133,23 @@ def next_state(
 def occupancy_of(ask: Prediction) -> Quantity:
     """An item for each state."""
     process = ask.process()
-    return lambda phi: Amounts.chances(long_run.occupancy(process, phi, ask.people))
+    return lambda phi: Amounts.chances(process.occupancy(phi, ask.people))
 
 
 def _matrices_of(ask: Prediction) -> Quantity:
     """An item for each pair of states, row after row."""
-    process, people, k = ask.process(), ask.people, len(ask.model.states)
-
-    def matrices(phi: Floats) -> Amounts:
-        if np.isfinite(people.end).all():
-            return Amounts.chances(process.matrices(phi, people))
-        rows = [long_run.occupancy(process, phi, people.all_in(r, k)) for r in range(k)]
-        return Amounts.chances(np.stack(rows, axis=1))
-
-    return matrices
+    process = ask.process()
+    return lambda phi: Amounts.chances(process.matrices(phi, ask.people))
 
 
 def _reached_of(ask: Prediction, groups: Sequence[Flags]) -> Quantity:
     """For each group of states, the chance of having been in it by the end."""
     whole = ask.process()
-    is_left = whole.reach.sum(axis=1) > 1
+    is_left = ask.model.reach.sum(axis=1) > 1
     stopped = [ask.process(group) if (group & is_left).any() else whole for group in groups]
 
     def reached(phi: Floats) -> Amounts:
-        found = {p: long_run.occupancy(p, phi, ask.people) for p in set(stopped)}
+        found = {p: p.occupancy(phi, ask.people) for p in set(stopped)}
         split = [found[p] @ np.array([g, ~g]).T for p, g in zip(stopped, groups, strict=True)]
         return Amounts.beside([Amounts.chances(pair).items([0]) for pair in split])
 

@@ -6,15 +6,16 @@ Throughout this package, NaN stands for a value whose integral missed its tolera
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Ending, Flags, Floats, Kernel, Layout
+from fastmsm._kernels.interface import Ending, Flags, Floats, Kernel, Layout, Propagator
 from fastmsm.graphs import reachable
 from fastmsm.likelihood.chains import one_step_chains
+from fastmsm.likelihood.layouts import with_propagator
 from fastmsm.likelihood.threads import in_order, kernel_for
 
 _BLOCK = 8192  # rows of one call; fixed, so that results don't depend on the thread count
@@ -28,31 +29,58 @@ class People:
     start: Floats
     end: Floats
     z: Floats  # covariate columns x rows
+    # `Process` sees to the rest, so a `MarkovProcess` never reads them.
+    entered: Floats | None = None  # when the state at `start` was; None: just then
+    changes: tuple[tuple[Floats, Floats], ...] = ()  # times in order, each with z from then on
+    decoded: Callable[[Floats], Floats] | None = None  # `initial`, where it depends on phi
 
     def __len__(self) -> int:
         return len(self.start)
 
+    def at(self, phi: Floats) -> People:
+        return replace(self, initial=self.decoded(phi), decoded=None) if self.decoded else self
+
     def take(self, rows: Any) -> People:
         """Some rows, in arrays that a kernel can read."""
-        parts = self.initial[rows], self.start[rows], self.end[rows], self.z[:, rows]
-        return People(*map(np.ascontiguousarray, parts))
+        initial, start, end, z = (
+            self.initial[rows],
+            self.start[rows],
+            self.end[rows],
+            self.z[:, rows],
+        )
+        return People(
+            np.ascontiguousarray(initial),
+            np.ascontiguousarray(start),
+            np.ascontiguousarray(end),
+            np.ascontiguousarray(z),
+            None if self.entered is None else self.entered[rows],
+            tuple((time[rows], z[:, rows]) for time, z in self.changes),
+        )
 
     def all_in(self, state: int, n_states: int) -> People:
         """The same people, starting from one state of another graph."""
         initial = np.broadcast_to(np.eye(n_states)[state], (len(self), n_states))
-        return People(initial, self.start, self.end, self.z)
+        return replace(self, initial=initial, decoded=None)
+
+    def z_at(self, time: Floats) -> Floats:
+        """At a change, the earlier values."""
+        z = self.z
+        for when, later in self.changes:
+            z = np.where(when < time, later, z)
+        return z
 
 
 Call = Callable[[Kernel, People], tuple[Floats, int]]
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
-    """A graph, and the engine that works on it. Every end must be finite."""
+class MarkovProcess:
+    """A graph with no memory, and the engine that works on it. Every end must be finite."""
 
     layout: Layout
     engine: str
     threads: int
+    _smaller: dict[bytes, MarkovProcess] = field(default_factory=dict, init=False)
 
     @cached_property
     def reach(self) -> Flags:
@@ -77,10 +105,6 @@ class Process:
     def matrices(self, phi: Floats, people: People) -> Floats:
         """rows x states x states. The initial states play no part."""
         return np.maximum(self._run(lambda k, p: k.matrices(phi, p.start, p.end, p.z), people), 0)
-
-    def hazards(self, phi: Floats, people: People) -> Floats:
-        """rows x hazards, at the end."""
-        return self._run(lambda k, p: (k.hazards(phi, p.end, p.z).value, 0), people)
 
     def time_and_moves(self, phi: Floats, people: People) -> Floats:
         """rows x (states, then hazards): expected time and moves, as an E-step on no evidence."""
@@ -107,11 +131,25 @@ class Process:
     def _by_mass(self, call: Call, people: People, width: int) -> Floats:
         """As precise for a remnant of people as for all. Rows that are already missed stay so."""
         mass = people.initial.sum(axis=1, keepdims=True)
-        values, held = np.zeros(width) * mass, mass[:, 0] > 0
-        if held.any():
-            some = replace(people.take(held), initial=people.initial[held] / mass[held])
-            values[held] = mass[held] * np.maximum(self._run(call, some), 0)
+        values: Floats = np.zeros(width) * mass
+        reached, waiting = (people.initial > 0) @ self.reach, mass[:, 0] > 0
+        while waiting.any():
+            states = reached[waiting.argmax()]
+            rows = waiting & (reached == states).all(axis=1)
+            some = replace(people.take(rows), initial=people.initial[rows] / mass[rows])
+            values[rows] = mass[rows] * np.maximum(self._within(states)._run(call, some), 0)
+            waiting &= ~rows
         return values
+
+    def _within(self, states: Flags) -> MarkovProcess:
+        """Without the moves out of other states, whose hazards may be past all range."""
+        layout, used = self.layout, states[self.layout.source]
+        if used.all() or layout.propagator is Propagator.CONSTANT:
+            return self
+        if (key := used.tobytes()) not in self._smaller:
+            edges = {n: getattr(layout, n)[used] for n in ("source", "target", "landing", "hazard")}
+            self._smaller[key] = replace(self, layout=with_propagator(replace(layout, **edges)))
+        return self._smaller[key]
 
     def _run(self, call: Call, people: People) -> Floats:
         def run(first: int) -> Floats:

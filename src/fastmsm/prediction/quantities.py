@@ -15,6 +15,8 @@ class Amounts(NamedTuple):
 
     `rest` is what a value lacks of its upper limit, and inf if it has none. It is found by adding
     the other parts, since subtracting would leave nothing of it where the value is near its limit.
+    For a value of either sign, `rest` is minus the size of the terms that it is the sum of.
+    A NaN with a `rest` of 0 is undefined, as 0 / 0 is; any other missed its tolerance.
     """
 
     value: Floats
@@ -23,6 +25,22 @@ class Amounts(NamedTuple):
     @classmethod
     def unlimited(cls, value: Floats) -> Amounts:
         return cls(value, np.full(value.shape, np.inf))
+
+    @classmethod
+    def ratios(cls, above: Floats, below: Floats) -> Amounts:
+        with np.errstate(all="ignore"):
+            return cls.unlimited(above / below)._undefined_unless_missed(above, below)
+
+    @classmethod
+    def sums(cls, terms: Floats) -> Amounts:
+        """Of terms of either sign, along the last axis."""
+        with np.errstate(invalid="ignore"):
+            found = cls(terms.sum(axis=-1), -abs(terms).sum(axis=-1))
+        return found._undefined_unless_missed(abs(terms).sum(axis=-1))
+
+    def _undefined_unless_missed(self, *inputs: Floats) -> Amounts:
+        undefined = np.isnan(self.value) & ~np.isnan(inputs).any(axis=0)
+        return Amounts(self.value, np.where(undefined, 0, self.rest))
 
     @classmethod
     def parts(cls, value: Floats) -> Amounts:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing
-from fastmsm.model.records.chances import reading_slots
+from fastmsm.model.records.chances import readings_of
 from fastmsm.model.structure import Structure
 from fastmsm.prediction import intervals
 from fastmsm.prediction.expected_time import sojourn_of
+from fastmsm.prediction.given import Needs
 from fastmsm.prediction.predictor import Options, Prediction, Predictor
 from fastmsm.prediction.quantities import Amounts
 
@@ -33,24 +34,37 @@ def screening_summary(
     """
     model = predictor.model
     sought = _screened_state(model, state)
-    ask = Prediction(predictor, math.inf, start, covariates, None, options)
-    sojourn = sojourn_of(ask, [sought])
-    readings = list(reading_slots(ask.parameters, sought).values())
+    needs = Needs(reading_formulas(model))
+    ask = Prediction(predictor, math.inf, start, covariates, None, options, needs)
+    sojourn, profiles = sojourn_of(ask, [sought]), ask.profiles
 
     def quantity(phi: Floats) -> Amounts:
-        chances = np.tile(np.maximum(phi[readings], 0), (len(ask.people), 1))
-        return Amounts.beside([sojourn(phi), Amounts.chances(chances).items([0])])
+        chances = np.maximum(readings_of(ask.parameters, phi, sought, ask.people.z), 0)
+        both = Amounts.beside([sojourn(phi), Amounts.chances(chances).items([sought])])
+        return profiles.averaged(both)
 
+    items = {"quantity": ["mean sojourn time", "sensitivity"], "state": [model.states[sought]] * 2}
+    if profiles.versus is not None:
+        return ask.table(quantity, items, timed=False, averaged=True)
     values = ask.intervals(quantity)._asdict()
-    correlation = np.full(len(ask.people), np.nan)
+    correlation = np.full(len(values["se"]), np.nan)
     if ask.solution is not None and (known := (values["se"] > 0).all(axis=1)).any():
         correlation[known] = intervals.correlation(quantity, ask.solution, ask.replicates)[known]
     values["correlation"] = np.column_stack([correlation, correlation])
-    items = {
-        "quantity": ["mean sojourn time", "sensitivity"],
-        "state": [model.states[sought]] * 2,
-    }
     return ask.profiles.tidy(items, values, False)
+
+
+def is_screening(model: Structure) -> bool:
+    """Whether the model is a row of three or more states, of which a hidden one can be missed."""
+    k, moves = len(model.states), {(move.source, move.target) for move in model.transitions}
+    in_a_row = moves == {(r, r + 1) for r in range(k - 1)}
+    return in_a_row and any(0 < true < k - 1 and read == 0 for true, read in model.misread)
+
+
+def reading_formulas(model: Structure) -> list[str]:
+    """Those that act on misreadings."""
+    misreadings = (p for p in model.record_parameters(()) if p.kind == "misread")
+    return list(dict.fromkeys(filter(None, map(model.formula_on, misreadings))))
 
 
 def _screened_state(model: Structure, given: Any) -> int:

@@ -13,13 +13,13 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.inference.profile import Profiler
 from fastmsm.model.structure import one_or_many
 
-_METHODS = ("log", "wald", "profile", "bootstrap")
+_METHODS = ("log", "wald", "profile", "bootstrap", "posterior")
 
 
 def check_method(method: str, options: Iterable[str] = ()) -> None:
     if method not in _METHODS:
         raise ModelError(f"There is no interval method {method!r}. {suggestion(method, _METHODS)}")
-    if options and method != "bootstrap":
+    if options and method not in ("bootstrap", "posterior"):
         raise TypeError(f"Intervals by {method!r} take no argument {next(iter(options))!r}.")
 
 
@@ -47,6 +47,6 @@ def profile_table(
     drops = np.array([p.drop if np.isfinite(p.drop) else np.nan for p in curve])
     table = pd.DataFrame(found, columns=known.names)
     table.insert(0, "value", table[parameter.name])
-    table.insert(1, "loglik", solution.loglik - drops)
+    table.insert(1, "loglik", np.where(np.isnan(drops), np.nan, [p.loglik for p in curve]))
     table.insert(2, "deviance", 2 * drops / profiler.inflation[slot])
     return table

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.inference import decoding, expected_counts
+from fastmsm.inference import decoding, expected_counts, wald_tests
 from fastmsm.inference.bootstrap import run_bootstrap
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.intervals import (
@@ -26,6 +26,7 @@ from fastmsm.inference.intervals import (
     value_covariance,
     wald_intervals,
 )
+from fastmsm.inference.posterior import sample_posterior
 from fastmsm.inference.profile import Profiler
 from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
@@ -36,15 +37,20 @@ from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction import paths, probabilities, screening
 from fastmsm.prediction.binding import of_fit
 from fastmsm.prediction.expected_time import life_expectancy, sojourn, time_in_states
-from fastmsm.prediction.hazards import hazards
+from fastmsm.prediction.expected_value import expected_entries, expected_value
+from fastmsm.prediction.hazards import hazard_ratios_over_time, hazards, move_summary
 from fastmsm.prediction.predictor import Predictor
+from fastmsm.prediction.quantiles import sojourn_quantiles, time_to_state
+from fastmsm.prediction.screening_outcomes import screening_outcomes
 from fastmsm.report import write_report
 from fastmsm.report.plots import draw
 from fastmsm.report.standard_tables import Findings
-from fastmsm.results import confidence
+from fastmsm.results import confidence, ratios
 from fastmsm.results.bootstrap import Bootstrap
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.goodness import GoodnessOfFit
+from fastmsm.results.joint_tests import joint_tests
+from fastmsm.results.posterior import Posterior
 from fastmsm.results.saved.format import Saved, software_versions
 from fastmsm.results.saved.writing import write_fit
 from fastmsm.results.summary import Summary
@@ -75,7 +81,7 @@ class Fit:
         self.solution, self.facts, self.warnings = solution, facts, list(warnings)
         self._problem = problem
         remember(solution.parameters, solution.x, solution.fixed)
-        self._bootstrap: Bootstrap | None = None
+        self._latest: dict[str, Bootstrap | Posterior] = {}  # by method of intervals
 
     @property
     def model(self) -> Structure:
@@ -117,6 +123,7 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion."""
         return 2 * self.n_parameters - 2 * self.loglik
 
     @property
@@ -126,6 +133,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at a maximum."""
         return not self.solution.failure
 
     @property
@@ -137,6 +145,11 @@ class Fit:
     def on_bound(self) -> list[str]:
         """The parameters whose estimates a bound stopped."""
         return self.solution.parameters.names_of(self.solution.on_bound)
+
+    @property
+    def priors(self) -> dict[str, tuple[float, float]]:
+        """The 95% range of each parameter that was given a prior."""
+        return dict(self.solution.priors.ranges) if self.solution.priors else {}
 
     @property
     def history(self) -> pd.DataFrame:
@@ -166,6 +179,7 @@ class Fit:
             probabilities, and "wald" in the estimates themselves. "profile" follows the likelihood,
             to 0, infinity or a bound if need be. "bootstrap" takes percentiles of the latest
             `bootstrap`, and runs one if there is none or if `n`, `kind` or `seed` is given.
+            "posterior" does the same with `posterior`.
         parameters
             The names that are wanted. By default, all.
         executor
@@ -176,9 +190,11 @@ class Fit:
         known = self.solution.parameters
         names = known.names if parameters is None else one_or_many(parameters)
         wanted = [known.find(name, "parameters") for name in names]
-        if method == "bootstrap":
-            latest = None if options else self._bootstrap
-            limits = (latest or self.bootstrap(executor=executor, **options)).conf_int(level)
+        if method in ("bootstrap", "posterior"):
+            if options or method not in self._latest:
+                run = partial(self.bootstrap, executor=executor)
+                (run if method == "bootstrap" else self.posterior)(**options)
+            limits = self._latest[method].conf_int(level)
         else:
             if method == "profile":
                 found = self._profiler().intervals([p.slot for p in wanted], level, executor)
@@ -202,8 +218,30 @@ class Fit:
         """
         objective, space = self._needing_rows("A bootstrap")
         found = run_bootstrap(self.solution, objective, space, self.facts, n, kind, seed, executor)
-        self._bootstrap = Bootstrap(found)
-        return self._bootstrap
+        self._latest["bootstrap"] = bootstrap = Bootstrap(found)
+        return bootstrap
+
+    def posterior(
+        self, draws: int = 1000, *, chains: int = 4, tune: int = 500, seed: Any = 0
+    ) -> Posterior:
+        """Draws from the posterior, by NUTS. It needs the `posterior` extra.
+
+        A parameter without a prior gets a vague one. Divergences and poor mixing are warned of.
+        Every prediction takes the result as `replicates`.
+        """
+        problem = self._needing_data("A posterior")
+        given = self.solution, problem.objective, problem.space, self.facts
+        posterior = Posterior(sample_posterior(*given, draws, chains, tune, seed))
+        self._latest["posterior"] = posterior
+        return posterior
+
+    def joint_test(self, *terms: Any) -> Summary:
+        """Wald tests that all the effects of a covariate or a factor are 0.
+
+        A term is a column ("sex", over all moves), one move's ("1>2:region"), or a list of
+        parameter names. With none, every covariate is tested.
+        """
+        return joint_tests(self.solution, terms)
 
     def profile(
         self,
@@ -311,7 +349,14 @@ class Fit:
     sojourn = of_fit(sojourn)
     time_in_states = of_fit(time_in_states)
     life_expectancy = of_fit(life_expectancy)
+    expected_entries = of_fit(expected_entries)
+    expected_value = of_fit(expected_value)
+    sojourn_quantiles = of_fit(sojourn_quantiles)
+    time_to_state = of_fit(time_to_state)
+    hazard_ratios_over_time = of_fit(hazard_ratios_over_time)
+    move_summary = of_fit(move_summary)
     screening_summary = of_fit(screening.screening_summary)
+    screening_outcomes = of_fit(screening_outcomes)
 
     def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw one of the plots in docs/predictions.md, on `ax` or a new figure.
@@ -322,16 +367,16 @@ class Fit:
         return draw(self, kind, ax, options)
 
     def hazard_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
-        """exp(effect) for each covariate and transition, with its interval.
+        """exp(effect) for each covariate and transition, with its interval and Wald `p_value`.
 
-        With `effect="scale"`, they are ratios of rates where the rate is no mere factor.
+        An effect whose ratio changes with time has no row: see `hazard_ratios_over_time`. With
+        `effect="scale"`, they are ratios of rates where the rate is no mere factor.
         """
-        effects = [p for p in self.solution.parameters.by_name.values() if p.kind == "effect"]
-        names = [p.name for p in effects]
-        table = self.conf_int(level, method, parameters=names)
-        table.insert(0, "hazard_ratio", self.params[names].to_numpy())
-        with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(table.to_numpy()), table.index, table.columns)
+        return ratios.hazard_ratios(self.solution, partial(self.conf_int, level, method))
+
+    def odds_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
+        """As `hazard_ratios`, for effects on a probability, such as that of a misreading."""
+        return ratios.odds_ratios(self.solution, partial(self.conf_int, level, method))
 
     def goodness_of_fit(
         self,
@@ -391,8 +436,13 @@ class Fit:
         local = self._needing_rows("prevalence")[0]
         return local.records.prevalence(local.parameters, local.engine, self.solution.x, times)
 
-    def summary(self, level: float = 0.95, method: str = "log") -> Summary:
-        """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts."""
+    def summary(
+        self, level: float = 0.95, method: str = "log", *, p_values: bool = False
+    ) -> Summary:
+        """The estimates, errors and intervals, as a DataFrame that prints with the fit's facts.
+
+        `p_values` adds a Wald test of each parameter that has a natural null value.
+        """
         solution, facts = self.solution, self.facts
         parameters = solution.parameters
         marks = {
@@ -403,7 +453,10 @@ class Fit:
         }
         notes = [", ".join(m for m, at in marks.items() if at[slot]) for slot in parameters.slots]
         limits = self.conf_int(level, method)
-        columns = {"estimate": self.params, "se": self.se, **dict(limits.items()), "note": notes}
+        columns: dict[str, Any] = {"estimate": self.params, "se": self.se, **dict(limits.items())}
+        if p_values:
+            columns["p_value"] = self._by_name(wald_tests.p_values(solution))
+        columns["note"] = notes
         summary = Summary(
             {name: np.asarray(values) for name, values in columns.items()}, self._names
         )
@@ -415,7 +468,7 @@ class Fit:
             f"{outcome} in {len(solution.history) - 1} iterations. Log-likelihood "
             f"{self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}.",
         ]
-        how = self._bootstrap if method == "bootstrap" else method
+        how = self._latest.get(method, method)
         summary.remarks = [
             f"{100 * level:g}% intervals ({how})."
             + (" Rates are at covariates 0." if parameters.coding.columns else ""),

@@ -1,0 +1,121 @@
+"""Expected times at the extremes of every shape and clock, against mpmath."""
+
+import math
+import warnings
+
+import mpmath as mp
+import numpy as np
+import pytest
+from pytest import approx
+
+import fastmsm as fm
+
+INF = math.inf
+mp.mp.dps = 40
+
+
+def weibull(scale, shape):
+    @mp.workdps(100)  # a mean may be 1e64 times its scale
+    def up_to(t):  # the integral of survival from t on
+        return scale / mp.mpf(shape) * mp.gammainc(1 / mp.mpf(shape), (mp.mpf(t) / scale) ** shape)
+
+    values = {"rate": mp.mpf(scale) ** -shape, "shape": shape}
+    return "weibull", values, lambda t: mp.exp(-((mp.mpf(t) / scale) ** shape)), up_to
+
+
+def gompertz(scale, steepness):
+    shape = mp.mpf(steepness) / scale
+    a = mp.exp(-steepness)
+
+    def up_to(t):
+        return mp.exp(a) * mp.e1(a * mp.exp(shape * t)) / shape
+
+    values = {"rate": a * shape, "shape": shape}
+    return "gompertz", values, lambda t: mp.exp(-a * mp.expm1(shape * t)), up_to
+
+
+def loglogistic(scale, shape):
+    k = mp.mpf(shape)
+
+    def survival(t):
+        return 1 / (1 + (mp.mpf(t) / scale) ** k)
+
+    def up_to(t):
+        if t < scale:  # survival would round to 1
+            return scale * mp.pi / k / mp.sin(mp.pi / k) - t * mp.hyp2f1(
+                1, 1 / k, 1 + 1 / k, -((mp.mpf(t) / scale) ** k)
+            )
+        return scale / k * mp.betainc(1 - 1 / k, 1 / k, 0, survival(t))
+
+    return "loglogistic", {"rate": mp.mpf(scale) ** -k, "shape": shape}, survival, up_to
+
+
+def gamma(scale, shape):
+    rate = mp.mpf(shape) / scale
+
+    def survival(t, more=0):
+        return mp.gammainc(shape + more, rate * t, regularized=True)
+
+    def up_to(t):
+        return scale * survival(t, 1) - t * survival(t)
+
+    return "gamma", {"rate": rate, "shape": shape}, survival, up_to
+
+
+def lognormal(scale, spread):
+    def survival(t, shift=0):
+        return mp.ncdf(shift - mp.log(mp.mpf(t) / scale) / spread) if t else mp.mpf(1)
+
+    def up_to(t):
+        return scale * mp.exp(mp.mpf(spread) ** 2 / 2) * survival(t, spread) - t * survival(t)
+
+    return "lognormal", {"meanlog": mp.log(scale), "sdlog": spread}, survival, up_to
+
+
+LAWS = [
+    *((weibull, shape) for shape in (0.02, 0.3, 1.7, 12, 40, 300)),
+    *((gompertz, steepness) for steepness in (1e-6, 3, 17, 100, 600)),
+    *((loglogistic, shape) for shape in (1.02, 3, 40, 300)),
+    *((gamma, shape) for shape in (0.01, 2.5, 300, 1e4)),
+    *((lognormal, spread) for spread in (0.003, 0.1, 1, 6)),
+]
+
+
+def cases():
+    """Each law on each clock where its rate is a float."""
+    for law, shape in LAWS:
+        for scale in (1e-6, 1, 100, 3e7):
+            if 1e-300 < law(scale, shape)[1].get("rate", 1) < 1e300:
+                yield pytest.param(law, shape, scale, id=f"{law.__name__}-{shape}-{scale}")
+
+
+def named(move, values):
+    return {f"{move}.{name}": float(value) for name, value in values.items()}
+
+
+@pytest.mark.parametrize(("law", "shape", "scale"), list(cases()))
+def test_time_before_and_after_one_move(law, shape, scale):
+    """The stay in 2 has a constant rate, so the time there is what enters it over that rate."""
+    family, values, survival, up_to = law(scale, shape)
+    model = fm.Model({"1>2": family, "2>3": "exponential"})
+    params = named("1>2", values) | {"2>3.rate": 20 / scale}
+    for start in scale * np.array([0, 1e-9, 0.5, 0.995]):
+        ends = scale * np.array([1, 1.01, 2.5, 1e9, INF])
+        left = [
+            up_to(t)
+            if t < INF and survival(min(t, 1.5 * scale)) > 1e-300 < survival(min(t, 1e3 * scale))
+            else 0
+            for t in ends
+        ]
+        whole = up_to(start)
+        first = [float((whole - later) / survival(start)) for later in left]
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            table = model.time_in_states(params, ends, start)
+            last = model.occupancy(params, ends, start).estimate.to_numpy()[-5:]
+            entries = model.expected_entries(params, ends, start).estimate.to_numpy()[-5:]
+        time = table.estimate.to_numpy().reshape(3, -1)
+        assert time[0] == approx(first, rel=1e-8, abs=0)
+        assert time[1] == approx(last * scale / 20, rel=2e-8, abs=0)
+        assert time.sum(axis=0) == approx(ends - start, rel=1e-8, abs=0)
+        assert entries == approx(last, rel=2e-8, abs=0)
