@@ -173,6 +173,7 @@ class Model(PredictingModel):
         sampling: Any = None,
         truncated: Iterable[object] = (),
         born_in: object = None,
+        entered: Any = None,
     ) -> pd.DataFrame:
         """Simulate n people: `age` and `state`, or with `visits`, `subject`, `time` and `state`.
 
@@ -194,8 +195,11 @@ class Model(PredictingModel):
             Fewer than n people then remain.
         born_in
             Everyone's state at time 0. By default, the first.
+        entered
+            When people entered that state, if not at time 0: one time, or one for each person.
+            With `visits`, the column `entered` says when each entered the state of their first row.
         """
-        cohort = Cohort(self, params, n, covariates, seed, born_in)
+        cohort = Cohort(self, params, n, covariates, seed, born_in, entered)
         if visits is None and exact:
             raise ModelError("exact= needs visits=, the times that people are followed over.")
         if visits is None:

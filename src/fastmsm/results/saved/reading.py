@@ -170,6 +170,8 @@ def _facts(entry: dict[str, Any]) -> DataFacts:
         fingerprint=float(field_of(entry, "fingerprint", float)),
         weighting=field_of(entry, "weighting", str | None) or "counts",
         errors=field_of(entry, "errors", str | None) or "model",
+        conventions=tuple((field_of(entry, "conventions", dict[str, str] | None) or {}).items()),
+        doubts=tuple(field_of(entry, "doubts", list[str] | None) or ()),
     )
 
 

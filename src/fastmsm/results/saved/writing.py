@@ -98,4 +98,6 @@ def _facts(facts: DataFacts) -> dict[str, Any]:
         "fingerprint": facts.fingerprint,
         "weighting": facts.weighting,
         "errors": facts.errors,
+        "conventions": dict(facts.conventions),
+        "doubts": facts.doubts,
     }
