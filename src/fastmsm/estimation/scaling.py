@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
+from fastmsm.estimation.record_scales import record_metric
 from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, LOG_TIME, TIME, Moments
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.parameters import Parameters
@@ -40,7 +41,7 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
             found = by_time[times[:, None], times] * products[zs[:, None], zs]
         np.add.at(metric, (slots[:, None], slots), found)
 
-    alone = [p for p in parameters.by_name.values() if not p.column]
+    alone = [parameters.by_name[p.name] for p in parameters.model.hazard_parameters]
     for i, move in enumerate(parameters.model.transitions):
         own, by_time = (
             [p for p in alone if p.transition == i],
@@ -57,4 +58,4 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
         alone = [p for p in alone if p not in levels + shapes]
     for p in alone:  # a step of 1 on the scale of its link
         add(terms(p, _ONE))
-    return metric
+    return metric + record_metric(parameters, moments.records)
