@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import fastmsm as fm
 from fastmsm._kernels import decode
-from fastmsm.inference import decoding
+from fastmsm.inference import hidden_states
 from fastmsm.reference import decode as reference_decode
 
 RATES = {(0, 1): 0.4, (1, 0): 0.25, (0, 2): 0.05, (1, 2): 0.3}
@@ -89,8 +89,9 @@ def awkward_rows(last_codes, first_is_sure, seed=3):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:With exact=True, the code")
 def test_decoding_matches_a_listing_of_every_history(options, engine, monkeypatch):
-    monkeypatch.setattr(decoding, "_CELLS", 100)  # several runs of chains
+    monkeypatch.setattr(hidden_states, "_CELLS", 100)  # several runs of chains
     last_codes = [1, 2, 98] if "truncated_at" in options else [1, 2, 3, 3, 98]
     data = awkward_rows(last_codes, not options.keys() & {"initial", "born_in"})
     study = fm.Panel(data, censored={99: [1, 2], 98: [2, 3]}, confirmed="sure", **options)
@@ -161,6 +162,7 @@ def test_the_engines_agree_even_on_impossible_chains(seed, k, lengths):
     np.testing.assert_equal(decode.likeliest(*arguments), reference_decode.likeliest(*arguments))
 
 
+@pytest.mark.filterwarnings("ignore:The move Well>Ill rests on")
 def test_known_states_come_back_as_they_are_without_the_rows_that_were_left_out():
     data = pd.DataFrame(
         {

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Order
+from fastmsm.errors import ModelError
 from fastmsm.estimation.hessian import information_at
 from fastmsm.estimation.m_step import EMMap, Update
 from fastmsm.estimation.newton import (
@@ -26,13 +27,34 @@ from fastmsm.estimation.newton import (
 )
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import bfgs_update, moved, newton_step
-from fastmsm.likelihood.e_step import require_e_step
+from fastmsm.likelihood.e_step import has_e_step, on_parts
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 
 _FIRST_RADIUS, _WIDEST = 1.0, 4.0  # how far past the M-step to go, in the units of `Space`
 # The least share of the curvature that one secant leaves. Nearly all of it may be missing.
 _LEAST_SEEN = 0.02
 _HALVINGS = 12  # of an M-step that falls
+
+
+def why_not_em(objective: Objective) -> str:
+    """What rules E-M out, or "" if nothing does."""
+    if not objective.parameters.model.is_markov:
+        return "with reset=, phases= or stayers="
+    if not has_e_step(objective):
+        return "with transform=, whose counts have no histories behind them"
+    if objective.parameters.model.misread and any(on_parts(objective, _is_given_a_reading)):
+        return "where people are in the data because of readings that may be wrong"
+    return ""
+
+
+def _is_given_a_reading(part: LocalObjective) -> bool:
+    chunks = (chunk for block in part.blocks for chunk in block.chunks)
+    return any(
+        np.isin(chains.given, entries[:, 1]).any()
+        for chains in chunks
+        for entries in (chains.entries, *([chains.terms.entries] if chains.terms else []))
+    )
 
 
 def maximise_by_em(
@@ -43,7 +65,8 @@ def maximise_by_em(
     watch: Callable[[Iteration], None] | None = None,
 ) -> Climb:
     """Climb from x by E-M alone."""
-    require_e_step(objective, 'method="em"', 'Use method="newton".')
+    if reason := why_not_em(objective):
+        raise ModelError(f'method="em" does not work {reason}. Use method="newton".')
     return _Climber(objective, space, x, watch).run(most_iterations)
 
 

@@ -2,51 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import softmax
 
-from fastmsm._kernels.interface import Chains, Ending, Floats, Layout, Positions
-from fastmsm.errors import ModelError, listing
-from fastmsm.likelihood.layouts import no_move_layout, state_layout
+from fastmsm._kernels.interface import Chains, Flags, Floats, Layout, Positions
+from fastmsm.errors import DataWarning, ModelError, listing, warn
+from fastmsm.inference.hidden_states import ByMatrices, hidden_states
+from fastmsm.io import Table
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
-from fastmsm.likelihood.packing import select, slices
-from fastmsm.likelihood.threads import kernel_for, twin
-from fastmsm.studies.panel.chains import visit_chains
+from fastmsm.model.parameters import Parameters
+from fastmsm.studies.panel.chains import visit_parts
+from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.panel.visits import Visits
 
-_CELLS = 2**20  # of the step matrices that are held at once
 
+class Decoder:
+    """A panel's rows under a fit's parameters, whether or not it was fitted to them."""
 
-def smoothed_states(objective: Objective, x: Floats) -> pd.DataFrame:
-    """By row: the chance of each true state, given all of the subject's rows."""
-    decoder = _Decoder(objective, x, "smoothed_states()")
-    states = decoder.visits.model.states
-    chances = np.eye(len(states))[decoder.visits.true_state]
-    for records, *chains in decoder.doubtful_chains():
-        chances[records] = decoder.engine.smooth(*chains)
-    return decoder.table(chances, np.isnan(chances[:, 0]), list(states))
+    def __init__(self, visits: Visits, parameters: Parameters, engine: str) -> None:
+        self.visits, self.parameters, self.engine = visits, parameters, engine
+        self.states = list(visits.model.states)
 
-
-def likeliest_history(objective: Objective, x: Floats) -> pd.DataFrame:
-    """By row: the true state in the subject's likeliest sequence of them."""
-    decoder = _Decoder(objective, x, "viterbi()")
-    state = decoder.visits.true_state.copy()
-    for records, *chains in decoder.doubtful_chains():
-        state[records] = decoder.engine.likeliest(*chains)
-    labels = np.array(decoder.visits.model.states, dtype=object)
-    return decoder.table(labels[state, None], state < 0, ["state"])
-
-
-class _Decoder:
-    """Truncation divides the chances of all of a subject's histories alike, so it plays no part
-    beyond ruling states out."""
-
-    def __init__(self, objective: Objective, x: Floats, what: str) -> None:
+    @classmethod
+    def of_fit(cls, objective: Objective, what: str) -> Decoder:
+        """Of the people that were fitted."""
         if not objective.facts.design.follows_people:
             raise ModelError(
                 f"{what} is for a Panel, not for {objective.facts.kind} data. "
@@ -54,65 +40,137 @@ class _Decoder:
             )
         if not isinstance(objective, LocalObjective):
             raise ModelError(
-                f"{what} needs the data in memory. Fit a Panel of the subjects that you want, "
-                "with fixed=fit.params."
+                f"{what} needs the data in memory. Give it a Panel of the subjects that you want."
             )
-        self.objective, self.visits = objective, cast(Visits, objective.records)
-        self.phi = objective.parameters.to_phi(x)
-        self.engine = twin("decode", objective.engine)
+        return cls(cast(Visits, objective.records), objective.parameters, objective.engine)
 
-    def doubtful_chains(self) -> Iterator[tuple[Positions, Any, Floats, Floats]]:
-        """Runs of chains with a state in doubt: their records, and the arguments of `decode`."""
-        visits, parameters = self.visits, self.objective.parameters
-        chains, record = visit_chains(visits, parameters)
-        # A chain ends at its first certain state. With exact=True that leaves out the only steps
-        # with unseen moves, those from birth, which must end in a certain state.
-        doubtful = visits.true_state[record[chains.offsets[:-1]]] < 0
-        record = record[np.repeat(doubtful, np.diff(chains.offsets))]
-        layout = (no_move_layout if visits.all_exact else state_layout)(parameters)
-        table = chains.table_at(self.phi)
-        size = _CELLS // (layout.n_states**2 + layout.n_hazards)
-        for part in slices(select(chains, np.flatnonzero(doubtful)), size):
-            links = self._matrices(layout, part) * table[part.outcome, None]
-            with np.errstate(divide="ignore"):
-                logs = np.log(table[part.first]), np.log(np.maximum(links, 0))
-            yield record[: len(links)], part.offsets, *logs
-            record = record[len(links) :]
-
-    def _matrices(self, layout: Layout, chains: Chains) -> Floats:
-        """By step: from each state to each, through the interval and its ending."""
-        k, timed = len(self.visits.model.states), np.flatnonzero(chains.ending & Ending.MOVE)
-        with kernel_for(layout, self.objective.engine) as kernel:
-            unseen, missed = kernel.matrices(self.phi, chains.start, chains.end, chains.z)
-            hazards = kernel.hazards(self.phi, chains.end[timed], chains.z.take(timed, axis=1))
-        if missed:
+    @classmethod
+    def of_study(cls, study: object, parameters: Parameters, engine: str, what: str) -> Decoder:
+        """Of new people, even those who have one row."""
+        if not isinstance(study, Panel):
             raise ModelError(
-                "An integral missed its tolerance at these estimates, so the states can't be "
-                "worked out. Bound the parameters that are extreme, and fit again."
+                f"{what} takes a Panel in memory, not a {type(study).__name__}. Say what the "
+                'columns are, as for the fit: Panel(data, subject="id", time="years", ...).'
             )
-        unseen, moves = unseen[:, :k, :k], np.zeros((len(timed), k, k))
-        for source, landing, hazard in zip(
-            layout.source, layout.landing, layout.hazard, strict=True
-        ):
-            moves[:, source, landing] += hazards.value[:, hazard]
-        matrices: Floats = unseen * (chains.ending & Ending.VISIT)[:, None, None]
-        matrices[timed] += unseen[timed] @ moves
-        return matrices
+        visits = study.check(parameters.model, parameters.coding, every_row=True)
+        if visits.dropped:
+            warn(" ".join(visits.dropped), DataWarning)
+        is_open = visits.is_first & (visits.true_state < 0)
+        estimated = visits.initial is not None and np.isnan(visits.initial).any()
+        if estimated and is_open.any() and not parameters.initial:
+            raise ModelError(
+                f'{what}: the Panel has initial="estimate", but the fit estimated no first states. '
+                "Give their chances, as in initial={1: 0.9, 2: 0.1}."
+            )
+        return cls(visits, parameters, engine)
 
-    def table(self, found: NDArray[Any], failed: NDArray[Any], names: list[str]) -> pd.DataFrame:
-        """What was found for each record, in the order of the user's rows and with their index."""
-        visits = self.visits
+    def smoothed_states(self, x: Floats) -> pd.DataFrame:
+        """By row: the chance of each true state, given all of the subject's rows."""
+        chances = self.smoothed(self.parameters.to_phi(x))
+        return self.table(pd.DataFrame(chances, columns=self.states))
+
+    def likeliest_history(self, x: Floats) -> pd.DataFrame:
+        """By row: the true state in the subject's likeliest sequence of them."""
+        labels = np.array(self.states, dtype=object)[self.likeliest(self.parameters.to_phi(x))]
+        return self.table(pd.DataFrame(labels[:, None], columns=["state"]))
+
+    def smoothed(self, phi: Floats) -> Floats:
+        """records x states."""
+        chances = np.eye(len(self.states))[self.visits.true_state]
+        for records, hidden in self._in_doubt(phi):
+            chances[records] = hidden.smoothed()[:, : len(self.states)]
+        self._refuse_impossible(np.isnan(chances[:, 0]))
+        return chances
+
+    def likeliest(self, phi: Floats) -> NDArray[Any]:
+        """By record."""
+        state = self.visits.true_state.copy()
+        for records, hidden in self._in_doubt(phi):
+            state[records] = hidden.likeliest()
+        self._refuse_impossible(state < 0)
+        return state
+
+    def foreseen(self, phi: Floats) -> Floats:
+        """records x states: the chances given the rows so far, but for a row's own measurements."""
+        chances = np.eye(len(self.states))[self.visits.true_state]
+        for records, hidden in self._in_doubt(phi):
+            logs = hidden.filtered()
+            with np.errstate(invalid="ignore"):
+                logs = np.where(logs > -np.inf, logs - hidden.chains.log_densities(phi), logs)
+                chances[records] = softmax(logs, axis=1)[:, : len(self.states)]
+        self._refuse_impossible(np.isnan(chances[:, 0]))
+        return chances
+
+    @cached_property
+    def _parts(self) -> list[tuple[Layout, Chains, Positions, Positions]]:
+        """By layout: all chains, those with a state in doubt, and the records of their steps."""
+        parts = []
+        for layout, chains, record in visit_parts(self.visits, self.parameters):
+            in_doubt = self.visits.true_state[record] < 0
+            doubtful = np.logical_or.reduceat(in_doubt, chains.offsets[:-1])
+            if doubtful.any():
+                records = record[np.repeat(doubtful, np.diff(chains.offsets))]
+                parts.append((layout, chains, np.flatnonzero(doubtful), records))
+        return parts
+
+    def _in_doubt(self, phi: Floats) -> Iterator[tuple[Positions, ByMatrices]]:
+        is_markov = self.visits.model.is_markov
+        for layout, chains, which, records in self._parts:
+            yield records, hidden_states(layout, chains, which, phi, self.engine, is_markov)
+
+    def _refuse_impossible(self, failed: Flags) -> None:
         if failed.any():
+            ids = self.visits.ids[np.unique(self.visits.subject[failed])]
             raise ModelError(
-                f"The rows of subject {listing(visits.ids[np.unique(visits.subject[failed])])} are "
-                "impossible at these estimates. Loosen the fixed values and bounds, and fit again."
+                f"The rows of subject {listing(ids)} are impossible at these estimates. Loosen the "
+                "fixed values and bounds, and fit again."
             )
-        order = np.argsort(visits.row)
-        index = visits.table.frame.index[visits.row[order]]
+
+    def table(self, found: pd.DataFrame, records: Positions | None = None) -> pd.DataFrame:
+        """What was found for records, in the order of the user's rows and with their index."""
+        visits = self.visits
+        records = np.arange(len(found)) if records is None else records
+        order = np.argsort(visits.row[records], kind="stable")
+        records, labels = records[order], np.array(visits.codes.labels, dtype=object)
+        labels[np.arange(len(labels)) == visits.codes.blank] = None
         known = {
-            "subject": visits.ids[visits.subject[order]],
-            "time": visits.time[order],
-            "recorded": np.array(visits.codes.labels, dtype=object)[visits.code[order]],
+            "subject": visits.ids[visits.subject[records]],
+            "time": visits.time[records],
+            "recorded": labels[visits.code[records]],
         }
-        table = pd.concat([pd.DataFrame(known), pd.DataFrame(found[order], columns=names)], axis=1)
-        return table.set_axis(index)
+        table = pd.concat([pd.DataFrame(known), found.take(order).reset_index(drop=True)], axis=1)
+        return table.set_axis(visits.table.frame.index[visits.row[records]])
+
+
+def smoothed_states(objective: Objective, x: Floats) -> pd.DataFrame:
+    return Decoder.of_fit(objective, "smoothed_states()").smoothed_states(x)
+
+
+def likeliest_history(objective: Objective, x: Floats) -> pd.DataFrame:
+    return Decoder.of_fit(objective, "viterbi()").likeliest_history(x)
+
+
+class LastVisits(NamedTuple):
+    """Each subject's last row."""
+
+    subjects: pd.Index[Any]
+    time: Floats
+    z: Floats  # the coding's columns x subjects; NaN for those who lack a covariate there
+    chances: Callable[[Floats], Floats]  # from phi: subjects x true states, given all their rows
+    table: Table
+
+
+def last_visits(study: object, parameters: Parameters, engine: str) -> LastVisits:
+    """Where predictions for these people start from."""
+    decoder = Decoder.of_study(study, parameters, engine, "history=")
+    visits = decoder.visits
+    last = np.flatnonzero(np.roll(visits.is_first, -1))
+    return LastVisits(
+        pd.Index(visits.ids, name="subject"),
+        visits.time[last],
+        visits.z[:, last]
+        if visits.has_z is None
+        else np.where(visits.has_z, visits.z, np.nan)[:, last],
+        lambda phi: decoder.smoothed(phi)[last],
+        visits.table.take(visits.row[last]),
+    )

@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Ending, Floats, Ints, Layout, Order, Positions
+from fastmsm._kernels.interface import Chains, Floats, Ints, Layout, Order, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.packing import select, slices
+from fastmsm.likelihood.step_matrices import require_accuracy, step_matrices
 from fastmsm.likelihood.threads import kernel_for, twin
 
 _CELLS = 2**20  # of the step matrices that are held at once
@@ -24,14 +25,6 @@ _WIDTHS = (
     256,
     4096,
 )  # how many beginnings of a route are followed, until one is proved best
-
-
-def _require_accuracy(missed: int) -> None:
-    if missed:
-        raise ModelError(
-            "An integral missed its tolerance at these estimates, so the states can't be "
-            "worked out. Bound the parameters that are extreme, and fit again."
-        )
 
 
 class ByMatrices:
@@ -56,22 +49,8 @@ class ByMatrices:
         for part in slices(self.chains, size):
             first, factors = part.log_factors(self.phi)
             with np.errstate(divide="ignore"):
-                links = np.log(np.maximum(self._matrices(part), 0)) + factors[:, None]
-            yield decode(part.offsets, first, links)
-
-    def _matrices(self, chains: Chains) -> Floats:
-        """By step: from each state to each, through the interval and its ending."""
-        layout, timed = self.layout, np.flatnonzero(chains.ending & Ending.MOVE)
-        with kernel_for(layout, self.engine) as kernel:
-            unseen, missed = kernel.matrices(self.phi, chains.start, chains.end, chains.z)
-            hazards = kernel.hazards(self.phi, chains.end[timed], chains.z.take(timed, axis=1))
-        _require_accuracy(missed)
-        moves = np.zeros((len(timed), *unseen.shape[1:]))
-        for source, landing, h in zip(layout.source, layout.landing, layout.hazard, strict=True):
-            moves[:, source, landing] += hazards.value[:, h]
-        matrices: Floats = unseen * (chains.ending & Ending.VISIT)[:, None, None]
-        matrices[timed] += unseen[timed] @ moves
-        return matrices
+                links = np.log(step_matrices(self.layout, part, self.phi, self.engine))
+            yield decode(part.offsets, first, links + factors[:, None])
 
 
 class ByLikelihoods(ByMatrices):
@@ -155,7 +134,7 @@ class ByLikelihoods(ByMatrices):
         with kernel_for(self.layout, self.engine) as kernel:
             chains = replace(chains, outcome=outcome.astype(np.int32))
             logliks, _, missed = kernel.contributions(chains, self.phi, Order.VALUE)
-        _require_accuracy(missed)
+        require_accuracy(missed)
         return logliks
 
 
