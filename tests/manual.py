@@ -3,17 +3,23 @@
 A ```python block is run, and so are the `fastmsm` lines of a ```sh, ```bash or unmarked block.
 Mark a sketch that can't run as it stands ```py or ```shell. A ```text block straight after an
 example is what it prints, warnings included; a line of "..." there stands for any lines.
+A page that reads "cav.csv" runs only with the peers' data.
+
+`python tests/manual.py docs/PAGE.md` rewrites each ```text block that no longer agrees.
 """
 
 import io
 import re
 import shlex
+import sys
 import warnings
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from decimal import Decimal
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+import cases
 import pytest
 
 from fastmsm.cli import main
@@ -45,6 +51,17 @@ def examples_in(text):
 def commands_in(source):
     lines = re.findall(r"^(?:\$ )?(?:\S*/)?fastmsm (.*)$", source.replace("\\\n", " "), re.M)
     return [shlex.split(line, comments=True) for line in lines]
+
+
+def outdated(page):
+    """Run a page in the current folder, and give each example that prints something else."""
+    text, names = page.read_text("utf-8"), {"__name__": "__main__"}
+    if '"cav.csv"' in text:
+        cases.peer_data("cav").to_csv("cav.csv", index=False)
+    for example in examples_in(text):
+        printed = run(example, page, names)
+        if example.shown is not None and not agrees(example.shown, printed):
+            yield example, printed
 
 
 def run(example, page, names):
@@ -99,3 +116,19 @@ def _same(shown, printed):
     return last < 0 and abs(a - b) <= max(
         Decimal(10) ** last, min(abs(a) / 10_000, Decimal("0.01"))
     )
+
+
+def refresh(page):
+    text = page.read_text("utf-8")
+    with TemporaryDirectory() as scratch, chdir(scratch):
+        for example, printed in outdated(page):
+            whole = "".join(f"{line.rstrip()}\n" for line in printed.rstrip().split("\n"))
+            at = text.index(example.shown, text.index(example.source) + len(example.source) + 11)
+            text = text[:at] + whole + text[at + len(example.shown) :]
+            print(f"{page.name}, line {example.line}: rewritten whole. Read it, and cut it again.")
+    page.write_text(text, "utf-8")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        refresh(Path(name).resolve())

@@ -1,8 +1,6 @@
 """The manual: its examples run and print what it shows, its links lead somewhere, and its
 reference is complete."""
 
-import inspect
-import math
 import re
 from urllib.parse import unquote
 
@@ -12,18 +10,8 @@ import pytest
 from manual import PAGES, ROOT
 
 import fastmsm as fm
-from fastmsm.prediction.methods import PREDICTIONS
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-# Reachable, because the package's own modules use them, but no part of what is promised.
-INTERNAL = {
-    "model": {"transitions", "formulas", "shared", "misread", "effect", "reach"}
-    | {"move_name", "state_index"},
-    "fit": {"solution", "facts"},
-    "boot": {"x"},
-    "test": {"of"},
-}
 
 
 @each_page
@@ -36,14 +24,9 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
         pytest.importorskip("dask.dataframe")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "100")
-    names = {"__name__": "__main__"}
     try:
-        for example in manual.examples_in(text):
-            if page.name == "cli.md" and example.language != "python":
-                continue  # tests/cli runs these
-            printed = manual.run(example, page, names)
-            if example.shown is not None and not manual.agrees(example.shown, printed):
-                pytest.fail(f"{page.name}, line {example.line}, now prints:\n{printed}")
+        for example, printed in manual.outdated(page):
+            pytest.fail(f"{page.name}, line {example.line}, now prints:\n{printed}")
     finally:
         pyplot.close("all")
 
@@ -103,49 +86,17 @@ def test_links_and_images_resolve(page):
     assert broken == []
 
 
-@pytest.fixture(scope="module")
-def public():
-    """Every public thing, under the name that docs/api.md gives it."""
-    model, truth = fm.Model(["1>2"]), {"1>2.rate": 0.02}
-    fit = model.fit(fm.CrossSection(model.simulate(truth, 200)))
-    owners = {
-        "model": model,
-        "fit": fit,
-        "boot": fit.bootstrap(2),
-        "test": fit.goodness_of_fit(replicates=0),
-        "result": fm.simulation_study(model, truth, {"n": 200}, 2),
-    }
-    found = {f"fm.{name}": getattr(fm, name) for name in fm.__all__ if name != "datasets"}
-    found |= {f"fm.datasets.{name}": getattr(fm.datasets, name) for name in fm.datasets.__all__}
-    for owner, thing in owners.items():
-        names = {name for name in dir(thing) if name[0] != "_"} - INTERNAL.get(owner, set())
-        if thing is model:
-            names -= set(PREDICTIONS)  # listed once, under the fit
-        found |= {f"{owner}.{name}": getattr(thing, name) for name in names}
-    found["fm.Model.progressive"] = found.pop("model.progressive")
-    return found
-
-
-def reference_entries():
-    """Each name in docs/api.md, with its arguments as written there, or else ""."""
+def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    pattern = r"`((?:fm|model|fit|boot|test|result)\.[\w.]+)(\(.*?\))?`"
-    return dict(sorted(re.findall(pattern, text)))
+    listed = set(
+        re.findall(r"^\.\. (?:auto\w+|data):: (?:fastmsm\.)?([\w.]+)(?:\(\))?$", text, re.M)
+    )
+    public = {*fm.__all__, *(f"datasets.{name}" for name in fm.datasets.__all__)} - {"datasets"}
+    assert listed == public
 
 
-def test_the_reference_lists_every_public_name_and_no_other(public):
-    assert sorted(reference_entries()) == sorted(public)
-
-
-def test_the_reference_gives_every_argument_and_default(public):
-    def outline(function):
-        parameters = inspect.signature(function).parameters.values()
-        return [(p.name, p.kind, p.default) for p in parameters]
-
-    for name, arguments in reference_entries().items():
-        thing = public[name]
-        unmade = thing is fm.Fit or (inspect.isclass(thing) and issubclass(thing, Exception))
-        if callable(thing) and not unmade:
-            assert arguments, f"{name} has no arguments in the reference"
-            function = eval(f"lambda {arguments[1:-1]}: None", {"inf": math.inf})
-            assert outline(function) == outline(thing), name
+def test_all_that_the_reference_shows_has_a_docstring():
+    things = {name: getattr(fm, name) for name in fm.__all__ if name != "__version__"}
+    for owner in (fm.Model, fm.Fit):
+        things |= {f"{owner.__name__}.{k}": v for k, v in vars(owner).items() if k[0] != "_"}
+    assert [name for name, thing in things.items() if not thing.__doc__] == []

@@ -20,7 +20,9 @@ PANEL = "check visits.csv --subject id --time t --state s"
     "name", ["example", "check", "fit", "predict", "simulate", "compare", "report"]
 )
 def test_help_shows_examples(run, name):
-    assert f"fastmsm {name} " in run(f"{name} --help").out.partition("Examples:")[2]
+    shown = run(f"{name} --help").out
+    assert f"fastmsm {name} " in shown.partition("Examples:")[2]
+    assert "<bool>" not in shown + run("--help").out
 
 
 def test_check_counts_moves_with_no_model(run):
@@ -148,12 +150,30 @@ def test_report_of_a_saved_fit(run):
     assert estimates.to_dict() == pytest.approx(fm.load("fit.json").params.to_dict(), rel=1e-12)
 
 
-def test_the_manuals_commands_and_spec_run(run):
+def test_the_manuals_spec_runs(run):
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
-    lines = re.findall(r"^fastmsm (.*)$", manual, re.MULTILINE)
-    assert len(lines) > 10
-    for line in lines:
-        run(line)
-    Path("my-study/own.toml").write_text(re.search(r"(?s)```toml\n(.*?)```", manual)[1])
-    found = run("fit --spec my-study/own.toml --json").json["params"]
+    run("example visits --write .")
+    found = run("fit --json", spec=re.search(r"(?s)```toml\n(.*?)```", manual)[1]).json["params"]
     assert found["Well>Dead:smoker"] == found["Ill>Dead:smoker"] and "Well>Dead.rate[1]" in found
+
+
+@pytest.mark.parametrize(
+    ("line", "spec", "remark"),
+    [
+        (f"{FIT} --no-test --by age", None, "--by had no effect"),
+        (FIT, "[params]\n'1>2.rate' = 1", "fit does not use params of spec.toml"),
+        ("check cirrhosis.csv --covariates x", None, "--covariates had no effect"),
+        ("check cirrhosis.csv", "[fit]\nthreads = 1", "does not use [fit]"),
+        (f"predict {GIVEN} --at x=0 --times 1 --level 0.9", None, "--level had no effect"),
+        (f"predict {GIVEN} --at x=0 --times 1 --sep ';'", None, "--sep had no effect"),
+        (f"simulate {GIVEN} --at x=0 -n 2", "[study]\nborn_in = 1\nweight = 'w'", "use weight"),
+    ],
+)
+def test_no_setting_is_ignored_in_silence(run, line, spec, remark):
+    assert remark in run(line, spec=spec).err
+
+
+def test_the_table_of_cells_is_behind_a_flag(run):
+    short, long = run(FIT), run(f"{FIT} --cells")
+    assert len(short.out.splitlines()) <= 24 and "chi-squared" in short.out and short.err == ""
+    assert "residual" in long.out and "residual" not in short.out

@@ -14,6 +14,7 @@ from matplotlib.path import Path
 from pytest import approx
 
 import fastmsm as fm
+from fastmsm.report.plots import KINDS
 
 matplotlib.use("Agg")
 TRUTH = {"1>2.rate": 1e-4, "1>2.shape": 2.2, "2>3.rate": 0.05}
@@ -184,3 +185,27 @@ def test_unknown_kinds_are_refused():
 def test_importing_the_package_loads_no_matplotlib():
     code = "import sys, fastmsm; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("kind", sorted(KINDS))
+def test_every_plot_says_what_it_takes(kind, with_sex):
+    with pytest.raises(fm.ModelError, match=f"{kind!r} takes no colour=.*Choose from"):
+        with_sex.plot(kind, colour="red")
+    assert not pyplot.get_fignums()
+
+
+def test_an_option_of_other_plots_names_them(with_sex):
+    with pytest.raises(fm.ModelError, match=r"Choose from: times.*take it: occupancy, stacked"):
+        with_sex.plot("prevalence", covariates={"sex": 1})
+    with pytest.raises(fm.ModelError, match="takes no from_state"):
+        with_sex.plot("hazards", from_state=2)
+
+
+@pytest.mark.parametrize("kind", ["occupancy", "stacked"])
+def test_absorbing_states_come_last(kind):
+    model = fm.Model(["Well>Dead", "Well>Ill", "Ill>Dead"])
+    ax = model.plot({"Well>Dead.rate": 1, "Well>Ill.rate": 0, "Ill>Dead.rate": 1}, kind, times=2)
+    names = [text.get_text() for text in ax.get_legend().texts]
+    assert names[:: -1 if kind == "stacked" else 1] == ["Well", "Ill", "Dead"]
+    if kind == "occupancy":
+        assert [curve[1, -1] for curve in curves(ax)] == approx([np.exp(-2), 0, -np.expm1(-2)])

@@ -1,6 +1,8 @@
 """The report, exported tables and notebook views."""
 
 import re
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -86,7 +88,7 @@ def test_a_loaded_fit_is_reported_without_its_data(tmp_path):
         "Mine",
     ]:
         assert text in page.text
-    assert "reference levels are region = North." in page.text
+    assert "region: South vs North" in page.text
     assert page.tags.count("svg") == 4 and "Not shown" not in page.text
 
 
@@ -109,7 +111,7 @@ def test_an_undetermined_fit_still_has_a_report(tmp_path):
     with pytest.warns(fm.IdentifiabilityWarning):
         fit = fm.Model.progressive(3, covariates="a + b").fit(cases.colorectal(data=data)[1])
     page = report(fit, tmp_path)
-    assert ("role", "alert") in page.attributes and "|–|–|–|unidentified|" in page.text
+    assert ("role", "alert") in page.attributes and "|–|–|–|–|not determined|" in page.text
 
 
 def test_labels_stay_text(tmp_path):
@@ -139,3 +141,25 @@ def test_a_workbook_keeps_the_digits(tmp_path):
 )
 def test_numbers_show_their_precision(value, text):
     assert number_text(value, 4) == text
+
+
+def test_a_report_leaves_the_warning_filters_alone(tmp_path, monkeypatch):
+    """Another thread would see any change, however brief."""
+    fit = fm.Model(["健康>ill"]).fit(
+        fm.Paths(pd.DataFrame({"path": ["健康", "健康>ill"], "count": [5, 5]}))
+    )
+    filters, seen, plot = warnings.filters, [], fm.Fit.plot
+
+    def watched(*args, **options):
+        seen.append(warnings.filters is filters)
+        return plot(*args, **options)
+
+    monkeypatch.setattr(fm.Fit, "plot", watched)
+    before = list(filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: fit.report(tmp_path / name), "ab"))
+    assert len(seen) > 4 and all(seen) and warnings.filters == before
+    page = (tmp_path / "a").read_text("utf-8")
+    assert (
+        page == (tmp_path / "b").read_text("utf-8") and ">健康</text>" in page and "■" not in page
+    )

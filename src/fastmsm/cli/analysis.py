@@ -11,6 +11,7 @@ import typer
 
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
+from fastmsm.cli.flags import remark_idle
 from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
@@ -36,6 +37,8 @@ def data_file(given: Path | None, settings: Settings) -> Path:
 
 def study_of(path: Path, settings: Settings) -> Study:
     table = None if is_partitioned(path) else open_table(path, **settings["file"])
+    if table is None:
+        remark_idle(settings, "file", settings["file"], "the data are in Parquet files")
     options = dict(settings["study"])
     kind = _kind(options.pop("kind", None), list(options), table)
     for key in options.keys() & {"sampling", "initial", "start", "end"}:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from fastmsm._version import __version__
 from fastmsm.cli import terminal
@@ -17,7 +18,27 @@ from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import naming_flags
 from fastmsm.errors import DataError, ModelError
 
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_types(super().get_params(ctx))
+
+
+def _without_types(parameters: list[Any]) -> list[Any]:
+    """Help would show <bool> beside a flag that takes no value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -26,7 +47,8 @@ app = typer.Typer(
 for _module in (example, check, fit, predict, simulate, compare, report):
     _name = _module.__name__.rpartition(".")[2]
     _examples = "\n\n".join(f"fastmsm {_name} {line}" for line in _module.EXAMPLES)
-    app.command(no_args_is_help=True, epilog=f"Examples:\n\n{_examples}")(getattr(_module, _name))
+    _add = app.command(cls=_Command, no_args_is_help=True, epilog=f"Examples:\n\n{_examples}")
+    _add(getattr(_module, _name))
 
 
 def _show_version(asked: bool) -> None:

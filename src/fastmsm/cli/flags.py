@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fastmsm.cli import spelling as spell
+from fastmsm.cli import terminal
 from fastmsm.cli.settings import SECTIONS, Setting, Settings, kinds_taking
 from fastmsm.cli.spec import read_spec
-from fastmsm.errors import ModelError
+from fastmsm.errors import ModelError, listing
 
 Command = Callable[..., None]
 
@@ -43,6 +44,8 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def run(spec: Path | None, **given: Any) -> None:
             settings: Settings = read_spec(spec) if spec else {name: {} for name in SECTIONS}
+            if unused := _unused(settings, entries, command):
+                terminal.remark(f"Note: {command.__name__} does not use {unused} of {spec}.")
             settings[""]["spec"] = spec
             for section, setting in entries:
                 typed = given.pop(f"{section}_{setting.key}")
@@ -59,6 +62,26 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
         return run
 
     return decorate
+
+
+def _unused(settings: Settings, entries: list[tuple[str, Setting]], command: Command) -> str:
+    """Drop and name what a spec holds for other commands."""
+    taken = {(section, setting.key) for section, setting in entries}
+    taken |= {("", name) for name in inspect.signature(command).parameters}
+    unused = []
+    for section, given in settings.items():
+        others = [key for key in given if (section, key) not in taken]
+        is_whole = section and others and len(others) == len(given)
+        unused += [f"[{section}]"] if is_whole else others
+        settings[section] = {key: value for key, value in given.items() if key not in others}
+    return listing(unused, 30)
+
+
+def remark_idle(settings: Settings, section: str, keys: Iterable[str], why: str) -> None:
+    """Name those of the keys that were given, since they have no effect."""
+    given = [SECTIONS[section][key].flag for key in keys if key in settings[section]]
+    if given:
+        terminal.remark(f"Warning: {listing(given, 30)} had no effect, since {why}.")
 
 
 def naming_flags(message: str) -> str:
@@ -87,7 +110,7 @@ def _flag(section: str, setting: Setting) -> inspect.Parameter:
     study = f"Study: {', '.join(kinds_taking(setting.key)) or 'any'}"
     option = typer.Option(
         f"{setting.flag}/--no-{setting.flag[2:]}" if kind is bool else setting.flag,
-        metavar=setting.metavar or None,
+        metavar=setting.metavar,
         help=setting.help,
         show_default=False,
         rich_help_panel=_PANELS.get(section, study),

@@ -12,6 +12,7 @@ import typer
 from fastmsm.api import load
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import model_of, values_of
+from fastmsm.cli.flags import remark_idle
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, listing
 from fastmsm.io import open_table
@@ -52,6 +53,7 @@ def people_of(model: Structure, file: Path | None, settings: Settings) -> Any:
     needed, at = variables_of(model.formulas), settings["results"].get("at", {})
     refuse_unknown_covariates(model, at)
     if file is None:
+        remark_idle(settings, "file", settings["file"], "there is no file of --people")
         missing = [name for name in needed if find_label(name, list(at)) is None]
         if missing:
             raise ModelError(

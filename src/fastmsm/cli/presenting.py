@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fastmsm.cli import terminal
-from fastmsm.cli.flags import naming_flags
+from fastmsm.cli.flags import naming_flags, remark_idle
 from fastmsm.cli.outputs import check_outputs
 from fastmsm.cli.settings import Settings
 from fastmsm.inference.goodness.pearson import Request
@@ -41,6 +41,8 @@ class Presentation:
         critical_value(self.settings["results"].get("level", 0.95))
         check_method(self.settings["results"].get("intervals", "log"))
         Request(**self._test_options())
+        if not (self.report or self.export or self.settings["results"].get("test", True)):
+            remark_idle(self.settings, "results", [*_OF_TEST, "cells"], "there is no test")
 
     def _test_options(self) -> dict[str, Any]:
         return {key: value for key, value in self.settings["results"].items() if key in _OF_TEST}
@@ -62,7 +64,7 @@ class Presentation:
         if self.json:
             terminal.show_json(_as_json(fit, findings, tested))
         else:
-            _show(findings, tested)
+            _show(findings, tested, self.settings["results"].get("cells", False))
         terminal.remark_written(self.save, *written)
 
     def write(self, findings: Findings) -> list[Path | None]:
@@ -72,14 +74,15 @@ class Presentation:
         return [*tables, self.report]
 
 
-def _show(findings: Findings, tested: bool) -> None:
+def _show(findings: Findings, tested: bool, cells: bool) -> None:
     terminal.show_summary(findings.estimates)
-    if len(findings.hazard_ratios):
-        terminal.show_table(findings.hazard_ratios, "Hazard ratios")
     if tested and (test := findings.test):
-        terminal.say("\n".join([test.headline, *map(naming_flags, test.notes)]) + "\n")
-        if len(test.table) <= 60 or findings.test_options:
-            terminal.show_table(test._summary())
+        more = [] if cells else ["--cells shows the observed and expected counts."]
+        terminal.say("\n".join([test.headline, *map(naming_flags, test.notes), *more]))
+        if cells:
+            terminal.show_table(test._summary(), " ")
+    elif tested:
+        terminal.say(f"There is no chi-squared test. {naming_flags(findings.lacking['test'])}")
 
 
 def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:

@@ -144,6 +144,7 @@ _RESULTS = [
     Setting("intervals", str, '"profile"', "METHOD",
             "log (the default), wald, profile or bootstrap."),
     Setting("test", bool, "false", "", "Whether to print Pearson's chi-squared test."),
+    Setting("cells", bool, "true", "", "Whether to print its observed and expected counts."),
     Setting("by", str | list[str] | dict[str, list[float]], '["age", "sex"]', "NAMES",
             "What divides the test's cells: state alone, age, time, interval or columns.",
             spell.word_or("state", "state", spell.items)),

@@ -83,6 +83,7 @@ def _padded(cells: Iterable[str], right: bool) -> list[str]:
 
 
 def show_summary(summary: Summary) -> None:
+    summary = summary._view()
     say("\n".join(summary.heading) + "\n")
     show_table(summary)
     say("\n".join(summary.remarks) + "\n")

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 from typing import Any
 
 from fastmsm.report.markup import Html, joined, paragraph, tag
-from fastmsm.report.plots.style import off_screen
+from fastmsm.report.plots.style import off_screen, with_own_letters
 from fastmsm.report.standard_tables import Findings
 
 _SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider ones scroll.
@@ -31,11 +30,12 @@ def _svg(findings: Findings, kind: str, options: dict[str, Any]) -> tuple[Html, 
     # Text stays text, so the browser finds glyphs for any script. The salt makes ids repeatable.
     settings = {"svg.fonttype": "none", "svg.hashsalt": kind}
     stream = io.StringIO()
-    with matplotlib.style.context(["default", settings]), off_screen(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with matplotlib.style.context(["default", settings]), off_screen():
         drawing = findings.fit.plot(kind, **options).figure
         drawing.savefig(stream, format="svg", bbox_inches="tight")
-    whole = re.sub(r"(?s)<metadata>.*?</metadata>", "", stream.getvalue(), count=1)
+    whole = re.sub(
+        r"(?s)<metadata>.*?</metadata>", "", with_own_letters(stream.getvalue()), count=1
+    )
     opening = re.search(r'<svg [^>]*(viewBox="0 0 ([\d.]+) [\d.]+")[^>]*>', whole)
     assert opening is not None
     body = re.sub(r'<g id="[^"]*"', "<g", whole[opening.end() :])  # they repeat from plot to plot

@@ -39,8 +39,10 @@ def paragraph(*sentences: str, class_: str = "") -> Html | None:
     return tag("p", text, class_=class_) if text else None
 
 
-def table(frame: pd.DataFrame, caption: str = "", **headings: str) -> Html:
+def table(frame: pd.DataFrame | None, caption: str = "", **headings: str) -> Html | None:
     """It scrolls sideways on a narrow screen, so that no number is broken."""
+    if frame is None:
+        return None
     text, n_labels, is_number = as_text(frame, digits=4)
     kinds = ["number" if number else "" for number in is_number]
     names = ((_HEADINGS | headings).get(n, n[:1].upper() + n[1:]) for n in map(str, text.columns))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from importlib.resources import files
 
 from fastmsm._version import __version__
@@ -12,6 +13,8 @@ from fastmsm.report.markup import Html, paragraph, tag
 from fastmsm.report.sections import SECTIONS
 from fastmsm.report.standard_tables import Findings
 
+# matplotlib's settings belong to the whole process, and its text is not safe on threads.
+_ONE_AT_A_TIME = threading.Lock()
 # The policy forbids scripts and fetches, whatever a label might hold.
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -22,7 +25,7 @@ _HEAD = Html(
 
 def write_report(path: FilePath, findings: Findings, title: str | None = None) -> None:
     """Write the page whole or not at all."""
-    with held_warnings() as caught:
+    with _ONE_AT_A_TIME, held_warnings() as caught:
         parts = {heading: section(findings) for heading, section in SECTIONS.items()}
     raised = {str(warning): type(warning) for warning in caught}
     doubts = (ConvergenceWarning, IdentifiabilityWarning)

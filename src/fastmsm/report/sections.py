@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Callable
 
-from fastmsm.errors import listing
 from fastmsm.report.figures import figure
 from fastmsm.report.markup import Html, paragraph, table
 from fastmsm.report.methods import methods_paragraph
@@ -37,7 +35,7 @@ def _data(findings: Findings) -> Parts:
     return [
         paragraph(f"{facts.n_people:,.10g} people, in {facts.n_rows:,} rows{source}.", span),
         *map(paragraph, facts.notes),
-        table(overview.table, facts.design.counted) if overview else None,
+        table(findings.observed, facts.design.counted),
     ]
 
 
@@ -53,21 +51,10 @@ def _estimates(findings: Findings) -> Parts:
     return [table(findings.estimates, **_limits(findings)), paragraph(*notes, class_="note")]
 
 
-def _reference_levels(findings: Findings) -> list[str]:
-    """Of each factor, the one level that has no effect to its name."""
-    coding, found = findings.solution.parameters.coding, []
-    for factor, levels in ChainMap(*reversed(coding.categories.values())).items():
-        unnamed = [level for level in levels if f"{factor}[T.{level}]" not in coding.columns]
-        found += [f"{factor} = {unnamed[0]}"] if len(unnamed) == 1 else []
-    return found
-
-
 def _hazard_ratios(findings: Findings) -> Parts:
     if findings.hazard_ratios.empty:
         return []
-    note = "Each is for one more unit of the covariate, or against its reference level."
-    if references := _reference_levels(findings):
-        note += f" The reference levels are {listing(references, 30)}."
+    note = "Each is for one more unit of the covariate, or for one level against another."
     if findings.model.effect == "scale":
         note += " Where the rate does not merely multiply the hazard, they are ratios of rates."
     # The plot would work slow intervals out again, and must not show others than the table's.
@@ -137,7 +124,7 @@ def _goodness(findings: Findings) -> Parts:
         paragraph(test.headline.replace("Pearson chi-squared", "Pearson's χ² ="), class_="verdict"),
         paragraph(*test.notes, class_="note"),
         figure(findings, kind, caption, **options),
-        table(test._summary(), "Observed and expected counts, with Pearson's residuals."),
+        table(findings.cells, "Observed and expected counts, with Pearson's residuals."),
     ]
 
 

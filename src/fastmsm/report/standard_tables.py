@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from fastmsm.errors import ModelError
-from fastmsm.labels import as_label, find_label
+from fastmsm.labels import find_label
 from fastmsm.model.user_values import covariate_table
+from fastmsm.results.display import absorbing_last
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.summary import Summary
+from fastmsm.results.parameter_table import ParameterTable, person_in_words
 
 Result = TypeVar("Result")
 
@@ -55,7 +56,7 @@ class Findings:
     @property
     def whom(self) -> str:
         """The covariate values that predictions are for, as in "sex = 1, bmi = 25"."""
-        return ", ".join(f"{name} = {as_label(v)}" for name, v in (self.person or {}).items())
+        return person_in_words(self.person or {})
 
     def attempt(self, what: str, work: Callable[[], Result]) -> Result | None:
         """One part that can't be had must not cost the user all the others."""
@@ -66,15 +67,23 @@ class Findings:
             return None
 
     @cached_property
-    def estimates(self) -> Summary:
-        return cast(Summary, self.fit.summary(self.level, self.method))
+    def estimates(self) -> ParameterTable:
+        summary = self.fit.summary(self.level, self.method)
+        table = ParameterTable.of(summary, self.fit, self.level)
+        table.heading, table.remarks, table.person = summary.heading, summary.remarks, self.person
+        return table
 
     @cached_property
     def hazard_ratios(self) -> pd.DataFrame:
-        """From `estimates`, so that slow intervals are not worked out twice."""
-        effects = self.estimates.loc[self.fit.hazard_ratios().index, ["estimate", "lower", "upper"]]
+        return self._ratios(self.fit.hazard_ratios())
+
+    def _ratios(self, quick: pd.DataFrame) -> pd.DataFrame:
+        """With the limits of `estimates`, so that slow intervals are not worked out twice."""
         with np.errstate(over="ignore"):
-            return pd.DataFrame(np.exp(effects)).rename(columns={"estimate": "hazard_ratio"})
+            limits = {
+                end: np.exp(self.estimates.loc[quick.index, end]) for end in ("lower", "upper")
+            }
+        return ParameterTable.of(quick.assign(**limits), self.fit, self.level)
 
     @cached_property
     def sojourn(self) -> pd.DataFrame | None:
@@ -88,7 +97,7 @@ class Findings:
         self, what: str, predict: Callable[..., pd.DataFrame], keys: list[str]
     ) -> pd.DataFrame | None:
         table = self.attempt(what, lambda: predict(self.start, self.person, level=self.level))
-        return None if table is None else table.set_index(keys)
+        return None if table is None else absorbing_last(table.set_index(keys), self.model)
 
     @cached_property
     def test(self) -> GoodnessOfFit | None:
@@ -97,6 +106,16 @@ class Findings:
             options.setdefault("by", self.saved.facts.design.cells)
         test: Callable[[], GoodnessOfFit] = partial(self.fit.goodness_of_fit, **options)
         return test() if self.test_options else self.attempt("test", test)
+
+    @property
+    def cells(self) -> pd.DataFrame | None:
+        """The test's counts, for reading."""
+        test = self.test and replace(self.test, table=absorbing_last(self.test.table, self.model))
+        return test._summary() if test else None
+
+    @property
+    def observed(self) -> pd.DataFrame | None:
+        return absorbing_last(self.overview.table, self.model) if self.overview else None
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the names in TABLES. The first holds what the others can't be read without."""
@@ -112,8 +131,8 @@ class Findings:
             pd.DataFrame(self.estimates),
             self.hazard_ratios,
             sojourn,
-            self.overview.table if self.overview else None,
-            test.table if test else None,
+            self.observed,
+            self.cells,
             self.fit.cov,
         )
         named = zip(TABLES, found, strict=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastmsm.model.structure import Structure
 from fastmsm.results.summary import Summary
 
 
@@ -36,7 +37,10 @@ def as_text(table: pd.DataFrame, digits: int = 5) -> tuple[pd.DataFrame, int, li
 
     A column of blanks, such as notes where there are none, is left out.
     """
-    own = table._formats().get("formatters", {}) if isinstance(table, Summary) else {}
+    own = {}
+    if isinstance(table, Summary):
+        table = table._view()
+        own = table._formats().get("formatters", {})
     flat, n_labels = with_labels(table)
     flat = flat.loc[:, [not len(c) or not c.isin([""]).all() for _, c in flat.items()]]
     is_number = [i >= n_labels and kind.kind in "iuf" for i, kind in enumerate(flat.dtypes)]
@@ -68,3 +72,15 @@ def plain(value: Any) -> Any:
     if value is None or value is pd.NA:
         return None
     return value if isinstance(value, str | int | float) else str(value)
+
+
+def reading_order(model: Structure) -> list[int]:
+    """The states' positions, with the absorbing ones last."""
+    return sorted(range(len(model.states)), key=lambda r: model.states[r] in model.absorbing)
+
+
+def absorbing_last(table: pd.DataFrame, model: Structure) -> pd.DataFrame:
+    """Where the last level of the index is a state: the absorbing ones end each group of rows."""
+    index: Any = table.index
+    group = pd.factorize(index.droplevel(-1))[0] if index.nlevels > 1 else np.zeros(len(index))
+    return table.iloc[np.lexsort((index.get_level_values(-1).isin(model.absorbing), group))]

@@ -6,6 +6,7 @@ import pandas as pd
 
 from fastmsm.errors import listing
 from fastmsm.model.structure import Structure
+from fastmsm.results.display import reading_order
 from fastmsm.results.summary import Summary
 
 
@@ -14,8 +15,9 @@ def describe(model: Structure) -> Summary:
     rows = [(m.family.words, m.family.definition, m.formula or "") for m in model.transitions]
     names = pd.Index([move.name for move in model.transitions], name="transition")
     table = Summary(rows, names, ["hazard", "definition", "covariates"])
+    states = [model.states[r] for r in reading_order(model)]
     absorbing = f" Nobody leaves {listing(model.absorbing, 30)}." if model.absorbing else ""
-    table.heading = [f"States: {listing(model.states, 60)}.{absorbing}"]
+    table.heading = [f"States: {listing(states, 60)}.{absorbing}"]
     misread = (f"{model.states[r]} as {model.states[s]}" for r, s in model.misread)
     table.remarks = [
         *(f"One value is shared by {listing(group, 30)}." for group in model.shared),

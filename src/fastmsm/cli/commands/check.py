@@ -12,7 +12,7 @@ import pandas as pd
 from fastmsm.api import Model
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import Data, data_file, model_of, study_of, transitions_of
-from fastmsm.cli.flags import with_settings
+from fastmsm.cli.flags import remark_idle, with_settings
 from fastmsm.cli.outputs import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
@@ -39,6 +39,8 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
     """
     study = study_of(data_file(data, settings), settings)
     has_model = bool(transitions_of(settings["model"], study))
+    if not has_model:
+        remark_idle(settings, "model", settings["model"], "no --transitions were given")
     model = model_of(settings, study) if has_model else _any_move(study)
     try:
         records = study.check(model)

@@ -11,7 +11,7 @@ import typer
 
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
-from fastmsm.cli.flags import with_settings
+from fastmsm.cli.flags import remark_idle, with_settings
 from fastmsm.cli.outputs import Json, Out, check_out
 from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
 from fastmsm.cli.settings import Settings
@@ -98,6 +98,7 @@ def predict(
         raise ModelError(f"--what {what} needs --times, as in 1,5,10 or 40..80:10.")
     table = method(**asked, covariates=covariates, level=settings["results"].get("level", 0.95))
     if not saved:
+        remark_idle(settings, "results", ["level"], "given values have no intervals")
         table = table.drop(columns=["se", "lower", "upper"], errors="ignore")
     if isinstance(covariates, Table):
         table = _beside_people(table, covariates.frame)

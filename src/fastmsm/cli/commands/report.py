@@ -32,7 +32,6 @@ def report(
     The chi-squared test needs the data. For that, use fastmsm fit --report.
     """
     fit = load(saved)
-    settings["results"] = {k: v for k, v in settings["results"].items() if k in ("at", "level")}
     presentation = Presentation(settings, report=out or saved.with_suffix(".html"), export=export)
     presentation.check(saved)
     terminal.remark_written(*presentation.write(presentation.findings(fit)))

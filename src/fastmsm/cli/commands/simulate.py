@@ -59,7 +59,7 @@ def simulate(
     predictor = predictor_of(saved, settings)
     model, params = cast(Model, predictor.model), predictor.params
     covariates = people_of(model, people, settings)
-    options = {key: value for key, value in settings["study"].items() if key in _OF_STUDY}
+    options = dict(settings["study"])
     if "sampling" in options:
         fractions = by_state(model, options["sampling"], "sampling")
         options["sampling"] = [spell.number(fraction, "sampling") for fraction in fractions]

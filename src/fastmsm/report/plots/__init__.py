@@ -5,10 +5,11 @@ A kind is a function `(fit, ax, **options) -> Axes`, where `ax` may be None. It 
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from fastmsm.errors import ModelError, suggestion
+from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.model.parameters import Params
 from fastmsm.model.structure import Structure
 from fastmsm.prediction.predictor import Predictor
@@ -46,13 +47,33 @@ def draw(fit: Any, kind: str | None, ax: Axes | None, options: Mapping[str, Any]
         kind = fit.facts.design.plot
         if any(fit.model.formulas) and fit._predictor.records is None and not options:
             kind = "forest"  # there is nobody to draw curves for
-    return _kind(kind)(fit._predictor if kind in _OF_PARAMETERS else fit, ax, **options)
+    return _drawn(kind, fit._predictor if kind in _OF_PARAMETERS else fit, ax, options)
 
 
-def _kind(name: str) -> Callable[..., Axes]:
-    if name not in KINDS:
-        raise ModelError(f"There is no plot {name!r}. {suggestion(name, KINDS)}")
-    return KINDS[name]
+def _drawn(kind: str, source: Any, ax: Axes | None, options: Mapping[str, Any]) -> Axes:
+    if kind not in KINDS:
+        raise ModelError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    taken = options_of(kind)
+    for name in options:
+        if name not in taken:
+            others = [other for other in KINDS if name in options_of(other)]
+            raise ModelError(
+                f"The plot {kind!r} takes no {name}=. {suggestion(name, taken)}"
+                + (f" These plots take it: {listing(others)}." if others else "")
+            )
+    return KINDS[kind](source, ax, **options)
+
+
+def options_of(kind: str) -> list[str]:
+    """A plot's named arguments, and those of the TypedDict that its `**options` unpack."""
+    plot, names = KINDS[kind], []
+    for argument in list(inspect.signature(plot).parameters.values())[2:]:
+        if argument.kind is argument.VAR_KEYWORD:
+            typed = argument.annotation.removeprefix("Unpack[").removesuffix("]")
+            names += plot.__globals__[typed].__annotations__
+        else:
+            names.append(argument.name)
+    return names
 
 
 def draw_given(
@@ -63,4 +84,4 @@ def draw_given(
         params, kind = None, params
     if kind in KINDS.keys() - _OF_PARAMETERS.keys():
         raise ModelError(f"The plot {kind!r} needs a fit. Use model.fit(study).plot({kind!r}).")
-    return _kind(kind)(Predictor(model, params=params), ax, **options)
+    return _drawn(kind, Predictor(model, params=params), ax, options)

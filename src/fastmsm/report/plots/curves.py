@@ -21,6 +21,7 @@ from fastmsm.prediction.probabilities import occupancy_of
 from fastmsm.prediction.quantities import Amounts
 from fastmsm.report.plots import style
 from fastmsm.report.plots.scenario import Course, Scenario
+from fastmsm.results.display import reading_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,26 +33,32 @@ _LOG_SCALE_FROM = 100  # a ratio of hazards
 
 
 def plot_occupancy(
-    predictor: Predictor, ax: Axes | None, *, observed: bool = True, **options: Unpack[Course]
+    predictor: Predictor,
+    ax: Axes | None,
+    *,
+    from_state: Any = None,
+    observed: bool = True,
+    **options: Unpack[Course],
 ) -> Axes:
     """Each state's share, with bands, and the shares that a cross-section saw."""
     states = np.array(predictor.model.states)
-    scenario = Scenario.of(predictor, options)
+    scenario = Scenario.of(predictor, options, from_state)
     notes, shown, shares = [scenario.origin, scenario.whom], np.ones(len(states), bool), None
     if observed and scenario.is_of_data and predictor.records and (solution := predictor.solution):
         reach = critical_value(options.get("level") or 0.95)
         if shares := predictor.records.observed_shares(solution.parameters, solution.x, reach):
             shown, notes = shares.shown, [*notes, *shares.notes]
+    order = [r for r in reading_order(predictor.model) if shown[r]]
     with np.errstate(invalid="ignore"):  # at a time when everyone is truncated
         band = scenario.band(
-            occupancy_of(scenario.ask), lambda a: Amounts.chances(a.value[:, shown])
+            occupancy_of(scenario.ask), lambda a: Amounts.chances(a.value[:, order])
         )
     ax = style.axes(ax)
-    handles = _draw_curves(ax, scenario.times, band, states[shown].tolist())
+    handles = _draw_curves(ax, scenario.times, band, states[order].tolist())
     if shares and shares.observed is not None:
-        for i, state in enumerate(np.flatnonzero(shown).tolist()):
+        for i, state in enumerate(order):
             handles[i] = (handles[i], _draw_shares(ax, shares, state, i))
-    style.legend(ax, handles, states[shown].tolist(), "State")
+    style.legend(ax, handles, states[order].tolist(), "State")
     ax.set_ylim(-0.02, 1.02)
     label = "Share of people"
     if not shown.all():
@@ -67,11 +74,14 @@ def _draw_shares(ax: Axes, shares: Any, state: int, i: int) -> Any:
     return ax.plot(shares.age, shares.observed[:, state], **style.points(i))[0]
 
 
-def plot_stacked(predictor: Predictor, ax: Axes | None, **options: Unpack[Course]) -> Axes:
+def plot_stacked(
+    predictor: Predictor, ax: Axes | None, *, from_state: Any = None, **options: Unpack[Course]
+) -> Axes:
     """The states' shares, one on top of another."""
-    states = predictor.model.states
-    scenario = Scenario.of(predictor, options | {"level": None})
-    shares = scenario.band(occupancy_of(scenario.ask)).estimate
+    order = reading_order(predictor.model)
+    states = [predictor.model.states[r] for r in order]
+    scenario = Scenario.of(predictor, options | {"level": None}, from_state)
+    shares = scenario.band(occupancy_of(scenario.ask)).estimate[:, order]
     ax, tops = style.axes(ax), shares.cumsum(axis=1)
     layers = [
         ax.fill_between(scenario.times, tops[:, i] - shares[:, i], tops[:, i], **style.area(i))
@@ -89,6 +99,7 @@ def plot_paths(
     predictor: Predictor,
     ax: Axes | None,
     *,
+    from_state: Any = None,
     max_moves: int | None = None,
     months: bool = False,
     observed: bool = True,
@@ -100,7 +111,7 @@ def plot_paths(
         max_moves = _MOVES_SHOWN
     if max_moves is not None:
         notes.append(f"Paths of up to {max_moves} moves.")
-    firsts = chosen_states(model, options.pop("from_state", None), "from_state")
+    firsts = chosen_states(model, from_state, "from_state")
     paths = paths_from(model, firsts, max_moves)
     if len(paths) > _MOST_PATH_BANDS and "level" not in options:
         options["level"] = None
@@ -141,7 +152,8 @@ def plot_hazards(
     **options: Unpack[Course],
 ) -> Axes:
     """Each transition's hazard. The scale is logarithmic if they are far apart, or by `log`."""
-    if options.get("start") is None and np.ndim(times := options.get("times", [])) and len(times):
+    times: Any = options.get("times")
+    if options.get("start") is None and np.ndim(times) and np.size(times):
         options["start"] = np.min(times)
     known = [move.name for move in predictor.model.transitions]
     chosen = [_transition(known, name) for name in one_or_many(transitions) or known]

@@ -144,7 +144,7 @@ def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
 def _size(text: str, points: float) -> Floats:
     from matplotlib import font_manager, textpath
 
-    font, lines = font_manager.FontProperties(size=points), text.splitlines()
+    font, lines = font_manager.FontProperties(size=points), style.measurable(text).splitlines()
     measure = textpath.text_to_path.get_text_width_height_descent
     width = max((measure(line, font, ismath=False)[0] for line in lines), default=0)
     return np.array([width / 72, 1.2 * points * len(lines) / 72])

@@ -9,19 +9,14 @@ import pandas as pd
 
 from fastmsm.errors import ModelError
 from fastmsm.report.plots import style
+from fastmsm.results.effect_names import column_labels
+from fastmsm.results.parameter_table import NOT_DETERMINED
+from fastmsm.results.summary import interval_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WIDEST = 1e3  # an interval that goes further from the estimates than this runs off the plot
-
-
-def _in_figures(ratio: float, lower: float, upper: float) -> str:
-    """With as many digits as it takes to tell the limits apart."""
-    width = (upper - lower) / ratio if 0 < ratio < np.inf else 1
-    digits = max(3, int(3 - np.log10(width))) if 0 < width < 0.1 else 3
-    shown = (f"{number:#.{digits}g}".removesuffix(".") for number in (ratio, lower, upper))
-    return "{} ({} to {})".format(*shown)
 
 
 def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str = "log") -> Axes:
@@ -32,7 +27,8 @@ def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str =
     if table.empty:
         raise ModelError('The model has no covariates, so no hazard ratios. Try plot("hazards").')
     effects = [fit.solution.parameters.by_name[name] for name in table.index]
-    moves, columns = [p.acts_on for p in effects], [p.column for p in effects]
+    labels = column_labels(fit.solution.parameters.coding)
+    moves, columns = [p.acts_on for p in effects], [labels[p.column] for p in effects]
     group = pd.factorize(np.array(columns))[0]
     order = np.argsort(group, kind="stable")
     places = np.arange(len(table)) + 0.6 * group[order]
@@ -53,8 +49,8 @@ def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str =
     ax.hlines(places[known], shown[0], shown[1], colour, linewidth=1.6)
     ax.plot(ratio[known], places[known], "s", color=colour, markersize=5)
     ax.set(xlim=(left, right), ylim=(places[-1] + 0.7, -0.7))
-    labels = [style.plain(f"{columns[i]}:  {moves[i].replace('>', ' > ')}") for i in order]
-    ax.set_yticks(places, labels)
+    rows = (f"{columns[i]},  {moves[i].replace('>', ' > ')}" for i in order)
+    ax.set_yticks(places, list(map(style.plain, rows)))
     ax.tick_params(axis="y", length=0)
     if right / left < 3:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6 if right / left > 1.001 else 3))
@@ -62,8 +58,9 @@ def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str =
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
-    for place, *numbers, is_known in zip(places, ratio, lower, upper, known, strict=True):
-        text = _in_figures(*numbers) if is_known else "no interval"
+    for i, place, *numbers, is_known in zip(order, places, ratio, lower, upper, known, strict=True):
+        lacking = NOT_DETERMINED if table.index[i] in fit.unidentified else "no interval"
+        text = interval_text(*numbers) if is_known else lacking
         where = ax.get_yaxis_transform()
         ax.text(1.02, place, text, transform=where, va="center", fontsize="small")
     scales = model.effect == "scale" and not all(m.family.rate_is_factor for m in model.transitions)

@@ -15,9 +15,16 @@ if TYPE_CHECKING:
 
 
 def plot_profile(
-    fit: Any, ax: Axes | None, name: str | None = None, level: float = 0.95, **options: Any
+    fit: Any,
+    ax: Axes | None,
+    name: str | None = None,
+    level: float = 0.95,
+    *,
+    values: Any = None,
+    points: int = 25,
+    executor: Any = None,
 ) -> Axes:
-    """`options` are those of `Fit.profile`."""
+    """The options are those of `Fit.profile`."""
     parameters, solution = fit.solution.parameters, fit.solution
     if name is None:
         raise ModelError(
@@ -25,7 +32,9 @@ def plot_profile(
             + suggestion("", parameters.names)
         )
     parameter, cut = parameters.find(name, "profile"), critical_value(level) ** 2
-    table = fit.profile(name, level=level, **options).sort_values("value")
+    table = fit.profile(name, values, level=level, points=points, executor=executor).sort_values(
+        "value"
+    )
     low, high = fit.conf_int(level, "profile", parameters=name).iloc[0]
     ax = style.axes(ax)
     handles, labels = ax.plot(table["value"], table["deviance"], **style.line(0)), ["profile"]

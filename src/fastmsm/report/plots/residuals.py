@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,17 @@ if TYPE_CHECKING:
 _MOST_LABELS = 45
 
 
-def plot_residuals(fit: Any, ax: Axes | None, **options: Any) -> Axes:
+class TestOptions(TypedDict, total=False):
+    """The arguments of `Fit.goodness_of_fit`."""
+
+    by: Any
+    rule: str
+    min_expected: float | None
+    replicates: int | None
+    seed: Any
+
+
+def plot_residuals(fit: Any, ax: Axes | None, **options: Unpack[TestOptions]) -> Axes:
     """Those of `fit.goodness_of_fit(**options)`."""
     test = fit.goodness_of_fit(**options)
     return draw_residuals(test.table, test.headline, ax)

@@ -27,7 +27,6 @@ class Course(Options, total=False):
     times: Any
     start: float | None
     covariates: Any
-    from_state: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +41,9 @@ class Scenario:
     is_of_data: bool  # the curves are for the people in the data
 
     @classmethod
-    def of(cls, predictor: Predictor, given: Course) -> Scenario:
+    def of(cls, predictor: Predictor, given: Course, from_state: Any = None) -> Scenario:
         model, records, options = predictor.model, predictor.records, cast(Any, dict(given))
-        times, start, covariates, from_state = (
-            options.pop(name, None) for name in ("times", "start", "covariates", "from_state")
-        )
+        times, start, covariates = (options.pop(k, None) for k in ("times", "start", "covariates"))
         first, last, born_in = records.span if records else (0.0, -np.inf, None)
         is_of_data = records is not None and covariates is None and from_state is None
         is_of_data &= start is None or bool(np.all(start == first))

@@ -5,6 +5,7 @@ matplotlib is slow to load, so nothing here imports it until a plot is drawn.
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ _DASHES += [(0, (5, 1.4, 1, 1.4, 1, 1.4)), (0, (12, 2)), (0, (1, 3.5)), (0, (9, 
 _MARKERS = "os^DvP<X>"
 _AREAS = ["#dfe9f3", "#e8934a", "#2b6a70", "#e9c9e2", "#5f8fc4", "#4a3b52", "#f3e5a5", "#8c8c8c"]
 _HATCHES = ["", "", "", "..", "//", "", "xx", "\\\\", "--"]
+_UNSEEN = {ord(f"{digit:x}"): 0xFE00 + digit for digit in range(16)}  # variation selectors
 
 _is_off_screen = ContextVar("off screen", default=False)
 
@@ -56,7 +58,33 @@ def inches(ax: Axes) -> tuple[float, float]:
 
 def plain(label: object) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
-    return str(label).replace("$", r"\$")
+    return measurable(str(label)).replace("$", r"\$")
+
+
+def measurable(text: str) -> str:
+    """Off screen, a letter that the font lacks becomes a square and its code, which has no width.
+
+    The browser will find a glyph, so matplotlib's warning would be false, and silencing that would
+    touch the warning filters of every thread.
+    """
+    if text.isascii() or not _is_off_screen.get():
+        return text
+    from matplotlib import font_manager
+
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    return "".join(
+        c if c == "\n" or font.get_char_index(ord(c)) else f"■{ord(c):06x}".translate(_UNSEEN)
+        for c in text
+    )
+
+
+def with_own_letters(svg: str) -> str:
+    """Undo `measurable`."""
+    return re.sub(
+        "■([\ufe00-\ufe0f]{6})",
+        lambda code: chr(int("".join(f"{ord(digit) & 15:x}" for digit in code[1]), 16)),
+        svg,
+    )
 
 
 def line(i: int) -> dict[str, Any]:
