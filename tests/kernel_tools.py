@@ -10,11 +10,12 @@ from fastmsm import reference
 from fastmsm._kernels import compiled
 from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.covariates import Coding
+from fastmsm.model.families import family_named
 from fastmsm.model.parameters import Parameters
 
 BUILDS = {name: compiled.build_for(name).Kernel for name in compiled.available()}
 ENGINES = {**BUILDS, "reference": reference.Kernel}
-FAMILIES = ["exponential", "weibull", "loglogistic", "gamma", "linear", "gompertz"]
+FAMILIES = ["exponential", "weibull", "loglogistic", "gamma", "linear", "gompertz", "lognormal"]
 
 
 def laid_out(model, params):
@@ -87,11 +88,16 @@ def random_model(rng, structure, stiff=False):
     }[structure]
     families = {f"{r}>{s}": choices(r)[rng.integers(len(choices(r)))] for r, s in moves}
     shares = structure == "clock" and one != "linear" and len(moves) > 1
+    effect = rng.choice(["hazard", "scale"])
+    formulas = {m: "z" for m, f in families.items() if effect == "hazard" or _has_rate(f)}
+    if structure != "clock":
+        names = [p.name for p in fm.Model(families).hazard_parameters]
+        formulas |= {name: "z" for name in names if rng.random() < 0.2}
     model = fm.Model(
         families,
-        covariates="z",
+        covariates=formulas,
         shared=[[f"{move}.shape" for move in families]] if shares else [],
-        effect=rng.choice(["hazard", "scale"]),
+        effect=effect,
     )
     params, tied, draw = {}, rng.random() < 0.3, rng.random()
     for move in model.transitions:
@@ -99,8 +105,15 @@ def random_model(rng, structure, stiff=False):
             drawn = log_uniform(rng, 1e-3, 1e3) if stiff else log_uniform(rng, 0.05, 2)
             params[f"{move.name}.{rate}"] = 0.5 if tied and not stiff else drawn
         draw = draw if shares else rng.random()
-        if move.family.shapes:
-            signed = move.family.name == "gompertz"
-            params[f"{move.name}.shape"] = 2 * draw - 1 if signed else 0.3 * 10**draw
-        params[f"{move.name}:z"] = rng.normal(0, 0.5)
-    return model, params
+        name = move.family.name
+        if name == "lognormal":
+            params[f"{move.name}.meanlog"] = -np.log(params[f"{move.name}.meanlog"])
+        for shape in move.family.shapes:
+            params[f"{move.name}.{shape.name}"] = (
+                2 * draw - 1 if name == "gompertz" else 0.3 * 10**draw
+            )
+    return model, params | {f"{key}:z": rng.normal(0, 0.5 - 0.3 * ("." in key)) for key in formulas}
+
+
+def _has_rate(family):
+    return family_named(family).level.kind == "rate"
