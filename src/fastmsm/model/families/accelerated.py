@@ -79,12 +79,9 @@ class Gamma(Accelerated):
     def advance(self, start: Floats, amount: Floats, /, *values: Values) -> Values:
         rate, shape = np.exp(values[0]), values[1]
         survival = special.gammaincc(shape, rate * start) * np.exp(-amount)
-        # Where survival underflows, solve x - (shape - 1) log x = const, its asymptote.
-        far, tail = survival < 1e-300, np.maximum(rate * start, shape)
-        guess = tail + amount
-        for _ in range(30 * bool(far.any())):
-            guess = tail + amount + (shape - 1) * np.log(guess / tail)
-        return np.maximum(np.where(far, guess, special.gammainccinv(shape, survival)) / rate, start)
+        if ((survival < 1e-300) | (amount < 1e-9)).any():  # it has underflowed, or lost the amount
+            return super().advance(start, amount, *values)
+        return np.maximum(special.gammainccinv(shape, survival) / rate, start)
 
     def density(self, log_factor: float, /, *values: float) -> Density | None:
         rate, shape, excess = exp(values[0]), values[1], exp(log_factor) - 1

@@ -169,6 +169,25 @@ class Varying(Family):
         both = np.logaddexp(self.log_hazard(first, *values), self.log_hazard(second, *values))
         return np.where(short, both + np.log(length / 2), logs)
 
+    def advance(self, start: Floats, amount: Floats, /, *values: Values) -> Values:
+        """By Newton-Raphson on the log of the wait, kept inside a bracket."""
+        start, amount, *values = np.broadcast_arrays(start, amount, *values)  # type: ignore[assignment]
+        low, high = np.full((2, len(start)), [[-700.0], [700.0]])
+        log_wait, rows = np.zeros(len(start)), np.arange(len(start))
+        for trial in range(200):
+            v, own = log_wait[rows], [value[rows] for value in values]
+            logs = self.log_cumulative(start[rows], np.exp(v), *own)
+            excess = logs - np.log(amount[rows])
+            low[rows], high[rows] = np.where(excess < 0, [v, high[rows]], [low[rows], v])
+            step = excess * np.exp(logs - v - self.log_hazard(start[rows] + np.exp(v), *own))
+            is_safe = (
+                (low[rows] <= v - step) & (v - step <= high[rows]) & (trial % 4 < 3 or trial < 12)
+            )
+            log_wait[rows] = np.where(is_safe, v - step, (low + high)[rows] / 2)
+            if not (rows := rows[abs(log_wait[rows] - v) > 1e-12]).size:
+                break
+        return np.where(log_wait > 699, np.inf, start + np.exp(log_wait))
+
 
 def increasing(given: object) -> tuple[float, ...]:
     """The numbers, if they are finite and in increasing order; else nothing."""
