@@ -16,6 +16,7 @@ from fastmsm.model.parameters import Parameters
 BUILDS = {name: compiled.build_for(name).Kernel for name in compiled.available()}
 ENGINES = {**BUILDS, "reference": reference.Kernel}
 FAMILIES = ["exponential", "weibull", "loglogistic", "gamma", "linear", "gompertz", "lognormal"]
+FAMILIES += ["gengamma", "spline:0.3:0.9:1.4:2"]
 
 
 def laid_out(model, params):
@@ -105,15 +106,14 @@ def random_model(rng, structure, stiff=False):
             drawn = log_uniform(rng, 1e-3, 1e3) if stiff else log_uniform(rng, 0.05, 2)
             params[f"{move.name}.{rate}"] = 0.5 if tied and not stiff else drawn
         draw = draw if shares else rng.random()
-        name = move.family.name
-        if name == "lognormal":
-            params[f"{move.name}.meanlog"] = -np.log(params[f"{move.name}.meanlog"])
-        for shape in move.family.shapes:
-            params[f"{move.name}.{shape.name}"] = (
-                2 * draw - 1 if name == "gompertz" else 0.3 * 10**draw
-            )
+        family, level = move.family, f"{move.name}.{move.family.level.name}"
+        if family.level.kind != "rate":
+            params[level] = np.log(params[level]) * (1 if family.rate_is_factor else -1)
+        for i, shape in enumerate(family.shapes):
+            value = 2 * draw - 1 if family.name == "gompertz" else 0.3 * 10**draw
+            params[f"{move.name}.{shape.name}"] = rng.normal() * rng.random() if i else value
     return model, params | {f"{key}:z": rng.normal(0, 0.5 - 0.3 * ("." in key)) for key in formulas}
 
 
 def _has_rate(family):
-    return family_named(family).level.kind == "rate"
+    return family_named(family).level.kind != "location"

@@ -1,5 +1,7 @@
 """Every family against its definition in mpmath: in NumPy, in each engine, and as it is sampled."""
 
+from itertools import pairwise
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from fastmsm.model.rates import Rates
 
 def minus_log(left, gone):
     """-log S, from functions for S and for 1 - S."""
-    return -mp.log1p(-gone()) if gone() < 0.5 else -mp.log(left())
+    return -mp.log1p(-few) if (few := gone()) < 0.5 else -mp.log(left())
 
 
 def of_gamma(shape, x, upper=True):
@@ -28,6 +30,37 @@ def of_normal(w):
     return minus_log(lambda: mp.ncdf(-w), lambda: mp.ncdf(w))
 
 
+def of_prentice(t, mu, sigma, q):
+    w = (mp.log(t) - mu) / sigma
+    if abs(q) > 0.01:
+        return of_gamma(q**-2, mp.exp(q * w) / q**2, q > 0)
+    # To second order in q, which leaves out 1e-16 here.
+    shift = q * (w**2 + 2) / 6 + q**2 * (w**3 - w) / 36
+    return of_normal(w + shift)
+
+
+def of_spline(t, *gamma):
+    """The sum of the rises of exp(spline), on the knots 0.1, 1 and 4."""
+    low, knot, high = mp.log("0.1"), mp.mpf(0), mp.log(4)
+    share = (high - knot) / (high - low)
+
+    def level(x):
+        cubes = [max(x - k, 0) ** 3 for k in (knot, low, high)]
+        inner = cubes[0] - share * cubes[1] - (1 - share) * cubes[2]
+        return mp.exp(gamma[0] + gamma[1] * x + gamma[2] * inner)
+
+    a, b = 3 * gamma[2], -3 * gamma[2] * share
+    roots = [
+        (b * low + sign * mp.sqrt((b * low) ** 2 - first * (b * low**2 + gamma[1]))) / first
+        for first in (b, a + b)
+        for sign in (1, -1)
+    ]
+    x = mp.log(t)
+    stops = sorted(min(mp.re(stop), x) for stop in [*roots, low, x])
+    rises = (max(level(b) - level(a), 0) for a, b in pairwise(stops))
+    return sum(rises) + (level(stops[0]) if gamma[1] > 0 else 0)
+
+
 # By family: the cumulative hazard from time 0, and values out to the limits of the search.
 LAWS = {
     "exponential": (lambda t, rate: rate * t, [(0.3,)]),
@@ -39,6 +72,18 @@ LAWS = {
     "lognormal": (
         lambda t, mean, sd: of_normal((mp.log(t) - mean) / sd),
         [(0.5, 0.8), (-3, 0.1), (0.4, 0.15), (4, 30)],
+    ),
+    "gengamma": (
+        of_prentice,
+        [
+            (0.5, 0.8, q)
+            for q in (-12, -1.3, -0.151, -0.149, -0.02, 0, 1e-7, 0.099, 0.149, 0.16, 2, 9)
+        ]
+        + [(-3, 0.3, 0.14), (3, 0.3, -0.14), (-3, 0.1, -0.14), (1, 8, 0.6)],
+    ),
+    "spline:0.1:1:4": (
+        of_spline,
+        [(-1, 1.5, 0.05), (-1, 0.6, -0.1), (0, 1, 0.19), (0, -0.5, -0.3)],
     ),
 }
 CASES = [(name, values) for name, (_, some) in LAWS.items() for values in some]
@@ -53,7 +98,8 @@ def one_move(name, values):
 
 
 def exact_hazard(name, t, values):
-    return mp.diff(lambda u: LAWS[name][0](u, *values), mp.mpf(t))
+    step, law = mp.mpf(10) ** -12, LAWS[name][0]
+    return (law(t + step, *values) - law(t - step, *values)) / (2 * step)
 
 
 def test_no_family_is_left_out():
@@ -61,13 +107,13 @@ def test_no_family_is_left_out():
 
 
 @each_case
-@mp.workdps(60)
+@mp.workdps(50)
 def test_hazards_and_their_slopes(name, values):
     (layout, phi), values = one_move(name, values), list(map(mp.mpf, values))
     expected = np.array([float(exact_hazard(name, t, values)) for t in TIMES])
     slopes = np.zeros((len(values), len(TIMES)))
     for (j, i), _ in np.ndenumerate(slopes):
-        step = mp.mpf(10) ** -15
+        step = mp.mpf(10) ** -8
         up, down = (
             exact_hazard(name, TIMES[i], [*values[:j], values[j] + shift, *values[j + 1 :]])
             for shift in (step * (abs(values[j]) or 1), -step * (abs(values[j]) or 1))
@@ -84,7 +130,7 @@ def test_hazards_and_their_slopes(name, values):
 
 
 @each_case
-@mp.workdps(60)
+@mp.workdps(50)
 def test_cumulative_hazards_and_their_inverse(name, values):
     (layout, phi), law = one_move(name, values), LAWS[name][0]
     start = np.array([0, 0, 0.4, 1.3, 1.3, 1.7])
@@ -102,7 +148,7 @@ def test_cumulative_hazards_and_their_inverse(name, values):
         assert not missed
         assert_allclose(found[:, 0, 0], np.exp(-expected), 1e-8, 1e-290)
         assert_allclose(found[:, 0, 1], -np.expm1(-expected), 1e-8, 1e-13)
-    drawn = (expected > 1e-6) & (expected < 30)
+    drawn = (expected > 1e-6) & (expected < 30) & (rates.log_hazards(end)[:, 0] > -np.inf)
     assert_allclose(rates.advance(0, start, expected)[drawn], end[drawn], 1e-8)
 
 

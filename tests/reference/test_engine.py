@@ -18,7 +18,7 @@ from fastmsm.reference import Kernel, onset
 EXPONENTIAL, LINEAR, GOMPERTZ, WEIBULL, LOGLOGISTIC, GAMMA = map(
     family_named, ["exponential", "linear", "gompertz", "weibull", "loglogistic", "gamma"]
 )
-CONSTANT, CLOCK, CONVOLUTION, KOLMOGOROV = Propagator
+CONSTANT, CLOCK, CONVOLUTION, KOLMOGOROV, *_ = Propagator
 OCCUPANCY = json.loads((Path(__file__).parent / "occupancy.json").read_text())
 
 
@@ -47,6 +47,9 @@ def build(propagator, moves, effects=(), probabilities=(), **changes):
         closes=np.array(closes, dtype=float),
         slots=ints([range(len(moves)), np.where(shaped, len(moves) + shaped.cumsum() - 1, -1)]).T,
         slot_predictors=ints([[-1, -1]] * len(moves)),
+        slot_columns=ints([[-1, -1]] * len(moves)),
+        restarts=np.zeros(len(moves), bool),
+        shares=ints([[-1] * 3] * len(moves)),
         predictor=ints(range(len(moves))),
         effect_index=ints(len(phi) + np.arange(len(effects))),
         effect_column=ints([0] * len(effects)),

@@ -14,7 +14,7 @@ from fastmsm._kernels.hazards cimport (
     Point,
     credit_flows,
     credit_totals,
-    evaluate,
+    evaluate_in_piece,
     set_node,
 )
 from fastmsm._kernels.lanes cimport (
@@ -230,7 +230,7 @@ cdef inline void set_densities(
             nodes.powers = NULL
             if c.from_zero and not exit_hazard(c, p, exit).shapes_vary:
                 nodes.powers = grid.powers + exit * NODES
-            evaluate(exit_hazard(c, p, exit), &nodes, True, slopes, points)
+            evaluate_in_piece(exit_hazard(c, p, exit), &nodes, True, slopes, points)
             for i in range(NODES):
                 log_survival[i] -= points[i].total - at_start
     for i in range(NODES):
@@ -370,7 +370,7 @@ cdef inline bint leave_root(
     span_ends(span, p.singular, ends, &nodes)
     for exit in range(c.n_exits):
         if exit_hazard(c, p, exit).active:
-            evaluate(exit_hazard(c, p, exit), &nodes, True, slopes, c.ends + 2 * exit)
+            evaluate_in_piece(exit_hazard(c, p, exit), &nodes, True, slopes, c.ends + 2 * exit)
             gathered += c.ends[2 * exit + 1].total - c.ends[2 * exit].total
     if c.shapes_vary or not c.grids_fit:
         fit_grids(c, p)

@@ -49,6 +49,7 @@ from fastmsm._kernels.lanes cimport (
 )
 from fastmsm._kernels.log_chains cimport needs_logs, run_in_logs
 from fastmsm._kernels.process cimport (
+    READ,
     Argument,
     Need,
     Process,
@@ -369,9 +370,9 @@ cdef class Kernel:
                         place = 0
                         for i in range(n_lanes):
                             out[0, first + i, h] = lane(points[h].flow, i)
-                    else:
+                    elif a.use < READ:
                         slope = points[h].by[a.value - a.hazard.value].log_flow
-                    if a.slot >= 0:
+                    if a.slot >= 0 and a.use < READ:
                         place, slope = place + 1, slope_by_phi(self.process, a, slope)
                         for i in range(n_lanes):
                             out[place, first + i, h] = lane(slope, i)

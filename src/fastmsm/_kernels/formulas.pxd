@@ -2,9 +2,18 @@
 #
 # A function fills a `Point` for each node. It may leave out the totals and the slopes unless they
 # are asked for.
-from fastmsm._kernels.hazards cimport Hazard, Nodes, Point
-from fastmsm._kernels.lanes cimport if_less, reciprocal, splat, vabs, vec, vexp, vlog1p, vmin
-from fastmsm._kernels.special cimport Shape, Survival, set_shape, upper_gamma, upper_normal
+from fastmsm._kernels.hazards cimport Hazard, Nodes, Point, constant
+from fastmsm._kernels.lanes cimport if_less, reciprocal, splat, vabs, vec, vexp, vlog1p, vmax, vmin
+from fastmsm._kernels.life_table cimport life_table, next_row
+from fastmsm._kernels.special cimport (
+    Shape,
+    Survival,
+    set_shape,
+    upper_gamma,
+    upper_normal,
+    upper_prentice,
+)
+from fastmsm._kernels.spline cimport next_turn, spline
 
 
 cdef inline int choose_formula(Hazard* hazard, str name) except -1:
@@ -22,18 +31,15 @@ cdef inline int choose_formula(Hazard* hazard, str name) except -1:
         hazard.formula = gamma
     elif name == "lognormal":
         hazard.formula = lognormal
+    elif name == "gengamma":
+        hazard.formula = gengamma
+    elif name == "spline":
+        hazard.formula, hazard.breaks, hazard.uses_factor = spline, next_turn, False
+    elif name == "life table":
+        hazard.formula, hazard.breaks, hazard.constant = life_table, next_row, True
     else:
         raise NotImplementedError(f"The compiled engine has no formula for {name!r}.")
     return 0
-
-
-cdef inline void constant(
-    Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
-) noexcept nogil:
-    cdef int i
-    for i in range(nodes.count):
-        out[i].flow = hazard.factor * nodes.at[i].weight
-        out[i].total = hazard.factor * (nodes.at[i].time - nodes.origin)
 
 
 cdef inline void linear(
@@ -168,3 +174,23 @@ cdef inline void lognormal(
             bend = (w - s.hazard) * inverse
             out[i].by[0].log_flow, out[i].by[1].log_flow = bend, bend * w - inverse
             out[i].by[0].total, out[i].by[1].total = -flow, -flow * w
+
+
+cdef inline void gengamma(
+    Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
+) noexcept nogil:
+    cdef int i
+    cdef vec w, rise, bend, flow, q = hazard.value[2], inverse = reciprocal(hazard.value[1])
+    cdef Survival s
+    hazard.power = inverse / vmax(q, splat(1.0))
+    for i in range(nodes.count):
+        w = vmax((nodes.at[i].log_time - hazard.value[0]) * inverse, splat(-1e50))
+        rise = upper_prentice(<Shape*> hazard.kept, w, q, &s)
+        flow = hazard.factor * s.hazard * inverse
+        out[i].flow, out[i].total = flow * nodes.at[i].weight_over_time, -hazard.factor * s.log
+        if slopes:
+            bend = -rise * inverse
+            out[i].by[0].log_flow, out[i].by[1].log_flow = bend, bend * w - inverse
+            out[i].by[0].total, out[i].by[1].total = -flow, -flow * w
+            out[i].by[2].log_flow = s.log_density_by_shape - s.log_by_shape
+            out[i].by[2].total = -hazard.factor * s.log_by_shape

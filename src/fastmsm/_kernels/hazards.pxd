@@ -2,12 +2,14 @@
 #
 # Every hazard is exp(level) * h0(t; values), where h0 is a function of formulas.pxd. A rate that
 # merely multiplies the hazard is part of `level`, and not among the values.
+from libc.math cimport INFINITY
+
 from fastmsm._kernels.lanes cimport all_zero, if_positive, splat, vec, vlog, vmax
 
 
 cdef enum:
     MOST_VALUES = 12  # families.base.MOST_SHAPES
-    MOST_KEPT = 6
+    MOST_KEPT = 4
 
 
 cdef struct Node:
@@ -44,13 +46,17 @@ cdef struct Hazard:
     double opens
     double closes
     void (*formula)(Hazard*, const Nodes*, bint totals, bint slopes, Point* out) noexcept nogil
-    int n_values
+    vec (*breaks)(Hazard*, vec time) noexcept nogil  # see `next_break`; NULL if there are none
+    const double* constants  # Family.constants
+    int n_values  # that have slopes
     bint active  # in the piece of time at hand
-    bint constant
+    bint constant  # at `factor`. With `breaks`, that holds only inside a piece.
     bint singular
     bint uses_factor
     bint is_power_law  # the total is exp(level) * time ** value[0]
     bint shapes_vary  # by lane
+    bint changed  # the values have, since the formula cleared this
+    bint falls  # the formula's own
     vec value[MOST_VALUES]
     vec by_value[MOST_VALUES]
     vec kept[MOST_KEPT]  # the formula's own, for what it need not work out each time
@@ -60,6 +66,29 @@ cdef inline void evaluate(
     Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
 ) noexcept nogil:
     hazard.formula(hazard, nodes, totals, slopes, out)
+
+
+cdef inline void constant(
+    Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
+) noexcept nogil:
+    cdef int i
+    for i in range(nodes.count):
+        out[i].flow = hazard.factor * nodes.at[i].weight
+        out[i].total = hazard.factor * (nodes.at[i].time - nodes.origin)
+
+
+cdef inline void evaluate_in_piece(
+    Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
+) noexcept nogil:
+    if hazard.constant:
+        constant(hazard, nodes, totals, slopes, out)
+    else:
+        hazard.formula(hazard, nodes, totals, slopes, out)
+
+
+cdef inline vec next_break(Hazard* hazard, vec time) noexcept nogil:
+    """The first time after `time` at which the hazard is not smooth, its window aside."""
+    return splat(INFINITY) if hazard.breaks == NULL else hazard.breaks(hazard, time)
 
 
 cdef inline vec log_of_time(vec time) noexcept nogil:

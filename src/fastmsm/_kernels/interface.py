@@ -11,11 +11,11 @@ at the positions that the `Layout` and the `Chains` name.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,7 @@ class Propagator(IntEnum):
     CLOCK = 1  # generators at all times commute: exp of the cumulative hazards
     CONVOLUTION = 2  # only moves out of `Layout.root` vary, and nothing enters it
     KOLMOGOROV = 3
+    SEMI_MARKOV = 4  # some hazard `restarts`; it has kernels of its own
 
 
 class Ending(IntEnum):
@@ -53,6 +54,12 @@ class Order(IntEnum):
     VALUE = 0
     GRADIENT = 1
     INFORMATION = 2
+
+
+BY_HAZARD = (
+    *("opens", "closes", "predictor", "restarts", "shares"),
+    *("slots", "slot_predictors", "slot_columns"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,19 +84,30 @@ class Layout:
     opens: Floats
     closes: Floats
     predictor: Ints  # the one that multiplies it, numbered as the model's transition
+    restarts: Flags  # it runs on the time since its source was entered
+    # Hazards x 3, for a hazard that is multiplied by a share: the place in phi of a probability or
+    # -1, the predictor on its logit or -1, and 1 for that probability or -1 for the rest.
+    shares: Ints
     # Hazards x width: for each of the family's values, and -1 where there is none.
     slots: Ints  # its place in phi
     slot_predictors: Ints
+    slot_columns: Ints  # its row of z, in a family that `is_known`
     # By effect.
     effect_index: Ints
     effect_column: Ints
     effect_predictor: Ints
     propagator: Propagator = Propagator.KOLMOGOROV
     root: int = 0  # see Propagator.CONVOLUTION
+    tolerance: float = 1e-8  # relative, on probabilities. A looser one may be quicker.
 
     @property
     def n_hazards(self) -> int:
         return len(self.families)
+
+    def with_hazards(self, which: Sequence[int]) -> Layout:
+        """With these of its hazards, in this order. The edges are the caller's to renumber."""
+        chosen: dict[str, Any] = {name: getattr(self, name)[list(which)] for name in BY_HAZARD}
+        return replace(self, families=tuple(self.families[h] for h in which), **chosen)
 
     @property
     def rate_index(self) -> Ints:
@@ -111,7 +129,8 @@ class Layout:
         """Each parameter that a hazard depends on: its place in phi, the value that it moves (-1
         for the multiplier), and its row of z (-1 unless it is an effect)."""
         found = [(slot, j, -1) for j, slot in enumerate(self.slots[hazard].tolist()) if slot >= 0]
-        for j, predictor in enumerate([self.predictor[hazard], *self.slot_predictors[hazard]], -1):
+        multiplier = -1 if self.families[hazard].is_known else self.predictor[hazard]
+        for j, predictor in enumerate([multiplier, *self.slot_predictors[hazard]], -1):
             for effect in np.flatnonzero(self.effect_predictor == predictor):
                 found.append((int(self.effect_index[effect]), j, int(self.effect_column[effect])))
         return found
@@ -122,8 +141,8 @@ class Layout:
 
     @property
     def cuts(self) -> Floats:
-        """The times at which some hazard opens or closes, in order."""
-        ends = np.union1d(self.opens, self.closes)
+        """The times at which some hazard opens or closes on the study's clock, in order."""
+        ends = np.union1d(self.opens[~self.restarts], self.closes[~self.restarts])
         return ends[np.isfinite(ends)]
 
 

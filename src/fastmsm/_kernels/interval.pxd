@@ -15,6 +15,7 @@ from fastmsm._kernels.exponential cimport (
     set_generator,
     whole_matrix,
 )
+from fastmsm._kernels.hazards cimport next_break
 from fastmsm._kernels.kolmogorov cimport (
     Kolmogorov,
     init_kolmogorov,
@@ -23,6 +24,7 @@ from fastmsm._kernels.kolmogorov cimport (
     set_purpose,
 )
 from fastmsm._kernels.lanes cimport clear, copy, if_less, largest, splat, vec, vmax, vmin
+from fastmsm._kernels.life_table cimport known_rate
 from fastmsm._kernels.process cimport Need, Process, Span, init_process, set_phi
 from fastmsm._kernels.tally cimport Tally
 from fastmsm._kernels.workspace cimport Workspace, take, take_doubles, take_vecs
@@ -33,6 +35,7 @@ cdef enum:  # interface.Propagator
     CLOCK
     CONVOLUTION
     KOLMOGOROV
+    SEMI_MARKOV
 
 
 cdef struct Piece:
@@ -50,6 +53,7 @@ cdef struct Interval:
     int method  # the one in force
     int used  # the one that took the latest piece
     int n_cuts
+    bint has_breaks  # where some hazard is not smooth, which may differ by lane
     double* bounds  # the cuts, between -inf and inf
     Piece* pieces  # those of the latest interval
     int n_pieces
@@ -59,9 +63,10 @@ cdef struct Interval:
 
 cdef inline int init_interval(Interval* v, Workspace* space, object layout, object plan) except -1:
     cdef Process* p = &v.process
-    cdef int i
+    cdef int i, most = (len(plan.cuts) + 1) * (plan.most_breaks + 1)
+    cdef vec* rows
     init_process(p, space, layout, plan)
-    v.chosen, v.n_cuts = layout.propagator, len(plan.cuts)
+    v.chosen, v.n_cuts, v.has_breaks = layout.propagator, len(plan.cuts), plan.most_breaks > 0
     if v.chosen == CONSTANT or v.chosen == CLOCK:
         init_exponential(&v.exponential, space, p)
     if v.chosen == CONVOLUTION:
@@ -69,9 +74,9 @@ cdef inline int init_interval(Interval* v, Workspace* space, object layout, obje
     if v.chosen != CONSTANT:
         init_kolmogorov(&v.kolmogorov, space, p, plan, plan.radau_rule, plan.radau_check_rule)
     v.bounds = take_doubles(space, [-INFINITY, *plan.cuts, INFINITY])
-    v.pieces = <Piece*> take(space, (v.n_cuts + 1) * sizeof(Piece))
-    for i in range(v.n_cuts + 1):
-        v.pieces[i].row = take_vecs(space, p.n_states)
+    v.pieces, rows = <Piece*> take(space, most * sizeof(Piece)), take_vecs(space, most * p.n_states)
+    for i in range(most):
+        v.pieces[i].row = rows + i * p.n_states
     v.scratch = take_vecs(space, 2 * p.n_states)
     return 0
 
@@ -86,18 +91,25 @@ cdef inline void begin(Interval* v, const double* phi, bint tallying) noexcept n
 
 
 cdef inline void split(Interval* v, vec start, vec end) noexcept nogil:
-    cdef vec low, high
+    cdef vec low, high, stop
     cdef double latest
-    cdef int i
+    cdef int i, h
     v.n_pieces = 0
     for i in range(v.n_cuts + 1):
-        low, high = vmax(start, splat(v.bounds[i])), vmin(end, splat(v.bounds[i + 1]))
-        latest = largest(if_less(low, high, high, splat(-INFINITY)))
-        if latest > -INFINITY:
+        low, stop = vmax(start, splat(v.bounds[i])), vmin(end, splat(v.bounds[i + 1]))
+        while True:
+            high = stop
+            for h in range(v.process.n_hazards if v.has_breaks else 0):
+                high = vmin(high, next_break(&v.process.hazards[h], low))
+            latest = largest(if_less(low, high, high, splat(-INFINITY)))
+            if latest == -INFINITY:
+                break
             v.pieces[v.n_pieces].number = i
             v.pieces[v.n_pieces].span.start = if_less(low, high, low, splat(latest))
             v.pieces[v.n_pieces].span.end = if_less(low, high, high, splat(latest))
-            v.n_pieces += 1
+            v.n_pieces, low = v.n_pieces + 1, high
+            if not v.has_breaks:
+                break
 
 
 cdef inline void cross_piece(
@@ -114,6 +126,9 @@ cdef inline void cross_piece(
     if v.n_cuts:
         for h in range(p.n_hazards):
             p.hazards[h].active = p.hazards[h].opens <= v.bounds[piece.number] < p.hazards[h].closes
+    for h in range(p.n_hazards if v.has_breaks else 0):
+        if p.hazards[h].constant and p.hazards[h].breaks != NULL:
+            p.hazards[h].factor = known_rate(&p.hazards[h], piece.span.start)
     v.used = v.method
     if v.method == CONSTANT or v.method == CLOCK:
         done = exponential_forward(&v.exponential, p, &piece.span, slopes, piece.row, out)
@@ -164,7 +179,7 @@ cdef inline const vec* matrix(Interval* v, vec start, vec end, vec* room) noexce
     cdef double bound
     cdef int r, k = p.n_states
     split(v, start, end)
-    if v.n_cuts == 0 and v.n_pieces == 1 and (v.method == CONSTANT or v.method == CLOCK):
+    if not (v.n_cuts or v.has_breaks) and v.n_pieces == 1 and v.method <= CLOCK:
         bound = set_generator(&v.exponential, p, &v.pieces[0].span, False)
         if bound < INFINITY:
             return whole_matrix(&v.exponential, p, bound)

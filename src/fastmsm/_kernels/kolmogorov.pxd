@@ -14,7 +14,7 @@ from fastmsm._kernels.collocation cimport (
     step_backward,
     step_forward,
 )
-from fastmsm._kernels.hazards cimport Node, Nodes, Point, credit_flows, evaluate
+from fastmsm._kernels.hazards cimport Node, Nodes, Point, credit_flows, evaluate_in_piece
 from fastmsm._kernels.lanes cimport (
     all_at_most,
     all_zero,
@@ -97,7 +97,7 @@ cdef inline void set_flows(
     for h in range(p.n_hazards):
         points = c.points + h * stages
         if p.hazards[h].active:
-            evaluate(&p.hazards[h], &nodes, False, slopes, points)
+            evaluate_in_piece(&p.hazards[h], &nodes, False, slopes, points)
         for i in range(stages):
             if p.hazards[h].active:
                 points[i].flow = vmin(points[i].flow, splat(1e100))  # products stay finite

@@ -168,6 +168,11 @@ LANEWISE double lane_sum(vec x) {
     return sum;
 }
 
+LANEWISE vec vsqrt(vec x) {
+    for (int i = 0; i < LANES; i++) ((double *)&x)[i] = sqrt(lane(x, i));
+    return x;
+}
+
 LANEWISE vec load(const double *from) {
     vec x;
     memcpy(&x, from, sizeof x);

@@ -25,6 +25,7 @@ cdef extern from "lanes.h" nogil:
     vec quick_exp2(vec x)
     vec vlog(vec x)
     vec vlog1p(vec x)
+    vec vsqrt(vec x)
 
 
 cdef struct Rows:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from enum import IntEnum
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from fastmsm._kernels import rules
@@ -10,11 +12,25 @@ from fastmsm._kernels.interface import Layout
 from fastmsm.graphs import reachable
 
 
+class Use(IntEnum):
+    """How a hazard's argument comes of its entry of phi and its predictor: see `process.pxd`."""
+
+    ADDED = 0
+    MULTIPLIED = 1
+    READ = 2
+    SHARE = 3
+    REST = 4
+
+
+Argument = tuple[int, int, int, Use, int, int]
+
+
 class Plan:
     """Plain lists, which `process.pxd` and `collocation.pxd` copy and describe."""
 
     def __init__(self, layout: Layout) -> None:
         self.cuts = layout.cuts.tolist()
+        self.most_breaks = sum(family.most_breaks for family in layout.families)
         self.gauss_rule = rules.gauss_rule()
         self.radau_rule = rules.radau_rule(rules.RADAU_STAGES)
         self.radau_check_rule = rules.radau_rule(rules.RADAU_CHECK_STAGES)
@@ -57,19 +73,30 @@ class Plan:
 
     def _index_arguments(self, layout: Layout) -> None:
         """Each hazard's level, as place -1, and then the values that the level does not take in."""
-        self.arguments: list[tuple[int, int, int, bool, int, int]] = []
+        self.arguments: list[Argument] = []
         self.effect_index: list[int] = []
         self.effect_column: list[int] = []
         for h, family in enumerate(layout.families):
             terms, taken = layout.terms(h), int(family.rate_is_factor)
             for j in range(taken - 1, 1 + len(family.shapes)):
                 own = [(i, column) for i, value, column in terms if max(value, taken - 1) == j]
-                slot, first = next((i for i, c in own if c < 0), -1), len(self.effect_index)
-                self.effect_index += [i for i, column in own if column >= 0]
-                self.effect_column += [column for _, column in own if column >= 0]
-                positive = j > 0 and bool(layout.is_positive[h, j])
-                self.arguments.append((h, j - taken, slot, positive, first, len(self.effect_index)))
+                slot = next((i for i, column in own if column < 0), -1)
+                link = Use.MULTIPLIED if j > 0 and layout.is_positive[h, j] else Use.ADDED
+                if j >= 0 and family.is_known:
+                    link, own = Use.READ, [(-1, int(layout.slot_columns[h, j]))]
+                self._add(h, j - taken, slot, link, own)
+                if j < taken and layout.shares[h, 0] >= 0:
+                    slot, predictor, sign = layout.shares[h].tolist()
+                    on = layout.effect_predictor == predictor
+                    own = list(zip(layout.effect_index[on], layout.effect_column[on], strict=True))
+                    self._add(h, -1, slot, Use.SHARE if sign > 0 else Use.REST, own)
         self.n_columns = max(self.effect_column, default=-1) + 1
+
+    def _add(self, hazard: int, place: int, slot: int, use: Use, own: list[Any]) -> None:
+        first = len(self.effect_index)
+        self.effect_index += [i for i, column in own if column >= 0]
+        self.effect_column += [column for _, column in own if column >= 0]
+        self.arguments.append((hazard, place, slot, use, first, len(self.effect_index)))
 
 
 _plans: WeakKeyDictionary[Layout, Plan] = WeakKeyDictionary()

@@ -1,5 +1,5 @@
 # The graph and its hazards, and how `phi` and covariates set the hazards of a batch of subjects.
-from libc.math cimport NAN, exp
+from libc.math cimport NAN, exp, log, log1p
 
 from fastmsm._kernels.formulas cimport choose_formula
 from fastmsm._kernels.hazards cimport (
@@ -12,20 +12,30 @@ from fastmsm._kernels.hazards cimport (
     log_of_time,
     set_node,
 )
-from fastmsm._kernels.lanes cimport Rows, fetch, if_less, splat, vec, vexp
-from fastmsm._kernels.workspace cimport Workspace, take, take_ints, take_vecs
+from fastmsm._kernels.lanes cimport Rows, fetch, if_less, splat, vabs, vec, vexp, vlog1p, vmin
+from fastmsm._kernels.workspace cimport Workspace, take, take_doubles, take_ints, take_vecs
+
+
+cdef enum:  # plan.Use: an argument is
+    ADDED  # its entry of phi plus its predictor,
+    MULTIPLIED  # or that entry times the exponential of the predictor,
+    READ  # or a row of z.
+    SHARE  # The level just set gains log expit(logit(the entry) + the predictor),
+    REST  # or the log of what that share leaves.
 
 
 cdef struct Argument:
     # A hazard's level or one of its values: an entry of phi, moved by a linear predictor.
+    vec by_predictor  # of the log of a share
     Hazard* hazard
     vec* value
     vec* slope
     int slot  # -1 for a level that holds no rate
     int first_effect
     int stop_effect
+    int use
     bint is_level
-    bint is_positive  # it is multiplied by the exponential of the predictor
+    bint varies  # by lane
 
 
 cdef struct Process:
@@ -88,18 +98,23 @@ cdef inline int init_process(Process* p, Workspace* space, object layout, object
         hazard.constant, hazard.singular = family.is_constant, family.singular
         hazard.active = hazard.uses_factor = True
         hazard.is_power_law = hazard.shapes_vary = False
-        hazard.power = splat(1.0)
+        hazard.power, hazard.breaks, hazard.n_values = splat(1.0), NULL, 0
+        hazard.constants = take_doubles(space, family.constants.tolist())
         for j in range(MOST_KEPT):
             hazard.kept[j] = splat(NAN)
         choose_formula(hazard, family.name)
         p.singular |= hazard.singular
     for i in range(p.n_arguments):
         a = &p.arguments[i]
-        h, j, a.slot, a.is_positive, a.first_effect, a.stop_effect = plan.arguments[i]
-        a.hazard, a.is_level, a.hazard.n_values = &p.hazards[h], j < 0, j + 1
+        h, j, a.slot, a.use, a.first_effect, a.stop_effect = plan.arguments[i]
+        a.hazard, a.is_level, a.varies = &p.hazards[h], j < 0, a.first_effect < a.stop_effect
+        if a.use < READ:
+            a.hazard.n_values = j + 1
+        elif a.use > READ:
+            a.varies = p.arguments[i - 1].varies = True
         a.value = &a.hazard.level if j < 0 else &a.hazard.value[j]
         a.slope = &a.hazard.by_level if j < 0 else &a.hazard.by_value[j]
-        if a.first_effect < a.stop_effect and j >= 0:
+        if a.varies and j >= 0 and a.use != READ:
             a.hazard.shapes_vary |= j > 0 or layout.families[h].level.kind != "rate"
             a.hazard.shapes_vary |= layout.families[h].rate_is_factor
     return 0
@@ -111,6 +126,7 @@ cdef inline void set_phi(Process* p, const double* phi) noexcept nogil:
     p.phi = phi
     for i in range(p.n_arguments):
         a = &p.arguments[i]
+        a.hazard.changed = True
         a.value[0], a.slope[0] = splat(phi[a.slot] if a.slot >= 0 else 0.0), splat(0.0)
         if a.is_level:
             a.hazard.factor = splat(exp(phi[a.slot]) if a.slot >= 0 else 1.0)
@@ -120,47 +136,72 @@ cdef inline void set_covariates(
     Process* p, const double* z, Py_ssize_t n_rows, const Rows* rows
 ) noexcept nogil:
     cdef int i, j
-    cdef const Argument* a
-    cdef vec predictor
     for j in range(p.n_columns):
         p.z[j] = fetch(z + j * n_rows, rows)
     for i in range(p.n_arguments):
-        a = &p.arguments[i]
-        if a.first_effect == a.stop_effect:
-            continue
-        predictor = splat(0.0)
-        for j in range(a.first_effect, a.stop_effect):
-            predictor += p.phi[p.effect_index[j]] * p.z[p.effect_column[j]]
-        if a.is_positive:
-            a.value[0] = p.phi[a.slot] * vexp(predictor)
-        elif a.slot >= 0:
-            a.value[0] = predictor + p.phi[a.slot]
-        else:  # any higher, and the baseline that this multiplies could have underflowed unseen
-            a.value[0] = if_less(predictor, splat(600.0), predictor, splat(NAN))
-        if a.is_level and a.hazard.uses_factor:
-            a.hazard.factor = vexp(a.hazard.level)
+        if p.arguments[i].varies:
+            set_argument(p, &p.arguments[i])
+
+
+cdef inline void set_argument(const Process* p, Argument* a) noexcept nogil:
+    cdef vec predictor = splat(0.0)
+    cdef int j
+    if a.use == READ:
+        a.value[0] = p.z[p.effect_column[a.first_effect]]
+        return
+    for j in range(a.first_effect, a.stop_effect):
+        predictor += p.phi[p.effect_index[j]] * p.z[p.effect_column[j]]
+    if a.use == MULTIPLIED:
+        a.value[0] = p.phi[a.slot] * vexp(predictor)
+    elif a.use != ADDED:
+        add_share(a, p.phi[a.slot], predictor)
+    elif a.slot >= 0:
+        a.value[0] = predictor + p.phi[a.slot]
+    else:  # any higher, and the baseline that this multiplies could have underflowed unseen
+        a.value[0] = if_less(predictor, splat(600.0), predictor, splat(NAN))
+    if not a.is_level:
+        a.hazard.changed = True
+    elif a.hazard.uses_factor:
+        a.hazard.factor = vexp(a.hazard.level)
+
+
+cdef inline void add_share(Argument* a, double chance, vec predictor) noexcept nogil:
+    cdef double sign = 1 if a.use == SHARE else -1
+    cdef vec logit = sign * (predictor + min(max(log(chance) - log1p(-chance), -700), 700))
+    a.value[0] += vmin(logit, splat(0.0)) - vlog1p(vexp(-vabs(logit)))
+    a.by_predictor = splat(sign) / (1.0 + vexp(logit))
 
 
 cdef inline vec slope_by_phi(const Process* p, const Argument* a, vec by_value) noexcept nogil:
-    if a.is_positive and a.first_effect < a.stop_effect:
+    if a.use == MULTIPLIED and a.varies:
         return by_value * a.value[0] * (1 / p.phi[a.slot])
     return by_value
 
 
-cdef inline void collect_scores(Process* p, vec* scores) noexcept nogil:
-    """Move the gradient that the hazards gathered under the present covariates to `scores`."""
-    cdef int i, j
-    cdef const Argument* a
-    cdef vec slope
-    for i in range(p.n_arguments):
-        a = &p.arguments[i]
-        slope, a.slope[0] = a.slope[0], splat(0.0)
+cdef inline void collect_argument(const Process* p, const Argument* a, vec* scores) noexcept nogil:
+    """A share must be collected before the level that it is part of."""
+    cdef vec slope = a.slope[0]
+    cdef int j
+    if a.use == READ:
+        return
+    if a.use > READ:
+        slope *= a.by_predictor
+        scores[a.slot] += slope * (1 / max(p.phi[a.slot] * (1 - p.phi[a.slot]), exp(-700)))
+    else:
+        a.slope[0] = splat(0.0)
         if a.slot >= 0:
             scores[a.slot] += slope_by_phi(p, a, slope)
-        if a.is_positive:
+        if a.use == MULTIPLIED:
             slope *= a.value[0]
-        for j in range(a.first_effect, a.stop_effect):
-            scores[p.effect_index[j]] += slope * p.z[p.effect_column[j]]
+    for j in range(a.first_effect, a.stop_effect):
+        scores[p.effect_index[j]] += slope * p.z[p.effect_column[j]]
+
+
+cdef inline void collect_scores(Process* p, vec* scores) noexcept nogil:
+    """Move the gradient that the hazards gathered under the present covariates to `scores`."""
+    cdef int i
+    for i in range(p.n_arguments - 1, -1, -1):
+        collect_argument(p, &p.arguments[i], scores)
 
 
 cdef inline void hazards_at(const Process* p, vec time, bint slopes, Point* out) noexcept nogil:

@@ -75,7 +75,7 @@ cdef struct Chances:
 cdef inline bint suits_model(Shortcut* s, Interval* v) noexcept nogil:
     cdef Process* p = &v.process
     cdef const Convolution* c = &v.convolution
-    if v.chosen != CONVOLUTION or v.n_cuts or c.n_exits != 1 or p.n_states < 3:
+    if v.chosen != CONVOLUTION or v.n_cuts or v.has_breaks or c.n_exits != 1 or p.n_states < 3:
         return False
     s.root, s.second, s.later = c.root, p.target[c.first_exit], 0
     s.onset = &p.hazards[p.hazard_of[c.first_exit]]

@@ -17,7 +17,21 @@ from fastmsm._kernels.lanes cimport (
     vlog,
     vlog1p,
     vmax,
+    vsqrt,
 )
+
+
+cdef extern from * nogil:
+    """
+    static const double GAUSS_24[2][12] = {
+        {0.032028446431302815, 0.09555943373680816, 0.1575213398480817, 0.21689675381302256,
+         0.2727107356944198, 0.3240468259684878, 0.3700620957892772, 0.4100009929869515,
+         0.44320776350220054, 0.4691372760013664, 0.48736427798565474, 0.49759360999851066},
+        {0.06396909767337601, 0.06291872817341412, 0.06083523646390165, 0.05775283402686276,
+         0.05372213505798278, 0.04880932605205696, 0.0430950807659766, 0.03667324070554008,
+         0.02964929245771818, 0.022138719408709706, 0.01426569431446678, 0.006170614899994345}};
+    """
+    const double GAUSS_24[2][12]  # on 0 to 1: distances from the middle, and weights
 
 
 cdef struct Shape:
@@ -94,17 +108,32 @@ cdef inline vec upper_fraction(vec shape, vec x, vec* by_shape) noexcept nogil:
 
 cdef inline void upper_gamma(const Shape* s, vec x, vec log_x, Survival* out) noexcept nogil:
     """The survival of the log of a gamma variable."""
+    either_gamma(s, x, log_x, False, splat(1.0), out)
+
+
+cdef inline void either_gamma(
+    const Shape* s, vec x, vec log_x, bint mixed, vec side, Survival* out
+) noexcept nogil:
+    """The same. If `mixed`, that of minus its log in the lanes where `side` is not positive."""
     cdef vec log_lead = s.shape * log_x - x - s.log_gamma, lead = vexp(log_lead)
-    cdef vec fraction, slope, lead_slope = log_x - s.digamma
-    cdef vec series = lower_series(s.shape, if_less(x, s.tail, x, splat(0.0)), &slope)
-    out.log, out.hazard = vlog1p(-lead * series), lead / (1.0 - lead * series)
-    out.log_by_shape = -out.hazard * (series * lead_slope + slope)
-    out.log_density_by_shape = lead_slope
+    cdef vec slope, lead_slope = log_x - s.digamma
+    cdef vec is_early = if_less(x, s.tail, splat(1.0), splat(0.0))
+    # The nearer tail is lead / ratio, and `slope` is that of its log.
+    cdef vec fraction, late_slope, nearer, is_own
+    cdef vec ratio = reciprocal(lower_series(s.shape, if_positive(is_early, x, splat(0.0)), &slope))
+    slope = lead_slope + slope * ratio
     if not all_at_most(x, s.tail * (1 - 1e-15)):
-        fraction = upper_fraction(s.shape, vmax(x, s.tail), &slope)
-        out.log = if_less(x, s.tail, out.log, log_lead - vlog(fraction))
-        out.hazard = if_less(x, s.tail, out.hazard, fraction)
-        out.log_by_shape = if_less(x, s.tail, out.log_by_shape, lead_slope - slope / fraction)
+        fraction = upper_fraction(s.shape, vmax(x, s.tail), &late_slope)
+        ratio = if_positive(is_early, ratio, fraction)
+        slope = if_positive(is_early, slope, lead_slope - late_slope / fraction)
+    nearer = lead / ratio
+    out.log, out.hazard = vlog1p(-nearer), lead / (1.0 - nearer)
+    out.log_by_shape, out.log_density_by_shape = -out.hazard / ratio * slope, lead_slope
+    is_own = if_positive(side, 1.0 - is_early, is_early) if mixed else 1.0 - is_early
+    if not all_zero(is_own):
+        out.log = if_positive(is_own, log_lead - vlog(ratio), out.log)
+        out.hazard = if_positive(is_own, ratio, out.hazard)
+        out.log_by_shape = if_positive(is_own, slope, out.log_by_shape)
 
 
 cdef inline vec mills_ratio(vec w) noexcept nogil:
@@ -133,3 +162,96 @@ cdef inline void upper_normal(vec w, bint logs, Survival* out) noexcept nogil:
         out.log = vlog1p(if_positive(w, splat(0.0), -before))
         if not all_at_most(w, splat(0.0)):
             out.log = if_positive(w, log_density + vlog(ratio), out.log)
+
+
+cdef inline vec remainder(vec x, vec* slope) noexcept nogil:
+    """(e^x - 1 - x) / x^2, and its derivative."""
+    cdef vec value = splat(1.0), power, inverse
+    cdef int n
+    slope[0] = splat(0.0)
+    for n in range(19, 2, -1):  # 1e-16 for x up to 1
+        slope[0] = (value + x * slope[0]) * (1.0 / n)
+        value = 1.0 + value * (x * (1.0 / n))
+    value, slope[0] = 0.5 * value, 0.5 * slope[0]
+    if not all_at_most(vabs(x), splat(1.0)):
+        inverse = reciprocal(x)
+        power = (vexp(x) - 1.0) * inverse
+        value = if_less(vabs(x), splat(1.0), value, (power - 1.0) * inverse)
+        slope[0] = if_less(vabs(x), splat(1.0), slope[0], (power - 2.0 * value) * inverse)
+    return value
+
+
+cdef inline vec near_normal(vec w, vec q, Survival* out) noexcept nogil:
+    """`upper_prentice` for a small q, with the nearer tail by quadrature.
+
+    The log density is a constant less w^2 remainder(q w). From w on, it falls by
+    fall s + bend s^2 remainder(q s). Before w = 0, both w and q change sign.
+    """
+    cdef vec side = if_positive(w, splat(1.0), splat(-1.0)), q2 = q * q, q4 = q2 * q2
+    cdef vec curve, own, own_slope, s, part, ratio = splat(0.0), ratio_by_q = splat(0.0)
+    cdef vec log_density, by_q, fall, fall_by_q, bend, reach, nearer, odds
+    cdef int i
+    w, q = w * side, q * side
+    curve = remainder(q * w, &own_slope)
+    log_density = q2 * (1. / 12 - q4 * (1. / 360 - q4 * (1. / 1260 - q4 * (1. / 1680))))
+    log_density = -w * w * curve - 0.9189385332046727 - log_density
+    by_q = -w * w * w * own_slope
+    by_q -= q * (1. / 6 - q4 * (1. / 60 - q4 * (1. / 126 - q4 * (1. / 120))))
+    bend = vexp(q * w)
+    fall = if_less(q * w, splat(-1.0), (bend - 1.0) / q, w * (1.0 + q * w * curve))
+    fall_by_q = w * w * (curve + q * w * own_slope)
+    # Where the fall comes to 36: as if it were a parabola, and then by a step of Newton-Raphson.
+    part = fall + 1e-30
+    reach = splat(72.0) / (part + part * vsqrt(1.0 + 72.0 * (bend / part) / part))
+    own = remainder(q * reach, &own_slope)
+    part = fall + bend * reach * (1.0 + q * reach * own)
+    reach -= (reach * (fall + bend * reach * own) - 36.0) / part
+    for i in range(24):
+        s = reach * (0.5 + (GAUSS_24[0][i // 2] if i % 2 else -GAUSS_24[0][i // 2]))
+        own = remainder(q * s, &own_slope)
+        part = GAUSS_24[1][i // 2] * vexp(-s * (fall + bend * s * own))
+        ratio += part
+        ratio_by_q -= part * s * (fall_by_q + bend * s * (w * own + s * own_slope))
+    ratio_by_q, ratio = side * (by_q + ratio_by_q / ratio), ratio * reach
+    part = if_positive(side, splat(0.0), vexp(log_density))
+    nearer = part * ratio
+    odds = nearer / (1.0 - nearer)
+    out.log = if_positive(side, log_density + vlog(ratio), vlog1p(-nearer))
+    out.hazard = if_positive(side, reciprocal(ratio), part * (1.0 + odds))
+    out.log_by_shape = if_positive(side, ratio_by_q, -odds * ratio_by_q)
+    out.log_density_by_shape = side * by_q
+    return out.hazard - side * fall
+
+
+cdef inline vec upper_prentice(Shape* shape, vec w, vec q, Survival* out) noexcept nogil:
+    """The survival of Prentice's w, with q as its shape. Returns the slope of the log hazard."""
+    # From here on, the incomplete gamma function's slopes keep 12 digits, and its series is short.
+    cdef vec is_far = if_less(vabs(q), splat(0.15), splat(0.0), splat(1.0)), rise = splat(0.0)
+    cdef vec inverse, k, log_x, x, by_k, by_log_x, near_rise
+    cdef Survival near
+    # Past these the hazard is over every cap, or the density 0, and products would overflow.
+    x = if_positive(w, splat(600.0), splat(230.0))
+    w = if_less(x, q * w, x / q, w)
+    out.log = out.hazard = out.log_by_shape = out.log_density_by_shape = splat(0.0)
+    if not all_zero(is_far):
+        inverse = reciprocal(if_positive(is_far, q, splat(1.0)))
+        k = inverse * inverse
+        set_shape(shape, k)
+        log_x = vlog(k) + is_far * q * w
+        x, by_k, by_log_x = vexp(log_x), -2.0 * k * inverse, w - 2.0 * inverse
+        either_gamma(shape, x, log_x, True, q, out)
+        out.log_density_by_shape = inverse + out.log_density_by_shape * by_k + (k - x) * by_log_x
+        out.log_by_shape *= by_k
+        out.log_by_shape -= if_positive(q, out.hazard, -out.hazard) * by_log_x
+        out.hazard *= vabs(q)
+        rise = q * (k - x) + out.hazard
+    if not all_zero(1.0 - is_far):
+        near_rise = near_normal(w, if_positive(is_far, splat(0.0), q), &near)
+        rise = if_positive(is_far, rise, near_rise)
+        out.log = if_positive(is_far, out.log, near.log)
+        out.hazard = if_positive(is_far, out.hazard, near.hazard)
+        out.log_by_shape = if_positive(is_far, out.log_by_shape, near.log_by_shape)
+        out.log_density_by_shape = if_positive(
+            is_far, out.log_density_by_shape, near.log_density_by_shape
+        )
+    return rise

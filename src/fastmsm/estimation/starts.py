@@ -33,7 +33,7 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     for p in parameters.by_slot:
         move = model.transitions[p.transition]
         family, name = move.family, p.name.removeprefix(f"{move.name}.")
-        if name in family.windows and np.isnan(known[p.slot]):
+        if p.transition >= 0 and name in family.windows and np.isnan(known[p.slot]):
             # Staggered, as equal rates in a chain can be a saddle between two mirror images.
             stagger = 0.3 * move.source / len(model.states)
             log_hazard = math.log(_LEAVING / length / exits[move.source]) + stagger

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,15 @@ class Edge(NamedTuple):
     target: int
 
 
+class _Hazard(NamedTuple):
+    transition: int
+    family: Family
+    parameters: list[str]
+    columns: list[str]
+    window: tuple[float, float]
+    restarts: bool
+
+
 def state_layout(parameters: Parameters) -> Layout:
     """The model's own graph."""
     moves = parameters.model.transitions
@@ -34,12 +43,12 @@ def state_layout(parameters: Parameters) -> Layout:
 def no_move_layout(parameters: Parameters) -> Layout:
     """For when every move is seen: whoever moves unseen is lost to an extra, last state."""
     layout = state_layout(parameters)
-    constant = layout.propagator is Propagator.CONSTANT
+    kept = layout.propagator in (Propagator.CONSTANT, Propagator.SEMI_MARKOV)
     return replace(
         layout,
         n_states=layout.n_states + 1,
         target=np.full_like(layout.target, layout.n_states),
-        propagator=Propagator.CONSTANT if constant else Propagator.CLOCK,
+        propagator=layout.propagator if kept else Propagator.CLOCK,
     )
 
 
@@ -61,18 +70,10 @@ def path_layout(
 def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> Layout:
     """Any graph whose edges are the model's transitions. Its hazards are always the model's."""
     model, by_name = parameters.model, parameters.by_name
-    hazards = [
-        (
-            i,
-            [f"{move.name}.{name}" for name in (level, *(p.name for p in move.family.shapes))],
-            span,
-        )
-        for i, move in enumerate(model.transitions)
-        for level, span in move.family.windows.items()
-    ]
-    transition, names, windows = zip(*hazards, strict=True)
-    predictors = {move.name: i for i, move in enumerate(model.transitions)}
     columns = {name: i for i, name in enumerate(parameters.coding.columns)}
+    hazards = [hazard for i in range(len(model.transitions)) for hazard in _hazards_of(model, i)]
+    transition, families, names, facts, windows, restarts = zip(*hazards, strict=True)
+    predictors = {move.name: i for i, move in enumerate(model.transitions)}
     effects = [
         (p.slot, columns[p.column], predictors.setdefault(_target(model, p), len(predictors)))
         for p in by_name.values()
@@ -82,7 +83,7 @@ def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> L
     source, target, hazard = _table(
         [(edge.source, edge.target, h) for edge in edges for h in own[edge.transition]], 3
     ).T.copy()
-    width = max(map(len, names))
+    width = max(map(len, names + facts))
     opens, closes = np.array(windows).T.copy()
     effect_index, effect_column, effect_predictor = _table(effects, 3).T.copy()
     layout = Layout(
@@ -92,10 +93,13 @@ def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> L
         target=target,
         landing=target,
         hazard=hazard,
-        families=tuple(model.transitions[i].family for i in transition),
+        families=families,
         opens=opens,
         closes=closes,
         predictor=np.array(transition, dtype=np.int32),
+        restarts=np.array(restarts),
+        shares=_table([[]] * len(hazards), 3),
+        slot_columns=_table([[columns[name] for name in some] for some in facts], width),
         slots=_table([[by_name[name].slot for name in some] for some in names], width),
         slot_predictors=_table([[predictors.get(name, -1) for name in s] for s in names], width),
         effect_index=effect_index,
@@ -105,10 +109,21 @@ def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> L
     return with_propagator(layout)
 
 
+def _hazards_of(model: Structure, transition: int) -> Iterator[_Hazard]:
+    move = model.transitions[transition]
+    for level, window in move.family.windows.items():
+        names = [f"{move.name}.{name}" for name in (level, *(p.name for p in move.family.shapes))]
+        yield _Hazard(transition, move.family, names, [], window, move.restarts)
+    if (table := move.background) is not None:
+        yield _Hazard(transition, table.family, [], table.columns, (-np.inf, np.inf), False)
+
+
 def with_leak(layout: Layout) -> Layout:
     """With a last state that all others lead to, at a rate whose log is one more entry of phi."""
     n, width = layout.n_states, layout.slots.shape[1]
-    unused = 1 + max(layout.predictor.max(), layout.slot_predictors.max())
+    unused = 1 + max(
+        layout.predictor.max(), layout.slot_predictors.max(), layout.shares[:, 1].max()
+    )
     more = {
         "source": np.arange(n),
         "target": [n] * n,
@@ -118,7 +133,10 @@ def with_leak(layout: Layout) -> Layout:
         "closes": [np.inf],
         "predictor": [unused],
         "slots": _table([[layout.n_phi]], width),
+        "restarts": [False],
+        "shares": _table([[]], 3),
         "slot_predictors": _table([[]], width),
+        "slot_columns": _table([[]], width),
     }
     longer: dict[str, Any] = {"families": (*layout.families, Family())}
     for name, rows in more.items():
@@ -128,9 +146,15 @@ def with_leak(layout: Layout) -> Layout:
 
 def with_propagator(layout: Layout) -> Layout:
     """The layout with the quickest propagator that its structure allows."""
-    varying = set(layout.source[~layout.flags("is_constant")[layout.hazard]].tolist())
+    if layout.restarts[layout.hazard].any():
+        return replace(layout, propagator=Propagator.SEMI_MARKOV, root=0)
+    # A life table's hazard is constant between the times at which the kernels cut.
+    known = layout.flags("is_known")
+    varying = set(layout.source[~(layout.flags("is_constant") | known)[layout.hazard]].tolist())
     if not varying:
-        return replace(layout, propagator=Propagator.CONSTANT, root=0)
+        return replace(
+            layout, propagator=Propagator.CLOCK if known.any() else Propagator.CONSTANT, root=0
+        )
     if len({_time_shape(layout, hazard) for hazard in set(layout.hazard.tolist())}) == 1:
         return replace(layout, propagator=Propagator.CLOCK, root=0)
     if len(varying) == 1 and varying.isdisjoint(layout.target.tolist()):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from fastmsm._kernels.interface import Flags, Floats, Layout, Positions
 from fastmsm.model.families import Family
@@ -26,8 +27,10 @@ class Rates:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, layout: Layout, phi: Floats, z: Floats) -> Rates:
-        size = max(layout.predictor.max(), layout.slot_predictors.max()) + 2  # the last stays 0
-        predictors = np.zeros((z.shape[1], size))
+        size = 2 + max(
+            a.max() for a in (layout.predictor, layout.slot_predictors, layout.shares[:, 1])
+        )
+        predictors = np.zeros((z.shape[1], size))  # the last stays 0
         effects = (layout.effect_index, layout.effect_column, layout.effect_predictor)
         for index, column, predictor in zip(*effects, strict=True):
             predictors[:, predictor] += phi[index] * z[column]
@@ -36,6 +39,12 @@ class Rates:
         if (scaled := layout.is_positive & (layout.slot_predictors >= 0)).any():
             arguments[:, scaled] = base[scaled] * np.exp(shifts[:, scaled])
         log_factor, taken = predictors[:, layout.predictor], layout.flags("rate_is_factor")
+        if (facts := layout.slot_columns >= 0).any():
+            arguments[:, facts], log_factor[:, facts[:, 0]] = z[layout.slot_columns[facts]].T, 0
+        for h in np.flatnonzero(layout.shares[:, 0] >= 0):
+            slot, predictor, sign = layout.shares[h]
+            logit = np.clip(special.logit(phi[slot]), -700, 700) + predictors[:, predictor]
+            log_factor[:, h] += special.log_expit(sign * logit)
         arguments[:, :, 0] += np.where(taken, log_factor, 0)
         return cls(layout, arguments, np.where(taken, 0, log_factor), np.ones_like(taken))
 
@@ -45,6 +54,28 @@ class Rates:
     def between(self, low: float, high: float) -> Rates:
         """Only the hazards that act between two neighbouring cuts."""
         return replace(self, acting=(self.layout.opens <= low) & (high <= self.layout.closes))
+
+    @np.errstate(all="ignore")
+    def next_break(self, time: Floats) -> Floats:
+        """By row: the next time after `time` at which a hazard is not smooth, cuts aside."""
+        found = np.full(len(time), np.inf)
+        for h, family in enumerate(self.layout.families):
+            if family.most_breaks and not self.layout.restarts[h]:
+                found = np.minimum(found, family.next_break(time, *self.arguments_of(h)))
+        return found
+
+    @np.errstate(all="ignore")
+    def settled(self, time: Floats) -> Rates:
+        """With each life table's hazard held at what it is at `time`."""
+        if not (known := self.layout.flags("is_known")).any():
+            return self
+        arguments, families = self.arguments.copy(), list(self.layout.families)
+        for h in np.flatnonzero(known).tolist():
+            arguments[:, h, 0] = families[h].log_hazard(time, *self.arguments_of(h))
+            arguments[:, h, 1:], families[h] = 0, Family()
+        return replace(
+            self, layout=replace(self.layout, families=tuple(families)), arguments=arguments
+        )
 
     def open_at(self, time: Floats) -> Flags:
         return (self.layout.opens < time[:, None]) & (time[:, None] <= self.layout.closes)

@@ -63,7 +63,7 @@ def decay_powers(layout: Layout, phi: Floats, initial: Floats, start: Floats, z:
     # People whose shapes differ may have hazards of other orders.
     terms = np.array([np.broadcast_arrays(*tail, start)[:4] for tail in tails])
     sizes, orders = terms[:, 0] + rates.log_factor.T, terms[:, 1:]
-    live = phi[layout.rate_index] > _LOG_OF_NOTHING
+    live = (phi[layout.rate_index] > _LOG_OF_NOTHING) | (layout.rate_index < 0)
     orders[:, 0] = np.where((sizes > _LOG_OF_NOTHING) & live[:, None], orders[:, 0], -np.inf)
     kinds, kind = np.unique(orders.reshape(-1, len(start)).T, axis=0, return_inverse=True)
     reached, powers = _reached(layout, live, initial, start), np.empty(initial.shape)

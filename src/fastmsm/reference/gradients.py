@@ -49,7 +49,9 @@ def hazards_with_slopes(layout: Layout, phi: Floats, time: Floats, z: Floats) ->
             np.eye(base.shape[1]), _by_argument(rates, time).T, strict=True
         )
     ]
-    is_open, slopes_by_phi = rates.open_at(time), slopes * per_phi.transpose(2, 0, 1)
+    is_open = rates.open_at(time)
+    slopes_by_phi = np.where(layout.slots.T[:, None] >= 0, slopes * per_phi.transpose(2, 0, 1), 0)
+    slopes_by_phi[~np.isfinite(slopes_by_phi)] = 0  # where a hazard is 0
     return Hazards(np.where(is_open, rates.values(time), 0), np.where(is_open, slopes_by_phi, 0))
 
 
@@ -76,6 +78,8 @@ def _by_phi(layout: Layout, phi: Floats, times: Floats, z: Floats) -> Floats:
     by_slot = by_predictor / np.where(layout.is_positive, phi[layout.slots], 1)
     found = np.zeros(len(phi) + 1)
     np.maximum.at(found, layout.slots, by_slot)
+    for slot in layout.shares[layout.shares[:, 0] >= 0, 0]:
+        found[slot] = 1 / min(phi[slot], 1 - phi[slot]) if 0 < phi[slot] < 1 else 0
     for index, column, predictor in zip(
         layout.effect_index, layout.effect_column, layout.effect_predictor, strict=True
     ):

@@ -38,9 +38,11 @@ def split_at_cuts(rates: Rates, start: Floats, end: Floats) -> Iterator[Pieces]:
     """The pieces of positive length, earliest first."""
     for low, high in pairwise([-np.inf, *rates.layout.cuts, np.inf]):
         since, until = np.maximum(start, low), np.minimum(end, high)
-        rows = np.flatnonzero(since < until)
-        if rows.size:
-            yield Pieces(rows, rates[rows].between(low, high), since[rows], until[rows])
+        while (rows := np.flatnonzero(since < until)).size:
+            some = rates[rows].between(low, high)
+            stop = np.minimum(some.next_break(since[rows]), until[rows])
+            yield Pieces(rows, some.settled((since[rows] + stop) / 2), since[rows], stop)
+            since[rows] = stop
 
 
 class Carrier:

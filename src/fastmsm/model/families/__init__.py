@@ -9,8 +9,9 @@ from fastmsm.errors import ModelError, suggestion
 from fastmsm.model.families import accelerated  # noqa: F401  (a class lists itself in FAMILIES)
 from fastmsm.model.families.base import FAMILIES, Family
 from fastmsm.model.families.proportional import Piecewise
+from fastmsm.model.families.spline import Spline
 
-__all__ = ["FAMILIES", "Family", "Piecewise", "family_named"]
+__all__ = ["FAMILIES", "Family", "Piecewise", "Spline", "family_named"]
 
 
 def family_named(given: object) -> Family:

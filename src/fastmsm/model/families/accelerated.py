@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from math import exp, lgamma, log, log1p, pi
+from collections.abc import Mapping
+from math import exp, lgamma, log, log1p, nan, pi
 from types import MappingProxyType
 
 import numpy as np
@@ -10,9 +11,19 @@ from scipy import special
 from scipy.special import cython_special
 
 from fastmsm.model.declarations import Link, Parameter
-from fastmsm.model.families.base import Density, Floats, Tail, Values, Varying, log_power_gain
+from fastmsm.model.families.base import (
+    Density,
+    Family,
+    Floats,
+    Multiple,
+    Tail,
+    Values,
+    Varying,
+    log_power_gain,
+)
 
 _NEGLIGIBLE = -40.0  # exp of this is lost when added to 1
+_GAUSS = np.polynomial.legendre.leggauss(32)
 
 
 class Accelerated(Varying):
@@ -135,6 +146,105 @@ class LogNormal(Accelerated):
         # Unless it is narrow, its hazard can't be much above 1 / time.
         events = min(exp(log_hazard) * time, 2.0)
         return log(time) + shapes[0] * float(special.ndtri_exp(-events))
+
+
+class GeneralisedGamma(Accelerated):
+    """Prentice's form. With w = (log t - mu) / sigma, exp(q w) / q² is gamma with shape 1 / q²."""
+
+    name, words = "gengamma", "generalised gamma"
+    definition = "f ∝ exp((q·w − exp(q·w)) / q²) / t, where w = (log t − mu) / sigma"
+    other_names = ("generalisedgamma", "generalizedgamma")
+    level = Parameter("mu", "location")
+    shapes = (
+        Parameter("sigma", "shape", Link.LOG, 1, (0.002, 100)),
+        Parameter("q", "shape", start=1, limits=(-20, 20)),
+    )
+
+    def log_hazard(self, time: Floats, /, *values: Values) -> Values:
+        mu, sigma, q = values
+        logs = _prentice((np.log(time) - mu) / sigma, q)[2] - np.log(sigma * time)
+        if (time > 0).all():
+            return logs
+        # From time 0, H starts as t^(1 / (sigma q)).
+        settled = np.log(q * q) * (1 - 1 / q**2) - mu - special.gammaln(1 / q**2)
+        at_zero = np.where(sigma * q == 1, settled, np.where(sigma * q > 1, np.inf, -np.inf))
+        return np.where(time > 0, logs, at_zero)
+
+    def log_total(self, time: Floats, /, *values: Values) -> Values:
+        log_gone, log_left, _ = _prentice((np.log(time) - values[0]) / values[1], values[2])
+        return np.where(time > 0, _log_total(log_gone, log_left), -np.inf)
+
+    def tail(self, *values: Values) -> Tail:
+        mu, sigma, q = values
+        size = -np.log(sigma * np.where(q == 0, sigma, abs(q))) - np.maximum(q, 0) * mu / sigma
+        return Tail(size, power=np.maximum(q, 0) / sigma - 1, log_power=1.0 * (q == 0))
+
+    def steepness(self, length: Floats, /, *values: Values) -> Values:
+        return np.maximum(4, abs(values[2])) / values[1]
+
+    def sensitivities(self, times: Floats, /, *values: Values) -> list[Values]:
+        steepness = self.steepness(times, *values)
+        return [steepness, 2 * steepness, 8.0]
+
+    def start_level(self, log_hazard: float, time: float, /, *shapes: float) -> float:
+        return log(time) - shapes[0] * (log_hazard + log(time * shapes[0]))
+
+    def nests(self, other: Family) -> Mapping[str, Multiple] | None:
+        if isinstance(other, LogNormal):
+            return {"mu": (1, "meanlog"), "sigma": (1, "sdlog"), "q": (0, "")}
+        if isinstance(other, Gamma):
+            return {"mu": (nan, "rate"), "sigma": (nan, "shape"), "q": (nan, "shape")}
+        if other.power_law:
+            (_, rate), (number, shape) = other.power_law
+            return {"mu": (nan, rate), "sigma": (nan if shape else 1 / number, shape), "q": (1, "")}
+        return super().nests(other)
+
+
+def _prentice(w: Values, q: Values) -> Floats:
+    """The logs of 1 - S, of S and of the hazard, all in w."""
+    w, q = np.broadcast_arrays(w, q)
+    found, near = np.empty((3, *w.shape)), abs(q) < 0.1
+    for rows, logs in ((near, _near_normal), (~near, _by_incomplete)):
+        if rows.any():
+            found[:, rows] = logs(w[rows], q[rows])
+    return found
+
+
+def _by_incomplete(w: Floats, q: Floats) -> tuple[Values, Values, Values]:
+    shape = q**-2
+    log_x = np.minimum(q * w + np.log(shape), 700)
+    lower, upper = _log_lower(shape, log_x), _log_upper(shape, log_x)
+    gone, left = np.where(q > 0, [lower, upper], [upper, lower])
+    log_hazard = shape * log_x - np.exp(log_x) - special.gammaln(shape) - left
+    if (late := (q > 0) & (log_x > np.log(_tail_start(shape)))).any():
+        log_hazard = np.where(late, _log_fraction(shape, log_x), log_hazard)
+    return gone, left, log_hazard + np.log(abs(q))
+
+
+def _near_normal(w: Floats, q: Floats) -> tuple[Values, Values, Values]:
+    """The shape is too large for its own rounding, so the nearer tail is found by quadrature."""
+    is_late, w, q = w > 0, abs(w), np.where(w > 0, q, -q)
+    w = np.minimum(w, 600 / np.maximum(q, 1e-50))
+    stirling = q**2 / 12 - q**6 / 360 + q**10 / 1260
+    log_density = -(w**2) * _remainder(q * w) - log(2 * pi) / 2 - stirling
+    # From w on, the log density falls by slope s + bend s² remainder(q s), which is soon 40.
+    slope, bend = w * special.exprel(q * w), np.exp(q * w)
+    reach = 110 / (slope + np.hypot(slope, np.sqrt(110 * bend)))
+    s = reach * (_GAUSS[0][:, None] + 1) / 2
+    log_ratio = np.log(
+        _GAUSS[1] @ np.exp(-slope * s - bend * s * s * _remainder(q * s)) * reach / 2
+    )
+    nearer = log_density + log_ratio
+    other = np.log1p(-np.exp(nearer))
+    return tuple(
+        np.where(is_late, [other, nearer, -log_ratio], [nearer, other, log_density - other])
+    )
+
+
+def _remainder(x: Floats) -> Values:
+    """(e^x - 1 - x) / x²."""
+    series = np.polyval(1 / special.factorial(range(10, 1, -1)), x)
+    return np.where(abs(x) < 0.1, series, (special.exprel(x) - 1) / x)
 
 
 def _log_total(log_gone: Values, log_left: Values) -> Values:

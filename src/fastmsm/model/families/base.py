@@ -52,11 +52,14 @@ class Family:
     allows_negative_time = True
     singular = False  # it is smooth in the log of time, but not at time 0
     breaks: tuple[float, ...] = ()  # other times inside a window at which it is not smooth
+    most_breaks = 0  # see `next_break`
+    is_known = False  # its values are no parameters, but rows of z
+    needs_times = False  # see `placed`
     constant_at: Mapping[str, float] | None = {}  # the shapes at which the hazard is the rate
     power_law: tuple[Multiple, Multiple] | None = ((1, "rate"), (1, ""))  # a and b, if H = a t^b
 
-    def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        if listed and "name" in vars(cls):
             FAMILIES[cls.name] = cls
         if "other_names" not in vars(cls):
             cls.other_names = ()
@@ -81,6 +84,24 @@ class Family:
     @property
     def parameters(self) -> list[Parameter]:
         return [self.level, *self.shapes]
+
+    @property
+    def constants(self) -> Floats:
+        """The numbers that its function in `formulas.pxd` needs besides the values."""
+        return np.empty(0)
+
+    @property
+    def products(self) -> Floats | None:
+        """Optional: the mean products of the log hazard's slopes by its values, for the search."""
+        return None
+
+    def placed(self, times: Floats, weights: Floats) -> Family:
+        """The family made whole by the times at which its move happened, if it `needs_times`."""
+        return self
+
+    def next_break(self, time: Floats, /, *values: Values) -> Values:
+        """The first time after `time` at which it is not smooth, of `most_breaks` at most."""
+        return np.inf
 
     def log_hazard(self, time: Floats, /, *values: Values) -> Values:
         return values[0] + np.zeros_like(time)
