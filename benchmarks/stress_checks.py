@@ -1,0 +1,274 @@
+"""The stress study's checks. Each sets a public quantity against something independent of it."""
+
+import time
+from dataclasses import replace
+
+import mpmath as mp
+import numpy as np
+import pandas as pd
+from fastmsm.model.records.outcomes import OUTCOMES
+from scipy import integrate, stats
+from stress_cases import draw_case, log_uniform
+from stress_laws import cumulative_hazard
+
+import fastmsm as fm
+from fastmsm.model.declarations import Link
+from fastmsm.model.families import family_named
+
+TOLERANCE = 5e-8  # each of several terms is promised to a relative 1e-8
+CHECKS = {}
+fit_seconds = []
+
+
+class Wrong(AssertionError):
+    pass
+
+
+def check(share, **drawing):
+    """Enters a check, with its share of the cases and the arguments of `draw_case`."""
+
+    def enter(function):
+        CHECKS[function.__name__] = share, lambda rng: draw_case(rng, **drawing), function
+        return function
+
+    return enter
+
+
+def same(what, found, expected, relative=TOLERANCE, absolute=1e-240):
+    found, expected = np.broadcast_arrays(np.array(found, float), np.array(expected, float))
+    right = np.isclose(found, expected, relative, absolute)
+    if not right.all():
+        raise Wrong(f"{what}: {found[~right][:3].tolist()}, not {expected[~right][:3].tolist()}")
+
+
+def between(rng, case):
+    return float(case.start + rng.uniform(0.05, 0.95) * (case.end - case.start))
+
+
+@check(12)
+def stay_against_mpmath(case, rng):
+    """The hazards out of the first state, and the chance of not having left it."""
+    exits = [move for move in case.moves if move.startswith("1>")]
+    if 1 in case.options.get("stayers", ()):
+        raise NotImplementedError
+    laws = [cumulative_hazard(case, move) for move in exits]
+    total = sum(law(case.end) - law(case.start) for law in laws)
+    same("no move", case.ask("path_probabilities", case.end, max_moves=0)[0], mp.exp(-total))
+    t, step = mp.mpf(between(rng, case)), mp.mpf(10) ** -15
+    slopes = [(law(t * (1 + step)) - law(t * (1 - step))) / (2 * t * step) for law in laws]
+    table = case.model.hazards(case.params, float(t), case.person or None)
+    same("hazard", table.set_index("transition").estimate[exits], slopes, absolute=1e-20 / t)
+
+
+@check(8, most_states=2, memory=False)
+def mean_stay_against_mpmath(case, rng):
+    """The integral of survival, cut where it falls by equal steps so that no fall is missed."""
+    law, cuts = cumulative_hazard(case, "1>2"), getattr(case.moves["1>2"], "cuts", ())
+    before, length = law(case.start), case.end - case.start
+
+    def survival(t):
+        return float(mp.exp(before - law(t)))
+
+    points = {0.0: 1.0, 1.0: survival(case.end)}
+    spans = [(0.0, 1.0)]
+    while spans:
+        low, high = spans.pop()
+        if points[low] - points[high] > 0.3 and high - low > 1e-12:
+            middle = (low + high) / 2 if low else high / 16
+            points[middle] = survival(case.start + middle * length)
+            spans += [(low, middle), (middle, high)]
+    edges = [case.start + length * u for u in points] + [c for c in cuts if c < case.end]
+    edges = sorted(edges)
+    area, error = integrate.quad(
+        survival,
+        edges[0],
+        edges[-1],
+        points=edges[1:-1],
+        epsabs=0,
+        epsrel=1e-9,
+        limit=40 + len(edges),
+        full_output=1,
+    )[:2]
+    if error > 2e-9 * area:
+        raise NotImplementedError
+    same("time in state 1", case.ask("time_in_states", case.end)[0], area, relative=2e-7)
+
+
+@check(12, most_states=9, memory=False)
+def probabilities_compose(case, rng):
+    """Rows add up to 1, and Chapman and Kolmogorov's equation holds."""
+    middle, whole = between(rng, case), case.ask("transition_matrix", case.end)
+    same("row sums", whole.sum(axis=1), 1)
+    early = case.ask("transition_matrix", middle)
+    same("P(s, t)", whole, early @ case.ask("transition_matrix", case.end, start=middle))
+
+
+@check(12)
+def times_add_up(case, rng):
+    """To the horizon; over two parts of it; and, discounted, to an annuity."""
+    length, whole = case.end - case.start, case.ask("time_in_states", case.end)
+    same("sum of the times", whole.sum(), length)
+    if rng.random() < 0.5 and case.model.is_markov:
+        middle = between(rng, case)
+        shares = dict(zip(case.model.states, case.ask("occupancy", middle).clip(0), strict=True))
+        late = case.ask("time_in_states", case.end, start=middle, from_state=shares)
+        same("times", whole, case.ask("time_in_states", middle) + late, absolute=1e-14 * length)
+    else:
+        rate = log_uniform(rng, 0.01, 30) / length
+        found = case.ask("time_in_states", case.end, discount=rate).sum()
+        same("discounted times", found, -np.expm1(-rate * length) / rate)
+
+
+@check(6, most_states=4)
+def flows_balance(case, rng):
+    """Entries to the last state are its share, and what survives is the rest."""
+    shares = case.ask("occupancy", case.end)
+    same("sum of the shares", shares.sum(), 1)
+    same("incidence", case.ask("cumulative_incidence", case.end)[-1], shares[-1])
+    same("survival", case.ask("survival", case.end), shares[:-1].sum())
+    same("entries", case.ask("expected_entries", case.end)[-1], shares[-1], absolute=1e-14)
+
+
+@check(6, most_states=3)
+def whole_lives(case, rng):
+    """A life is no shorter than its first part, and with no way back the first stay is a part."""
+    part, whole = case.ask("time_in_states", case.end)[:-1], case.ask("life_expectancy")
+    same("life expectancy", np.minimum(whole, part), part, absolute=1e-14 * case.end)
+    if "2>1" not in case.moves:
+        same("first stay", case.ask("sojourn")[0], whole[0])
+    if case.model.is_markov and np.isfinite(whole).all():
+        shares = dict(zip(case.model.states, case.ask("occupancy", case.end).clip(0), strict=True))
+        rest = case.ask("life_expectancy", start=case.end, from_state=shares)
+        same("life in two parts", whole, part + rest, absolute=1e-14 * case.end)
+
+
+@check(10, most_states=4)
+def density_is_a_slope(case, rng):
+    """The likelihood of a dated death, against the chances of being dead around then."""
+    t, dead = between(rng, case), case.model.states[-1]
+    rows = pd.DataFrame({"subject": 1, "time": [case.start, t], "state": ["1", dead]} | case.person)
+    density = np.exp(case.model.loglik(fm.Panel(rows, exact=[dead]), case.params, threads=1))
+    step = 2e-3 * (t - case.start)
+    times = t + step * np.array([-1, 1, -0.5, 0.5])
+    shares = case.ask("occupancy", times).reshape(-1, 4)
+    chance = shares[-1] if shares[-1, 0] < 0.5 else -shares[:-1].sum(axis=0)
+    wide, narrow = (chance[1] - chance[0]) / (2 * step), (chance[3] - chance[2]) / step
+    slack = 2 * abs(wide - narrow) + 4 * TOLERANCE * abs(chance).max() / step + 1e-240
+    same("density", density, narrow, relative=1e-6, absolute=slack)
+
+
+@check(8)
+def labels_do_not_matter(case, rng):
+    order = rng.permutation(len(case.model.states))
+    moves = dict(sorted(case.moves.items(), key=lambda _: rng.random()))
+    states = [case.model.states[r] for r in order]
+    other = replace(case, moves=moves).with_more({}, states=states)
+    found = other.ask("occupancy", case.end, from_state="1")
+    same("occupancy", found, case.ask("occupancy", case.end)[order])
+
+
+@check(10)
+def simulation_agrees(case, rng):
+    """Everyone is in the first state at time 0, as `simulate` has it."""
+    n, model = 2000, case.model
+    people = model.simulate(case.params, n, case.end, case.person or None, seed=rng)
+    counts = np.bincount(people.state - 1, minlength=len(model.states))
+    shares = case.ask("occupancy", case.end, start=0).clip(0, 1)
+    tails = np.minimum(stats.binom.cdf(counts, n, shares), stats.binom.sf(counts - 1, n, shares))
+    if not tails.min() > 1e-9:
+        raise Wrong(f"{counts.tolist()} people were drawn, but {(n * shares).round(1)} expected")
+
+
+def with_records(case, rng):
+    """Misreading or a measurement, perhaps with a formula."""
+    living, kind = (
+        case.model.states[:-1],
+        rng.choice(["state", "misread", "outcome"], p=[0.5, 0.2, 0.3]),
+    )
+    if kind == "state" or len(living) < 2:
+        return case
+    if kind == "misread":
+        case, key = (
+            case.with_more({"2>1.misread": rng.uniform(0.01, 0.4)}, misread=["2>1"]),
+            "2>1.misread",
+        )
+    else:
+        name = str(rng.choice([n for n in sorted(OUTCOMES) if n != "categorical"]))
+        case = case.with_more({}, outcomes={"y": fm.Binomial(12) if name == "binomial" else name})
+        declared = case.model.outcomes["y"].parameters
+        params = {
+            f"y[{state}].{p.name}": rng.uniform(0.1, 0.9)
+            if p.link is Link.LOGIT
+            else log_uniform(rng, 0.5, 8)
+            for state in living
+            for p in declared
+        }
+        case, key = case.with_more(params), f"y[1].{declared[0].name}"
+    if case.person and rng.random() < 0.5:
+        case = case.with_more({f"{key}:x": rng.normal(0, 0.3)}, covariates={key: "x"})
+    return case
+
+
+def draw_study(case, rng, n, designs=("panel", "dated", "once")):
+    """A function from a unit of time to a study of one design, and its number of dated moves."""
+    model, dead = case.model, case.model.states[-1]
+    covariates = {"x": rng.normal(size=n)} if case.person else None
+    design = "panel" if model.misread or model.outcomes else rng.choice(designs)
+    if design == "once":
+        ages = (case.start + 0.05 * (case.end - case.start), case.end)
+        data = model.simulate(case.params, n, ages, covariates, seed=rng)
+        return lambda unit=1: fm.CrossSection(data.assign(age=data.age * unit)), 0
+    visits = np.sort(rng.uniform(0, case.end - case.start, (n, 4)) * [0, 1, 1, 1])
+    exact = True if design == "dated" else [dead] * int(rng.random() < 0.6 or bool(model.outcomes))
+    data = model.simulate(
+        case.params, n, case.start, covariates, rng, visits=visits, exact=exact, entered=case.start
+    )
+    opens = data.subject.diff() != 0
+    data = data.assign(state=data.state.mask(opens, 1), first=opens)
+    moved = (data.state.diff() != 0) & ~opens
+    n_dated = moved.sum() if exact is True else (data.state == int(dead)).sum() * len(exact)
+
+    def study(unit=1):
+        return fm.Panel(data.assign(time=data.time * unit), exact=exact, confirmed="first")
+
+    study.data = data
+    return study, n_dated
+
+
+@check(8, most_states=4)
+def engines_agree(case, rng):
+    case = with_records(case, rng)
+    study, _ = draw_study(case, rng, 3)
+    if case.model.outcomes and repr(case.model.outcomes["y"]) == "normal":
+        study.data.loc[0, "y"] += 1e4 * rng.integers(2)
+    found = [
+        case.model.loglik(study(), case.params, e, threads=1) for e in ("compiled", "reference")
+    ]
+    same("log-likelihood", *found, relative=1e-10, absolute=20 * TOLERANCE)
+
+
+def stretched(case, unit):
+    """The model on a clock that runs `unit` times as fast."""
+
+    def family(spec):
+        times = {key: [unit * t for t in value] for key, value in spec.items() if key != "family"}
+        return family_named(spec | times)
+
+    return replace(case, moves={move: family(own.spec) for move, own in case.moves.items()})
+
+
+@check(6, most_states=3, extreme=0.1, gathered=(0.3, 2))
+def fits_reach_the_top(case, rng):
+    """No lower than the truth, and no different in another unit of time."""
+    case = with_records(case, rng)
+    study, n_dated = draw_study(case, rng, 150)
+    began = time.process_time()
+    fit = case.model.fit(study(), threads=1)
+    fit_seconds.append(time.process_time() - began)
+    same("the fit's log-likelihood", fit.loglik, case.model.loglik(study(), fit.params), 1e-9, 1e-5)
+    if not fit.loglik > (truth := case.model.loglik(study(), case.params)) - 1e-3:
+        raise Wrong(f"the fit stopped at {fit.loglik}, below the truth's {truth}")
+    if "background" not in case.options and not any(".shape:" in name for name in case.params):
+        unit = log_uniform(rng, 1 / 400, 400)
+        other = stretched(case, unit).model.fit(study(unit), threads=1)
+        same("in another unit", other.loglik + n_dated * np.log(unit), fit.loglik, 0, 2e-3)

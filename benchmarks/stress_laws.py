@@ -1,0 +1,62 @@
+"""Each family's cumulative hazard in mpmath, written from its textbook definition."""
+
+import mpmath as mp
+
+mp.mp.dps = 40
+
+
+def _from_tails(lower, upper):
+    """From whichever of the two chances has the digits."""
+    return -mp.log1p(-lower()) if upper > 0.5 else -mp.log(upper)
+
+
+def _gamma(shape, x, upper_is_survival=True):
+    def tail(is_upper):
+        if shape > 1e4:  # mpmath's series would not converge
+            raise NotImplementedError
+        return mp.gammainc(shape, *((x, mp.inf) if is_upper else (0, x)), regularized=True)
+
+    return _from_tails(lambda: tail(not upper_is_survival), tail(upper_is_survival))
+
+
+def _normal(w):
+    return _from_tails(lambda: mp.ncdf(w), mp.ncdf(-w))
+
+
+def _gengamma(t, p, _):
+    w, q = (mp.log(t) - p["mu"]) / p["sigma"], p["q"]
+    if abs(q * w) > 500:
+        raise NotImplementedError
+    return _gamma(q**-2, mp.exp(q * w) / q**2, q > 0) if q else _normal(w)
+
+
+def _piecewise(t, p, family):
+    edges = [0, *family.cuts, mp.inf]
+    return sum(p[f"rate[{i}]"] * max(min(t, edges[i + 1]) - edges[i], 0) for i in range(len(p)))
+
+
+LAWS = {
+    "exponential": lambda t, p, _: p["rate"] * t,
+    "linear": lambda t, p, _: p["rate"] * t**2 / 2,
+    "weibull": lambda t, p, _: p["rate"] * t ** p["shape"],
+    "gompertz": lambda t, p, _: p["rate"] * mp.expm1(p["shape"] * t) / p["shape"],
+    "loglogistic": lambda t, p, _: mp.log1p(p["rate"] * t ** p["shape"]),
+    "gamma": lambda t, p, _: _gamma(p["shape"], p["rate"] * t),
+    "lognormal": lambda t, p, _: _normal((mp.log(t) - p["meanlog"]) / p["sdlog"]),
+    "gengamma": _gengamma,
+    "piecewise": _piecewise,
+}
+
+
+def cumulative_hazard(case, move):
+    """As a function of time, for the case's person. NotImplementedError if there is no law."""
+    family, x = case.moves[move], case.person.get("x", 0)
+    if family.name not in LAWS or move in case.options.get("background", ()):
+        raise NotImplementedError
+
+    def factor(name):
+        return mp.exp(mp.mpf(case.params.get(f"{name}:x", 0)) * x)
+
+    names = [p.name for p in family.parameters]
+    values = {name: case.params[f"{move}.{name}"] * factor(f"{move}.{name}") for name in names}
+    return lambda t: t and factor(move) * LAWS[family.name](mp.mpf(t), values, family)
