@@ -56,6 +56,7 @@ def test_without_censoring_it_is_the_shares_with_their_binomial_errors():
 
 def test_weights_and_groups():
     data = MODEL.simulate(RATES, 60, ages=(0, 1), visits=[0, 4], exact=True)
+    data = data[data.duplicated("subject", keep=False)]
     data = data.assign(arm=data.subject % 2, w=1 + data.subject % 3)
     copies = pd.concat(
         data[data.w > k].assign(subject=lambda d, k=k: d.subject + 100 * k) for k in range(3)

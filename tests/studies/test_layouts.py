@@ -134,11 +134,11 @@ def test_a_state_without_columns_is_never_seen():
 @pytest.mark.parametrize(
     ("events", "row", "message"),
     [
-        (DATED, (1, None, 5, 1, 4), "subject 1 has a visit after death"),
+        (DATED, (1, None, 5, 1, 4), "subject 1 has a visit or an event after death"),
         (DATED, (1, None, 0.5, 1, 4), "subject 1 had entered 2 by the start"),
         (DATED, (1, None, None, 1, 4), "row 0: the time in 'onset' is missing"),
         (BETWEEN, (1, 3, 2, 1, 4), "subject 1 has 'onset' before 'left'"),
-        (BETWEEN, (0, 5, 5, 1, 4), "subject 1 has a visit after death"),
+        (BETWEEN, (0, 5, 5, 1, 4), "subject 1 has a visit or an event after death"),
         (BETWEEN, (0, 0, 0, 0, 0.5), "subject 1 leaves follow-up before it starts"),
     ],
 )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Ints, Positions
 from fastmsm.errors import DataError, suggestion
@@ -225,7 +226,9 @@ class Episodes(Reader):
                 column = table.frame[table.resolve(name)]
                 plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
                 values = column.to_numpy() if plain else table.labels(name)[0]
-                if (bad := (values != values[head]) & (values + values[head] > -np.inf)).any():
+                if (
+                    bad := (values != values[head]) & ~(pd.isna(values) & pd.isna(values[head]))
+                ).any():
                     problem = f"has two values of {name!r} for one stay"
                     way_out = (
                         "Give all its rows one value. For an effect on one move, name the move, "

@@ -72,7 +72,7 @@ def as_visits(events: Events, states: Positions, model: Structure) -> EventVisit
         allowed[c] = _routes(model, barred[c] | is_certain[at])[latest[at]]
         allowed[c] &= ~(final & is_alive[at]) | (np.arange(k) == latest[at])
     before = np.where(kind == _Kind.START, np.arange(len(time)), np.arange(len(time)) - 1)
-    step, example = _alike([case, case[before], is_move])
+    step, example = _alike([case, case[before], is_move, time > time[before]])
     dated = np.isin(np.arange(k), states[events.watched])
     obstype, doubtful = np.full(len(example), np.nan), np.zeros(len(example), bool)
     for s, at in enumerate(example):
@@ -83,7 +83,10 @@ def as_visits(events: Events, states: Positions, model: Structure) -> EventVisit
             obstype[s] = 3 if is_move[at] else 1
         blocked = dated & ~now & np.isnan(obstype[s])
         routes = _routes(model, blocked)
-        doubtful[s] = (was @ routes & (routes @ now) & closed & ~blocked).any()
+        doubtful[s] = (
+            time[at] > time[before[at]]
+            and (was @ routes & (routes @ now) & closed & ~blocked).any()
+        )
         # A state that was entered between visits must lie on every route.
         for found in states[entered[:, at] & ~entered[:, before[at]] & ~events.watched]:
             others = _routes(model, np.arange(k) == found)[0] & now

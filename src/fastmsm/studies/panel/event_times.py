@@ -103,10 +103,11 @@ class EventTimes(Reader):
         if not isinstance(start, str) and origin is None and table.is_dates(names[-1]):
             raise DataError("The times are dates, so give start= as a column, or give origin=.")
         people = np.arange(len(table), dtype=np.int32)
-        read, self._notes = read_clock(table, names, people, unit, origin, dayfirst)
+        read, notes = read_clock(table, names, people, unit, origin, dayfirst)
         times = dict(zip(names, read, strict=True))
         self._entered = {} if entered is None else {"entered": times[entered]}
-        self._seen = self._read_events(times)
+        self._seen, remarks = self._read_events(times)
+        self._notes = notes + remarks
 
     def _read_ids(self) -> Any:
         if self.subject is None:
@@ -121,7 +122,7 @@ class EventTimes(Reader):
             )
         return ids
 
-    def _read_events(self, times: dict[str, Floats]) -> Events:
+    def _read_events(self, times: dict[str, Floats]) -> tuple[Events, tuple[str, ...]]:
         table, columns = self.table, list(self.events.values())
         start = (
             times[self.start] if isinstance(self.start, str) else np.full(len(table), self.start)
@@ -133,11 +134,7 @@ class EventTimes(Reader):
         last = np.fmax.reduce([*left, *np.where(happened, right, np.nan)])
         unsaid = watched[:, None] & ~happened & np.isnan(left)
         left = np.where(unsaid, last, left)
-        if unsaid.any():
-            note = (
-                "An event with status 0 and no time was watched for until the person's last time."
-            )
-            self._notes = (*self._notes, note)
+        note = "An event with status 0 and no time was watched for until the person's last time."
         for state, names, was, low, high in zip(self.events, columns, happened, left, right):  # noqa: B905
             for name, missing in (names[1], np.isnan(low)), (names[-1], was & np.isnan(high)):
                 refuse(table, missing, f"the time in {name!r} is missing. Fill it in.")
@@ -148,9 +145,10 @@ class EventTimes(Reader):
                 self._refuse(bad, problem, "Correct the times, or use Episodes or a Panel.")
         if (bad := last < start).any():
             self._refuse(bad, "leaves follow-up before it starts", "Correct the times.")
-        return Events(
-            start.astype(float), happened, left, np.where(happened, right, np.inf), watched
-        )
+        right = np.where(happened, right, np.inf)
+        return Events(start.astype(float), happened, left, right, watched), (
+            note,
+        ) if unsaid.any() else ()
 
     def _refuse(self, bad: Flags, problem: str, way_out: str) -> NoReturn:
         refuse_subjects(self.table, bad, [np.arange(len(bad))], self._ids, problem, way_out)
@@ -182,6 +180,13 @@ class EventTimes(Reader):
                 f"In EventTimes everyone starts in the model's first state, {model.states[0]}, and "
                 "nobody enters it. Put another first with states=, or use Episodes or a Panel."
             )
+        seen, final = self._seen, np.isin(model.states, model.absorbing)[states]
+        last = np.where(
+            seen.happened, seen.right, np.where(seen.watched[:, None], -np.inf, seen.left)
+        )
+        ended = seen.right[final].min(axis=0, initial=np.inf)
+        if (late := (last > ended).any(axis=0)).any():
+            self._refuse(late, "has a visit or an event after death", "Correct the times.")
         visits = as_visits(self._seen, states, model)
         if visits.doubtful.any():
             problem = "has events that rule out a route, which the states at their times leave open"

@@ -124,7 +124,7 @@ class Rounds(Reader):
         return group, list(map(str, by or ()))
 
     def _in_order(self, model: Structure) -> tuple[Positions, Positions, list[str]]:
-        """The rows by group and time, the place of each one's first round, and the groups' columns."""
+        """The rows by group and time, where each one's group opens, and the groups' columns."""
         group, by = self._groups(model)
         order = np.lexsort((self._time, group))
         follows = np.diff(group[order], prepend=-1) == 0
@@ -163,7 +163,7 @@ class Rounds(Reader):
             every,
             notes=(f"The groups are by {listing(by)}.",) if by else (),
             doubts=(),
-            is_given=every.row != order[every.ids // 3][every.subject],
+            is_given=every.time < self._time[order][every.ids // 3][every.subject],
             rounds=labels,
             opening=first,
         )
