@@ -6,7 +6,6 @@ from dataclasses import replace
 import mpmath as mp
 import numpy as np
 import pandas as pd
-from fastmsm.model.records.outcomes import OUTCOMES
 from scipy import integrate, stats
 from stress_cases import draw_case, log_uniform
 from stress_laws import cumulative_hazard
@@ -14,6 +13,7 @@ from stress_laws import cumulative_hazard
 import fastmsm as fm
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import family_named
+from fastmsm.model.records.outcomes import OUTCOMES
 
 TOLERANCE = 5e-8  # each of several terms is promised to a relative 1e-8
 CHECKS = {}
