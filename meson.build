@@ -34,7 +34,7 @@ if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
     'core_avx512': ['core', avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl']],
   }
 endif
-foreach name : ['collapse', 'cpu', 'decode', 'regression']
+foreach name : ['collapse', 'cpu', 'decode', 'product_limit', 'regression']
   modules += {name: [name, []]}
 endforeach
 

@@ -18,6 +18,10 @@ from fastmsm.results.fit import Fit
 from fastmsm.results.pooling import pool
 from fastmsm.simulation.study.running import simulation_study
 from fastmsm.studies.cross_section.study import CrossSection
+from fastmsm.studies.panel.aalen_johansen import aalen_johansen
+from fastmsm.studies.panel.episodes import Episodes
+from fastmsm.studies.panel.event_times import EventTimes
+from fastmsm.studies.panel.rounds import Rounds
 from fastmsm.studies.panel.study import Panel
 from fastmsm.studies.paths.study import Paths
 
@@ -28,6 +32,8 @@ __all__ = [
     "CrossSection",
     "DataError",
     "DataWarning",
+    "Episodes",
+    "EventTimes",
     "Fit",
     "IdentifiabilityWarning",
     "Model",
@@ -35,7 +41,9 @@ __all__ = [
     "Panel",
     "Paths",
     "Piecewise",
+    "Rounds",
     "__version__",
+    "aalen_johansen",
     "compare",
     "datasets",
     "load",
