@@ -19,13 +19,14 @@ from fastmsm.distributed.coding import Probe, common_coding, refuse_learned_cons
 from fastmsm.distributed.objective import DistributedObjective
 from fastmsm.distributed.partition_summary import PartitionSummary, split_subjects, total_facts
 from fastmsm.distributed.partitions import Partitions, current_scheduler, partitions_of
-from fastmsm.errors import DataError, DataWarning, held_warnings, warn
+from fastmsm.errors import DataError, DataWarning, ModelError, held_warnings, warn
 from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind, objective_of
 from fastmsm.likelihood.chains import initial_states
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.measurements import settled_by_study
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study
 from fastmsm.studies.partitioned import Partitioned
@@ -36,17 +37,17 @@ def bind_partitioned(
     study: Partitioned, model: Structure, engine: str, threads: int, coding: Coding | None = None
 ) -> DistributedObjective:
     """`threads` goes unused, since the scheduler has its own."""
-    asked, known = study.latest[:] or (None, None)
+    asked_of, asked, known = study.latest[:] or (None, None, None)
     if (
         known is None
-        or known.parameters.model is not model
+        or (model is not asked_of and model is not known.parameters.model)
         or known.parts.scheduler != current_scheduler()
         or coding not in (asked, known.parameters.coding)
     ):
-        asked, known = coding, _prepare(study, model, coding)
-    study.latest[:] = asked, known
-    if known.facts.dropped:
-        warn(" ".join(known.facts.dropped), DataWarning)
+        known = _prepare(study, model, coding)
+        study.latest[:] = model, coding, known
+    for remark in filter(None, [" ".join(known.facts.dropped), *known.facts.doubts]):
+        warn(remark, DataWarning)
     return replace(known, engine=engine)
 
 
@@ -60,9 +61,11 @@ class _Checked:
 def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> DistributedObjective:
     if coding is None:
         refuse_learned_constants(model.formulas)
+    _refuse_learned_parts(model)
     checked = _studies_of(study).keep(partial(_check, model))
     summaries: list[PartitionSummary] = checked.ask(attrgetter("summary"))
     facts = total_facts(summaries, study.name)
+    model = _with_common_outcomes(model, summaries)
     coding = coding or _coding_of(model, checked)
     parameters = Parameters(
         model, coding, initial_states(reduce(add, (s.initial for s in summaries)))
@@ -73,6 +76,26 @@ def _prepare(study: Partitioned, model: Structure, coding: Coding | None) -> Dis
     return DistributedObjective(
         parts, parameters, facts, facts.n_people, n_units, moments, "compiled"
     )
+
+
+def _refuse_learned_parts(model: Structure) -> None:
+    """Each partition would find knots or an outcome's levels of its own."""
+    settled_by_study(model, np.zeros(len(model.states), bool))
+    for move in model.transitions:
+        if move.family.needs_times:
+            raise ModelError(
+                f"The knots of {move.name} can't be placed from partitions. Give them, as in "
+                "knots=[0.1, 5, 30]."
+            )
+
+
+def _with_common_outcomes(model: Structure, summaries: list[PartitionSummary]) -> Structure:
+    """A state has an outcome if it has it in any partition."""
+    outcomes = {
+        column: outcome.in_states(sorted({r for s in summaries for r in s.measured[column] or ()}))
+        for column, outcome in model.outcomes.items()
+    }
+    return model.with_outcomes(outcomes) if outcomes else model
 
 
 def _studies_of(study: Partitioned) -> Partitions[Study]:
@@ -109,7 +132,8 @@ def _check(model: Structure, study: Study) -> _Checked:
     probe = Probe(model.formulas)
     records = study.check(model, probe)
     sizes = len(records.weight), int(np.count_nonzero(np.bincount(records.row)))
-    summary = PartitionSummary(records.facts, *sizes, records.initial_tally())
+    measured = {column: outcome.states for column, outcome in records.model.outcomes.items()}
+    summary = PartitionSummary(records.facts, *sizes, records.initial_tally(), measured)
     return _Checked(study, summary, probe.rows)
 
 

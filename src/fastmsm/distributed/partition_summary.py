@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class PartitionSummary:
     n_units: int
     n_used: int  # rows
     initial: Floats
+    measured: dict[str, tuple[int, ...] | None]  # by outcome: the states that have it
 
 
 def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> DataFacts:
@@ -35,8 +36,8 @@ def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> Da
         raise DataError(f"{source or 'The DataFrame'} has no row left that adds anything.")
     first = useful[0]
     for other in useful:
-        if other.notes != first.notes:
-            readings = (f"{f.source}: {' '.join(f.notes) or 'As numbers.'}" for f in (first, other))
+        if _clock(other) != _clock(first):
+            readings = (f"{f.source}: {_clock(f) or 'As numbers.'}" for f in (first, other))
             raise DataError(
                 f"The partitions are read in different ways. {' '.join(readings)} "
                 "Give each column one type in all of them."
@@ -53,9 +54,24 @@ def total_facts(summaries: Sequence[PartitionSummary], source: str | None) -> Da
     n_people = sum(facts.n_people for facts in useful)
     fingerprint = sum(facts.fingerprint for facts in useful)
     weighting = "counts" if all(facts.weighting == "counts" for facts in useful) else "fractional"
-    return DataFacts(
-        first.kind, n_people, n_rows, source, first.notes, tuple(dropped), fingerprint, weighting
+    # Sentences with counts in them differ from one partition to the next, so a few stand for all.
+    notes = tuple(dict.fromkeys(note for facts in useful for note in facts.notes))
+    doubts = max((facts.doubts for facts in useful), key=len)
+    return replace(
+        first,
+        n_people=n_people,
+        n_rows=n_rows,
+        source=source,
+        notes=notes[: len(first.notes) + _MOST_DETAILED],
+        dropped=tuple(dropped),
+        fingerprint=fingerprint,
+        weighting=weighting,
+        doubts=doubts,
     )
+
+
+def _clock(facts: DataFacts) -> str:
+    return " ".join(note for note in facts.notes if note.startswith("Time is in"))
 
 
 def split_subjects(parts: Sequence[tuple[str | None, NDArray[Any]]]) -> str:

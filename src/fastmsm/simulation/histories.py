@@ -6,7 +6,6 @@ Nothing here uses the kernels, so agreement with their probabilities is evidence
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,6 @@ def draw_histories(
     entered, sub_state = fresh_memory(start) if memory is None else memory.copy()
     state, now = np.array(state, dtype=np.int32), np.array(start, dtype=float)
     rates = Rates.of(state_layout(parameters), parameters.to_phi(x), z)
-    restarts = [parameters.model.transitions[i].restarts for i in rates.layout.predictor]
     moving = np.flatnonzero(end > now)
     rounds = [(moving[:0], now[:0], state[:0], state[:0])]
     while moving.size:
@@ -61,9 +59,7 @@ def draw_histories(
             raise ModelError(
                 f"Someone made over {_MOST_MOVES} moves. Lower the rates or the times."
             )
-        when, target = _next_moves(
-            rates[moving], restarts, state[moving], now[moving], entered[moving], rng
-        )
+        when, target = _next_moves(rates[moving], state[moving], now[moving], entered[moving], rng)
         made = (when <= end[moving]) & np.isfinite(when)
         moving, when, target = moving[made], when[made], target[made]
         rounds.append((moving, when, state[moving], target))
@@ -81,13 +77,13 @@ def draw_histories(
 
 
 def _next_moves(
-    rates: Rates, restarts: Any, state: Ints, now: Floats, entered: Floats, rng: np.random.Generator
+    rates: Rates, state: Ints, now: Floats, entered: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Ints]:
     """Each hazard out of a person's state draws a time, and the earliest wins."""
     layout, when, target = rates.layout, np.full(len(state), np.inf), state.copy()
     for source, to, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):
         who = np.flatnonzero(state == source)
-        zero = entered[who] * restarts[hazard]
+        zero = entered[who] * layout.restarts[hazard]
         amount = rng.standard_exponential(len(who))
         drawn = zero + rates[who].advance(hazard, now[who] - zero, amount)
         wins = drawn < when[who]
