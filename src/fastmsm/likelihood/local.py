@@ -68,6 +68,7 @@ class LocalObjective(Objective):
     """Design arrays, built once, and the kernel calls that sum over them."""
 
     sums_chains = True  # so that the E-step can fill in their histories
+    no_e_step = ""  # if it can't, the end of "E-M can't be used ..."
 
     def __init__(
         self,
@@ -105,6 +106,7 @@ class LocalObjective(Objective):
     def _threads_for(self, n_points: int) -> int:
         steps = sum(len(chunk.start) for block in self.blocks for chunk in block.chunks)
         slow = any(block.layout.propagator is Propagator.KOLMOGOROV for block in self.blocks)
+        steps *= 1 if self.parameters.model.is_markov else 10
         worth = self.engine == "compiled" and steps * n_points * (1 + 7 * slow) > _WORTH_THREADS
         return self.threads if worth else 1
 

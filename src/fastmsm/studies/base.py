@@ -70,7 +70,6 @@ class Records:
 
     kind: ClassVar[str]
     design: ClassVar[Design]
-    objective_type: ClassVar[Any] = None  # where the likelihood is not a sum over `strands`
     model: Structure
     coding: Coding
     table: Table
@@ -117,6 +116,11 @@ class Records:
     def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         """The study's likelihood. With `all_lost`, the E-step counts all who were kept out."""
         raise NotImplementedError
+
+    @property
+    def objective_type(self) -> Any:
+        """A `LocalObjective` of its own, where the likelihood is not a sum over `strands`."""
+        return None
 
     def initial_tally(self) -> Floats:
         """By state, where the first states' mix is estimated: if it is possible, its readings."""

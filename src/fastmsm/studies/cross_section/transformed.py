@@ -30,6 +30,10 @@ class TransformedObjective(LocalObjective):
     """Its blocks hold a chain for each row of the table and each state."""
 
     sums_chains = False
+    no_e_step = (
+        "with transform=, since a function of the probabilities does not say which histories lie "
+        "behind each count"
+    )
     records: TransformedExaminations
 
     def reweighted(self, weight: Floats) -> Self:
@@ -129,7 +133,9 @@ class TransformedObjective(LocalObjective):
 class TransformedExaminations(Examinations):
     """Its codes are the things counted."""
 
-    objective_type = TransformedObjective
+    @property
+    def objective_type(self) -> type[LocalObjective]:
+        return TransformedObjective
 
     @cached_property
     def by_row(self) -> tuple[Positions, Positions, Positions]:

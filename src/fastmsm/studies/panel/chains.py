@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Layout, Positions
+from fastmsm.errors import ModelError
 from fastmsm.likelihood.layouts import Edge, layout_of, no_move_layout, state_layout
 from fastmsm.likelihood.packing import select
 from fastmsm.model.parameters import Parameters
@@ -28,6 +29,14 @@ def _is_fresh_start(visits: Visits) -> Flags:
     return (state >= 0) & (model.memoryless[state] | timed)
 
 
+def _steps(visits: Visits) -> tuple[Positions, Flags]:
+    """The record that each step leads to, and whether it opens a chain."""
+    record = np.flatnonzero(~visits.is_conditioned_on | visits.is_measured)
+    before = visits.earlier[record]
+    follows = (before < record) & (np.diff(record, prepend=-2) == 1)
+    return record, _is_fresh_start(visits)[before] | ~follows
+
+
 def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positions]:
     """The chains in the records' order, and the record that each step leads to.
 
@@ -42,13 +51,12 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
     states_row = factors.plain(np.eye(len(model.states)))
     kept_row, mix_row = factors.plain(~visits.truncated), factors.first_states(visits.initial)
 
-    record = np.flatnonzero(~visits.is_conditioned_on | visits.is_measured)
+    record, opens = _steps(visits)
     before, known = visits.earlier[record], visits.is_conditioned_on[record]
     origin = states_row + visits.true_state[before]
     origin[visits.is_first[record] & ~known] = (
         mix_row if visits.born_in is None else states_row + visits.born_in
     )
-    opens = _is_fresh_start(visits)[before] | (before == record) | (np.diff(record, prepend=-2) > 1)
     outcome = np.where(known, origin, visits.reading[record])
     given = np.where(visits.is_selected[record] & ~known, kept_row, -1).astype(np.int32)
     if visits.is_given is not None:
@@ -97,15 +105,21 @@ def watch_layout(parameters: Parameters, watched: Flags) -> Layout:
     return replace(layout_of(parameters, k + 1, edges), landing=state_layout(parameters).landing)
 
 
-def chain_watches(visits: Visits, chains: Chains, record: Positions) -> Positions:
+def chain_watches(visits: Visits) -> Positions:
     """Which of the `watches` holds all along each chain, or -1 if it changes."""
+    record, opens = _steps(visits)
     sets, watch = visits.watches[0], visits.watches[1][record]
-    if len(sets) == 1 or len(chains.first) == len(record):
-        return watch[chains.offsets[:-1]]
-    lasts, opening = chains.end > chains.start, chains.offsets[:-1]
+    if len(sets) == 1 or opens.all():
+        return watch[opens]
+    lasts, opening = (visits.time > visits.since)[record], np.flatnonzero(opens)
     least = np.minimum.reduceat(np.where(lasts, watch, len(sets)), opening)
     most = np.maximum.reduceat(np.where(lasts, watch, -1), opening)
     return np.where(most < 0, watch[opening], np.where(least == most, most, -1))
+
+
+def changes_watch(visits: Visits) -> bool:
+    """Whether some chain needs two layouts, so that `visit_parts` won't do. See `spells`."""
+    return len(visits.watches[0]) > 1 and bool((chain_watches(visits) < 0).any())
 
 
 def visit_parts(
@@ -113,14 +127,12 @@ def visit_parts(
 ) -> Iterator[tuple[Layout, Chains, Positions]]:
     """The chains of each layout, and the record that each step leads to."""
     chains, record = visit_chains(visits, parameters)
-    watch = chain_watches(visits, chains, record)
-    refuse(
-        visits.table,
-        watch < 0,
-        "what is dated changes in the course of this history, at a row that leaves the state, or "
-        "the time spent in it, in doubt. That can't be worked out. Make it one kind throughout.",
-        visits.row[record[chains.offsets[:-1]]],
-    )
+    watch = chain_watches(visits)
+    if (watch < 0).any():
+        raise ModelError(
+            "This can't be done where what is dated changes within a history, at a row that leaves "
+            "the state, or the time spent in it, in doubt."
+        )
     for i, watched in enumerate(visits.watches[0]):
         part, at, which = chains, record, watch == i
         if not which.any():
@@ -143,7 +155,7 @@ def visit_parts(
         yield layout, replace(part, table=table), at
 
 
-def visit_strands(visits: Visits, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
+def visit_strands(visits: Visits, parameters: Parameters) -> list[Strand]:
     states = list(range(len(visits.model.states)))
     return [
         Strand(layout, chains, visits.subject[record[chains.offsets[:-1]]], states)

@@ -11,25 +11,32 @@ from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.errors import listing
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.base import Redrawer, meanings, meant_by, through, totals
-from fastmsm.studies.design import BIRTH
+from fastmsm.studies.design import BIRTH, Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
-from fastmsm.studies.panel.chains import visit_strands
+from fastmsm.studies.panel.chains import changes_watch, visit_strands
 from fastmsm.studies.panel.forecasts import forecast_visits
 from fastmsm.studies.panel.prevalence import prevalence
 from fastmsm.studies.panel.replicates import FollowUp
+from fastmsm.studies.panel.spells import SpellObjective, spell_strands
 from fastmsm.studies.panel.visits import Visits
 
 
 class PanelDesign(Visits):
     """See `Records` for each method."""
 
-    strands = visit_strands
     forecasts = forecast_visits
     prevalence = prevalence
 
     @property
     def unit(self) -> Ints:
         return self.subject
+
+    @property
+    def objective_type(self) -> type[SpellObjective] | None:
+        return SpellObjective if changes_watch(self) else None
+
+    def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
+        return (spell_strands if changes_watch(self) else visit_strands)(self, parameters)
 
     def unit_hashes(self) -> Hashes:
         how = self.ending + 4 * self.is_conditioned_on + 8 * self.is_selected

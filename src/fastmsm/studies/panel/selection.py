@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import listing
 from fastmsm.io import Table
-from fastmsm.model.covariates import Coding, is_text, variables_of
+from fastmsm.model.covariates import Coding, is_text, texts_of, variables_of
 from fastmsm.studies.base import code_covariates, left_out, refuse
 from fastmsm.studies.panel.ties import Ties
 
@@ -100,14 +100,15 @@ class Selection:
             name: table.labels(name)[0] < 0
             if is_text(table, name, formulas)
             else np.isnan(table.numbers(name))
-            for name in variables_of(formulas)
+            for name in variables_of(texts_of(formulas))  # one that a life table lacks is an error
         }
 
     def _lacks(self, row: Positions) -> Flags:
         lacks = np.zeros(len(row), bool)
         if any(blank.any() for blank in self._blank.values()):
-            for name, needed in self._needs(row).items():
-                lacks |= needed & self._blank[name][row]
+            needs = self._needs(row)
+            for name, blank in self._blank.items():
+                lacks |= needs.get(name, False) & blank[row]
         return lacks
 
     def _with_covariates(self, row: Positions) -> Positions:
