@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import singledispatch
 
 from fastmsm.errors import DataError, DataWarning, warn
@@ -19,7 +20,13 @@ def objective_of(
     threads: int = 1,
     parameters: Parameters | None = None,
 ) -> LocalObjective:
-    """The objective of checked records."""
+    """The objective of checked records. Knots that were left to the data are placed."""
+    moves = enumerate(records.model.transitions if parameters is None else ())
+    placed = {
+        m.name: m.family.placed(*records.move_times(i)) for i, m in moves if m.family.needs_times
+    }
+    if placed:
+        records = replace(records, model=records.model.with_families(placed))
     kind: type[LocalObjective] = records.objective_type or LocalObjective
     return kind(records, engine, threads, parameters)
 

@@ -62,20 +62,6 @@ def require_tolerance(missed: int) -> None:
         )
 
 
-def step_matrices(layout: Layout, chains: Chains, phi: Floats, engine: str) -> tuple[Floats, int]:
-    """By step: from each state to each, through the interval and its ending; and `missed`."""
-    timed = np.flatnonzero(chains.ending & Ending.MOVE)
-    with kernel_for(layout, engine) as kernel:
-        unseen, missed = kernel.matrices(phi, chains.start, chains.end, chains.z)
-        hazards = kernel.hazards(phi, chains.end[timed], chains.z.take(timed, axis=1))
-    moves = np.zeros((len(timed), *unseen.shape[1:]))
-    for source, landing, h in zip(layout.source, layout.landing, layout.hazard, strict=True):
-        moves[:, source, landing] += hazards.value[:, h]
-    matrices: Floats = unseen * (chains.ending & Ending.VISIT)[:, None, None]
-    matrices[timed] += unseen[timed] @ moves
-    return np.maximum(matrices, 0), missed
-
-
 def beginnings(chains: Chains, which: Positions, n_steps: Positions) -> Chains:
     """The first steps of some chains, which may repeat."""
     whole = select(chains, which)

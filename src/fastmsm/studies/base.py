@@ -199,6 +199,17 @@ class Records:
         """To draw beside the occupancy, with limits that are `reach` standard errors away."""
         return None
 
+    def observed_occupancy(
+        self,
+        times: Any,
+        start: float | None = None,
+        from_state: object = None,
+        by: Any = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame | None:
+        """The Aalen-Johansen estimate, where every move is dated."""
+        return None
+
     def path_shares(self, path: tuple[int, ...], start: float, last: float) -> tuple[Floats, ...]:
         """Ends of intervals from `start`, and the share who took a path, of those who could."""
         return np.empty(0), np.empty(0)
@@ -223,6 +234,13 @@ class Study(ABC):
     @abstractmethod
     def check(self, model: Structure, coding: Coding | None = None) -> Records:
         """The rows as this model sees them. Without `coding`, it is learned from them."""
+
+    def new_people(self, model: Structure, coding: Coding) -> Records:
+        """`check`, for decoding and predicting: a lone row is kept, and a last one is coded."""
+        raise ModelError(
+            f"This takes a Panel, not {type(self).__name__} data. Say what the columns are, as in "
+            'Panel(data, subject="id", time="years").'
+        )
 
     @abstractmethod
     def states_mentioned(self) -> list[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 from fastmsm.studies.panel.chains import changes_watch, visit_strands
 from fastmsm.studies.panel.forecasts import forecast_visits
 from fastmsm.studies.panel.prevalence import prevalence
+from fastmsm.studies.panel.product_limit import are_all_dated, occupancy_seen
 from fastmsm.studies.panel.replicates import FollowUp
 from fastmsm.studies.panel.spells import SpellObjective, spell_strands
 from fastmsm.studies.panel.visits import Visits
@@ -148,6 +150,17 @@ class PanelDesign(Visits):
     def span(self) -> tuple[float, float, int | None]:
         first = float(self.time.min()) if self.born_in is None else 0.0
         return first, float(self.time.max()), self.born_in
+
+    def observed_occupancy(
+        self,
+        times: Any,
+        start: float | None = None,
+        from_state: object = None,
+        by: Any = None,
+        level: float | None = 0.95,
+    ) -> pd.DataFrame | None:
+        dated = are_all_dated(self)
+        return occupancy_seen(self, times, start, by, from_state, level) if dated else None
 
     def population(self) -> tuple[Floats, Floats, str]:
         holds = np.append(~(self.is_first | self.resumes)[1:], False)

@@ -19,6 +19,7 @@ _LEAST_VISITS = 20
 def doubts_about(visits: Visits) -> Iterator[str]:
     """Sentences that name no subject, since they go into reports."""
     yield from _about_codes(visits)
+    yield from _about_life_tables(visits)
     if visits.all_exact:
         return
     stride = -(-len(visits.time) // _MOST_RECORDS)
@@ -73,6 +74,18 @@ def _about_codes(visits: Visits) -> Iterator[str]:
                 f"With exact=True, the code {listing(vague)} is read as no move, or a move to one "
                 "of its states at that very time. If it marks the end of follow-up, write the last "
                 "state in its place. If it dates an entry, list the states and it in exact=."
+            )
+
+
+def _about_life_tables(visits: Visits) -> Iterator[str]:
+    tables = [move.background for move in visits.model.transitions if move.background is not None]
+    names = (name for table in tables for name in (table.age_at_0, table.year_at_0) if name)
+    for name in dict.fromkeys(names):
+        steps = np.diff(visits.table.numbers(name)[visits.row])[~visits.is_first[1:]]
+        if (abs(steps) > 1e-6).any():
+            yield (
+                f"The life table takes {name!r} as the value at time 0, and adds the time to it, "
+                "but it changes within subjects. Give each subject their value at time 0."
             )
 
 

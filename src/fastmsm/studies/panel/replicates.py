@@ -14,7 +14,7 @@ from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import first_states, misreading
 from fastmsm.model.records.measurements import draw_outcomes
-from fastmsm.simulation.histories import Histories, draw_histories
+from fastmsm.simulation.histories import Histories, draw_histories, fresh_memory
 from fastmsm.studies.forecasts import as_read, normalised
 from fastmsm.studies.panel.schedules import Planner, Schedule
 from fastmsm.studies.panel.visits import Visits
@@ -61,8 +61,8 @@ def _why_not(visits: Visits) -> str:
             return "where obstype= mixes visits with watched spells"
     if visits.model.outcomes and (visits.truncated_every or visits.all_exact):
         return 'for outcomes together with exact=True or truncated_at="every"'
-    if not visits.model.is_markov:
-        return "for reset=, phases= or stayers="
+    if visits.truncated_every and not visits.model.is_markov:
+        return 'for truncated_at="every" together with reset=, phases= or stayers='
     return ""
 
 
@@ -98,7 +98,7 @@ class FollowUp:
         visits, plan = self.visits, self.planner.plan(rng)
         at = np.flatnonzero(np.diff(plan.person, prepend=-1))
         rows: list[_Rows] = []
-        chances, state, code = self._enter(plan, at, rows, rng)
+        chances, state, code, memory = self._enter(plan, at, rows, rng)
         while True:
             confirmed = visits.confirmed[plan.like[at]]
             rows.append(
@@ -116,7 +116,7 @@ class FollowUp:
             more &= ~self.planner.final[code] & (at + 1 < len(plan.person))
             if not more.any():
                 return self._records(rows, rng)
-            was, at, state = at, at[more] + 1, state[more]
+            was, at, state, memory = at, at[more] + 1, state[more], memory[:, more]
             step = plan.time[at - 1], plan.time[at], visits.z[:, plan.own[at - 1]]
             if visits.truncated_every:  # conditional on the records so far, not on the true states
                 members = visits.codes.members[code]
@@ -128,17 +128,22 @@ class FollowUp:
                 chances *= ~visits.truncated
                 state = choose(chances, rng)
             else:
-                history = draw_histories(self.parameters, self.x, state, *step, rng)
-                state = history.last_state
+                history = draw_histories(self.parameters, self.x, state, *step, rng, memory)
+                state, memory = history.last_state, history.memory
                 rows.append(self._timed_moves(history, plan, at - 1, rng))
             code = self._read(state, plan, at, rng)
 
     def _enter(
         self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
-    ) -> tuple[Floats, Ints, Ints]:
-        """At the first visit: the chances of the true states, those drawn, and their codes."""
+    ) -> tuple[Floats, Ints, Ints, Floats]:
+        """At the first visit: the chances of the true states, those drawn, their codes, memory."""
         visits, opening = self.visits, self.planner.opening
-        kept = np.zeros(len(at), bool)
+        kept, entered = np.zeros(len(at), bool), visits.origin[visits.subject[opening]]
+        if visits.resumes.any():
+            entered = np.where(
+                visits.resumes[opening], np.fmin(visits.entry, visits.time)[opening], entered
+            )
+        memory = fresh_memory(entered)
         if visits.born_in is None:
             kept = visits.is_conditioned_on[opening] | visits.confirmed[opening]
             kept |= not visits.model.misread
@@ -146,8 +151,8 @@ class FollowUp:
             doubtful = ~visits.is_conditioned_on[opening]
             chances[doubtful] *= self._initial(opening[doubtful]) * ~visits.truncated
             state = choose(chances, rng)
-        elif self.from_birth:
-            state = self._live_from_birth(plan, at, rows, rng)
+        elif self.from_birth or not visits.model.is_markov:
+            state = self._live_from_birth(plan, at, rows, memory, rng)
             chances = self.states[state]
         else:
             born, z = self.states[np.full(len(at), visits.born_in)], visits.z[:, opening]
@@ -155,7 +160,7 @@ class FollowUp:
             chances *= ~visits.truncated
             state = choose(chances, rng)
         code = np.where(kept, visits.code[opening], self._read(state, plan, at, rng))
-        return chances, state, code
+        return chances, state, code, memory
 
     def _carried(self, *step: Floats) -> Floats:
         phi = self.parameters.to_phi(self.x)
@@ -168,8 +173,14 @@ class FollowUp:
         return first_states(parameters, self.x, self.visits.z[:, records])
 
     def _live_from_birth(
-        self, plan: Schedule, at: Positions, rows: list[_Rows], rng: np.random.Generator
+        self,
+        plan: Schedule,
+        at: Positions,
+        rows: list[_Rows],
+        memory: Floats,
+        rng: np.random.Generator,
     ) -> Ints:
+        """The states at the first visit. It adds to `rows`, and fills `memory`."""
         state, left = np.zeros(len(at), np.int32), at
         for _ in range(_MOST_TRIES):
             born, z = np.full(len(left), self.visits.born_in), self.visits.z[:, plan.own[left]]
@@ -177,10 +188,13 @@ class FollowUp:
                 self.parameters, self.x, born, np.zeros(len(left)), plan.time[left], z, rng
             )
             state[plan.person[left]] = history.last_state
+            memory[:, plan.person[left]] = history.memory
             lost, moves = self.visits.truncated[state], self._timed_moves(history, plan, left, rng)
             # Where some never enter the study, nobody is followed before they do.
             shown = self.visits.absorbing[moves.code] | ~self.visits.truncated.any()
-            rows.append(_Rows(*(column[shown & ~lost[moves.person]] for column in moves)))  # type: ignore[arg-type]
+            rows.append(
+                _Rows(*(column[shown & self.from_birth & ~lost[moves.person]] for column in moves))
+            )  # type: ignore[arg-type]
             left = left[lost[plan.person[left]]]
             if not left.size:
                 return state

@@ -14,8 +14,9 @@ import numpy as np
 from scipy.special import log_softmax
 
 from fastmsm._kernels.interface import Chains, Ending, Floats, Layout, Order, Positions, Score
-from fastmsm.likelihood.chains import step_matrices
+from fastmsm.errors import ModelError
 from fastmsm.likelihood.local import LocalObjective
+from fastmsm.likelihood.step_matrices import require_accuracy, step_matrices
 from fastmsm.likelihood.threads import kernel_for, twin
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.base import refuse
@@ -62,19 +63,18 @@ class Spells:
             )
             self.kinds.append(_Kind(layout, steps, own))
 
-    def links(self, phi: Floats, engine: str) -> tuple[Floats, Floats, int]:
-        """What `decode` takes after the offsets, and how many integrals missed their tolerance."""
-        matrices, missed = np.empty((len(self.record), self.k, self.k)), 0
+    def links(self, phi: Floats, engine: str) -> tuple[Floats, Floats]:
+        """What `decode` takes after the offsets."""
+        matrices = np.empty((len(self.record), self.k, self.k))
         for layout, steps, chains in self.kinds:
-            found, count = step_matrices(layout, chains, phi, engine)
-            matrices[steps], missed = found[:, : self.k, : self.k], missed + count
+            matrices[steps] = step_matrices(layout, chains, phi, engine)[:, : self.k, : self.k]
         first, factors = self.chains.log_factors(phi)
         with np.errstate(divide="ignore"):
-            return first, np.log(matrices) + factors[:, None], missed
+            return first, np.log(matrices) + factors[:, None]
 
-    def contributions(self, phi: Floats, engine: str, order: Order) -> tuple[Floats, Floats, int]:
-        """By chain, as `Kernel.contributions`."""
-        decode, (first, links, missed) = twin("decode", engine), self.links(phi, engine)
+    def contributions(self, phi: Floats, engine: str, order: Order) -> tuple[Floats, Floats]:
+        """By chain: log-likelihoods and scores."""
+        decode, (first, links) = twin("decode", engine), self.links(phi, engine)
         logliks, scores = np.zeros(len(self.record)), np.zeros((len(self.record), len(phi)))
         with np.errstate(all="ignore"):
             so_far = log_softmax(decode.forward(self.chains.offsets, first, links), axis=1)
@@ -87,10 +87,11 @@ class Spells:
         for layout, steps, chains in self.kinds:
             with kernel_for(layout, engine) as kernel:
                 held = self._between(chains, steps, before[steps], after[steps])
-                logliks[steps], own, count = kernel.contributions(held, phi, order)
-            scores[steps], missed = own if order > Order.VALUE else 0, missed + count
+                logliks[steps], own, missed = kernel.contributions(held, phi, order)
+            require_accuracy(missed)
+            scores[steps] = own if order > Order.VALUE else 0
         opening = self.chains.offsets[:-1]
-        return np.add.reduceat(logliks, opening), np.add.reduceat(scores, opening), missed
+        return np.add.reduceat(logliks, opening), np.add.reduceat(scores, opening)
 
     def _between(self, chains: Chains, steps: Positions, before: Floats, after: Floats) -> Chains:
         """Each step starts from its row of `before`, and is then weighed against its `after`."""
@@ -141,7 +142,11 @@ class SpellObjective(LocalObjective):
             np.zeros(n, np.int32),
         )
         for i, point in enumerate(phi):
-            logliks, scores, total.missed[i] = spells.contributions(point, self.engine, order)
+            try:
+                logliks, scores = spells.contributions(point, self.engine, order)
+            except ModelError:  # an integral missed its tolerance
+                total.missed[i] = 1
+                continue
             if np.isfinite(logliks[used]).all():
                 total.loglik[i], total.gradient[i] = weight @ logliks[used], weight @ scores[used]
                 if i == 0:

@@ -280,6 +280,9 @@ class Panel(Study):
         vars(visits)["doubts"] = (*doubts, *ties.doubts(row), *doubts_about(visits))
         return visits
 
+    def new_people(self, model: Structure, coding: Coding) -> PanelDesign:
+        return self.check(model, coding, every_row=True)
+
     def _read_states(self, model: Structure, codes: Codes) -> Ints:
         if not model.outcomes and self.state is None:
             raise ModelError("state=None needs a model with outcomes=. Name the column of states.")
