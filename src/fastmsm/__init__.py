@@ -11,7 +11,8 @@ from fastmsm.errors import (
     ModelError,
 )
 from fastmsm.io import read_table
-from fastmsm.model.families import Piecewise
+from fastmsm.model.families import Piecewise, Spline
+from fastmsm.model.life_table import LifeTable
 from fastmsm.model.records.outcomes import Binomial, Categorical
 from fastmsm.results.compare import compare
 from fastmsm.results.fit import Fit
@@ -36,12 +37,14 @@ __all__ = [
     "EventTimes",
     "Fit",
     "IdentifiabilityWarning",
+    "LifeTable",
     "Model",
     "ModelError",
     "Panel",
     "Paths",
     "Piecewise",
     "Rounds",
+    "Spline",
     "__version__",
     "aalen_johansen",
     "compare",

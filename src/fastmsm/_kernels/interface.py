@@ -99,6 +99,7 @@ class Layout:
     propagator: Propagator = Propagator.KOLMOGOROV
     root: int = 0  # see Propagator.CONVOLUTION
     tolerance: float = 1e-8  # relative, on probabilities. A looser one may be quicker.
+    divided: Any = None  # the parameters, if states have unseen parts: see `likelihood.sub_states`
 
     @property
     def n_hazards(self) -> int:

@@ -22,8 +22,9 @@ def record_metric(parameters: Parameters, records: RecordMoments | None) -> Floa
     for values, spread in _with_spreads(parameters, records):
         unit[values.slots[0]] = spread
     in_terms = [] if records is None else records.terms.values[:, 0].tolist()
-    for p in parameters.by_name.values():
-        metric[p.slot, p.slot] += p.transition < 0 and not p.column and p.slot not in in_terms
+    for p in parameters.model.record_parameters(parameters.initial):
+        slot = parameters.by_name[p.name].slot
+        metric[slot, slot] += slot not in in_terms
     for value, products in enumerate([] if records is None else records.products):
         assert records is not None
         effects = records.terms.effects

@@ -10,6 +10,7 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, TIME, Moments
+from fastmsm.model.sub_states import phase_starts
 
 _LEAVING = 0.5  # the cumulative hazard out of each state over a typical interval
 
@@ -23,7 +24,8 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     for among, members in zip(parameters.set_names, parameters.sets, strict=True):
         is_misread = among.startswith("misread")
         share = min(0.05, 0.3 / members.sum()) if is_misread else 0.5 / members.sum()
-        defaults[members > 0] = share * (1 - members @ taken)
+        unset = (members > 0) & (defaults == 0)
+        defaults[unset] = share * (1 - members @ taken)
     x = space.enter(np.where(np.isnan(known), parameters.to_x(defaults), known))
 
     current, columns = parameters.to_values(x), parameters.coding.columns
@@ -42,4 +44,9 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
             for effect in parameters.effects_on(p.name) + parameters.effects_on(move.name):
                 mean = moments.mean[FIRST_COVARIATE + columns.index(effect.column)]
                 x[p.slot] -= x[effect.slot] * mean * (p.kind == "rate" or effect.acts_on == p.name)
+    for name, value in phase_starts(
+        model, dict(zip(parameters.names, x[parameters.slots], strict=True)), length
+    ):
+        slot = parameters.by_name[name].slot
+        x[slot] = value if np.isnan(known[slot]) else x[slot]
     return space.enter(x)

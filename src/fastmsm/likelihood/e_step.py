@@ -46,11 +46,14 @@ def on_parts(objective: Objective, question: Callable[[Any], Result]) -> list[Re
 
 def has_e_step(objective: Objective) -> bool:
     """Whether its unseen histories can be filled in."""
-    return all(on_parts(objective, attrgetter("sums_chains")))
+    is_markov = objective.parameters.model.is_markov
+    return is_markov and all(on_parts(objective, attrgetter("sums_chains")))
 
 
 def require_e_step(objective: Objective, what: str, way_out: str) -> None:
     """Refuse `what` where there is none."""
+    if not objective.parameters.model.is_markov:
+        raise ModelError(f"{what} can't be used with reset=, phases= or stayers=. {way_out}")
     if not has_e_step(objective):
         raise ModelError(
             f"{what} can't be used with transform=, since a function of the probabilities does "

@@ -10,7 +10,7 @@ from fastmsm.likelihood.binding import bind
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.estimates import needs_own_coding, warn_if_relearned
 from fastmsm.model.parameters import Params
-from fastmsm.model.provenance import provenance_of
+from fastmsm.model.provenance import provenance_of, with_own_knots
 from fastmsm.model.records.measurements import settled_by_names
 from fastmsm.model.structure import Structure
 
@@ -20,6 +20,7 @@ def bind_given(
 ) -> tuple[Objective, Floats]:
     """The objective, and the x of a value for every parameter."""
     coding = provenance_of(model, params).coding
+    model = with_own_knots(model, params, "params")
     model = settled_by_names(model, params, getattr(study, "__dict__", {}).get("table"))
     objective = bind(study, model, engine, threads, coding)
     x = objective.parameters.read(params)
@@ -32,6 +33,7 @@ def bind_fixed(
     study: object, model: Structure, fixed: Params, engine: str, threads: int
 ) -> Objective:
     """The coding is learned from the study, unless a fixed value is tied to an earlier one."""
+    model = with_own_knots(model, fixed, "fixed")
     objective, coding = bind(study, model, engine, threads), provenance_of(model, fixed).coding
     parameters = objective.parameters
     if fixed is None:

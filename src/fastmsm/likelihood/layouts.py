@@ -105,6 +105,7 @@ def layout_of(parameters: Parameters, n_states: int, edges: Sequence[Edge]) -> L
         effect_index=effect_index,
         effect_column=effect_column,
         effect_predictor=effect_predictor,
+        divided=parameters if model.phases or model.stayers else None,
     )
     return with_propagator(layout)
 
@@ -120,28 +121,37 @@ def _hazards_of(model: Structure, transition: int) -> Iterator[_Hazard]:
 
 def with_leak(layout: Layout) -> Layout:
     """With a last state that all others lead to, at a rate whose log is one more entry of phi."""
-    n, width = layout.n_states, layout.slots.shape[1]
+    n = layout.n_states
+    leaking = with_constant_hazards(layout, [(state, n, n, layout.n_phi) for state in range(n)])
+    return with_propagator(replace(leaking, n_states=n + 1, n_phi=layout.n_phi + 1))
+
+
+def with_constant_hazards(layout: Layout, edges: Sequence[tuple[int, int, int, int]]) -> Layout:
+    """With more edges, each a source, a target, a landing and the place in phi of its log rate."""
+    source, target, landing, slot = _table(edges, 4).T
+    slots, hazard = np.unique(slot, return_inverse=True)
+    n, width = len(slots), layout.slots.shape[1]
     unused = 1 + max(
         layout.predictor.max(), layout.slot_predictors.max(), layout.shares[:, 1].max()
     )
     more = {
-        "source": np.arange(n),
-        "target": [n] * n,
-        "landing": [n] * n,
-        "hazard": [layout.n_hazards] * n,
-        "opens": [-np.inf],
-        "closes": [np.inf],
-        "predictor": [unused],
-        "slots": _table([[layout.n_phi]], width),
-        "restarts": [False],
-        "shares": _table([[]], 3),
-        "slot_predictors": _table([[]], width),
-        "slot_columns": _table([[]], width),
+        "source": source,
+        "target": target,
+        "landing": landing,
+        "hazard": layout.n_hazards + hazard,
+        "opens": np.full(n, -np.inf),
+        "closes": np.full(n, np.inf),
+        "predictor": np.full(n, unused),
+        "slots": _table(slots[:, None].tolist(), width),
+        "restarts": np.zeros(n, dtype=bool),
+        "shares": _table([[]] * n, 3),
+        "slot_predictors": _table([[]] * n, width),
+        "slot_columns": _table([[]] * n, width),
     }
-    longer: dict[str, Any] = {"families": (*layout.families, Family())}
+    longer: dict[str, Any] = {"families": (*layout.families, *[Family()] * n)}
     for name, rows in more.items():
         longer[name] = np.concatenate([old := getattr(layout, name), rows], dtype=old.dtype)
-    return with_propagator(replace(layout, n_states=n + 1, n_phi=layout.n_phi + 1, **longer))
+    return replace(layout, **longer)
 
 
 def with_propagator(layout: Layout) -> Layout:

@@ -18,6 +18,7 @@ from fastmsm.likelihood.moments import FIRST_COVARIATE
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.declarations import Link, Parameter
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.sub_states import in_first_phase
 
 # Steps times gradients saved. Under this, the calls from Python cost more than they save.
 _WORTHWHILE = 10_000
@@ -73,9 +74,10 @@ def _predictors(parameters: Parameters, wanted: Flags) -> list[Predictor]:
     intercepts = dict[str, list[int]]()
     for p in model.hazard_parameters:
         move, slot = model.transitions[p.transition], parameters.by_name[p.name].slot
+        name = in_first_phase(p.name)  # a formula acts in all phases alike
         if not (p.slope_of and p.link is not Link.IDENTITY):
-            intercepts[p.name] = [slot]
-        is_level = p.name.removeprefix(f"{move.name}.") in move.family.windows
+            intercepts.setdefault(name, []).append(slot)
+        is_level = name.removeprefix(f"{move.name}.") in move.family.windows
         if is_level and (move.family.rate_is_factor or model.effect == "scale"):
             intercepts.setdefault(move.name, []).append(slot)
     intercepts = {target: slots for target, slots in intercepts.items() if is_own[slots].all()}

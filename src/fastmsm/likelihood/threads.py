@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 from fastmsm._kernels.interface import Kernel, Layout
 from fastmsm.errors import ModelError
+from fastmsm.likelihood.sub_states import SubStateKernel, expanded
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -48,6 +49,11 @@ def twin(name: str, engine: str) -> ModuleType:
 @contextmanager
 def kernel_for(layout: Layout, engine: str = "compiled") -> Iterator[Kernel]:
     """A kernel that no other thread is using. Compiled ones are kept for their scratch space."""
+    if layout.divided is not None:
+        expansion = expanded(layout)
+        with kernel_for(expansion.layout, engine) as inner:
+            yield SubStateKernel(expansion, inner)
+        return
     idle = _idle.setdefault(layout, {}).setdefault(engine, [])
     try:
         kernel = idle.pop()

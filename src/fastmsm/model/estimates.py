@@ -45,7 +45,7 @@ def _provenance_text(parameters: Parameters, x: Floats) -> str:
         for p in parameters.by_name.values()
         if p.kind == "rate" and x[p.slot] != LOG_OF_ZERO and not fits_a_float(values[p.slot])
     }
-    families: dict[str, object] = {}
+    families = {m.name: m.family.spec for m in parameters.model.transitions if m.family.breaks}
     learned = [*coding.categories.values(), *coding.constants.values()]
     if not (logs or families or any(learned)):
         return ""

@@ -11,11 +11,15 @@ import json
 import sys
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from fastmsm.errors import DataWarning, listing, warn
 from fastmsm.model.coding_format import coding_from_plain
 from fastmsm.model.covariates import Coding, Formulas, texts_of
+from fastmsm.model.families import family_named
 from fastmsm.model.structure import Structure
+
+Model = TypeVar("Model", bound=Structure)
 
 KEY = "fastmsm"  # in `attrs`
 
@@ -49,6 +53,22 @@ def provenance_of(model: Structure, params: Any) -> Provenance:
         if params.get(name) == float(shown)
     }
     return Provenance(coding, logs, content["families"])
+
+
+def with_own_knots(model: Model, params: Any, where: str) -> Model:
+    """The model with the knots that these values were fitted with, where it leaves them open."""
+    moves = [move for move in model.transitions if move.family.needs_times]
+    known = provenance_of(model, params).families if moves else {}
+    given = [str(name) for name in getattr(params, "keys", list)()]
+    moves = [move for move in moves if any(name.startswith(f"{move.name}.") for name in given)]
+    if unknown := [move.name for move in moves if move.name not in known]:
+        warn(
+            f"{where}: the knots of {listing(unknown)} are placed by the data at hand, so these "
+            "coefficients may not mean what they did elsewhere. Use fit.model, or give the knots.",
+            DataWarning,
+        )
+    placed = {move.name: family_named(known[move.name]) for move in moves if move.name in known}
+    return model.with_families(placed) if placed else model
 
 
 @lru_cache(maxsize=16)  # the same coding each time, so that a study can reuse its arrays

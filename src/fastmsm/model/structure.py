@@ -18,9 +18,11 @@ from fastmsm.model.covariates import Formulas, Lookup
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.formulas import parse_formula, warn_of_powers
+from fastmsm.model.life_table import LifeTable
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES, MOST_STATES
 from fastmsm.model.records.declared import record_parameters
 from fastmsm.model.records.outcomes import Outcome, outcome_named
+from fastmsm.model.sub_states import phase_parameters, phase_restarts, stayer_parameters
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Transition:
     family: Family
     formula: str | None = None  # it multiplies the hazard
     reset: bool = False  # the family runs on the time since the source was entered
-    background: Any = None  # a known hazard, to which the family's is added
+    background: LifeTable | None = None  # a known hazard, to which the family's is added
 
     @property
     def restarts(self) -> bool:
@@ -82,7 +84,9 @@ class Structure:
         self.outcomes = {str(column): outcome_named(kind) for column, kind in measured.items()}
         self.covariates = self._keyed_formulas(covariates)
         tables = _mapping(background, "background", '{"1>3": fm.LifeTable(...)}')
-        tables = {self._move(name, "background"): table for name, table in tables.items()}
+        tables = {
+            self._move(name, "background"): _life_table(table) for name, table in tables.items()
+        }
         restarted = [] if isinstance(reset, bool) else one_or_many(reset)
         restarted = [self._move(name, "reset") for name in restarted]
         self.transitions = tuple(
@@ -94,6 +98,12 @@ class Structure:
             )
             for move in self.transitions
         )
+        for move in self.transitions:
+            if move.restarts and move.source in self.phases:
+                raise ModelError(
+                    f"State {self.states[move.source]} has phases, so {move.name} can't be in "
+                    "reset too: each makes its hazard depend on the stay. Keep one."
+                )
 
     def with_families(self, families: Mapping[str, Family]) -> Self:
         """The same model with other families for some moves, as when knots have been placed."""
@@ -123,12 +133,17 @@ class Structure:
 
     @cached_property
     def hazard_parameters(self) -> list[Parameter]:
-        """What the families declare, under their full names."""
-        return [
+        """What the families declare, under their full names, and then the sub-states'."""
+        declared = [
             replace(p, name=f"{move.name}.{p.name}", transition=i)
             for i, move in enumerate(self.transitions)
             for p in move.family.parameters
         ]
+        return [*declared, *phase_parameters(self), *stayer_parameters(self)]
+
+    def restarts(self, values: Mapping[str, float]) -> Iterable[Mapping[str, float]]:
+        """As `Family.restarts`, by full names."""
+        return phase_restarts(self, values)
 
     def record_parameters(self, initial: Sequence[int] = ()) -> list[Parameter]:
         """Those of what is recorded. `initial` is as in `Parameters`."""
@@ -230,7 +245,8 @@ class Structure:
         moves = [move.name for move in self.transitions]
         if not isinstance(covariates, Mapping):
             return dict.fromkeys(moves, _checked_formula(covariates))
-        declared = [*self.hazard_parameters, *self.possible_records]
+        later = set(phase_parameters(self))  # a move's formulas act in all its phases
+        declared = [p for p in [*self.hazard_parameters, *self.possible_records] if p not in later]
         known = [*moves, *filter(None, (key for p in declared for key in (p.group, p.name)))]
         formulas = {}
         for given, formula in covariates.items():
@@ -289,6 +305,17 @@ def _with_family(move: Any) -> tuple[Any, Any]:
     raise ModelError(
         f'{move!r} is not a move. Write it as "1>2", or with its family, as in {{"1>2": ...}}.'
     )
+
+
+def _life_table(given: object) -> LifeTable:
+    if isinstance(given, Mapping) and "rates" in given:
+        return LifeTable.from_spec(given)
+    if not isinstance(given, LifeTable):
+        raise ModelError(
+            f"background takes life tables, not a {type(given).__name__}. Say what the columns "
+            'are, as in fm.LifeTable(table, rate="hazard", age="age").'
+        )
+    return given
 
 
 def _mapping(given: object, where: str, example: str) -> dict[Any, Any]:

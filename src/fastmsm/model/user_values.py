@@ -24,7 +24,7 @@ from fastmsm.model.covariates import (
 from fastmsm.model.estimates import warn_if_relearned
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.parameters import Parameters, Params
-from fastmsm.model.provenance import provenance_of
+from fastmsm.model.provenance import provenance_of, with_own_knots
 from fastmsm.model.records.measurements import first_states_named, settled_by_names
 from fastmsm.model.structure import Structure
 
@@ -79,7 +79,7 @@ def read_given(
 
     With `formulas`, the other formulas' rows of z are 0.
     """
-    model = settled_by_names(model, params)
+    model = settled_by_names(with_own_knots(model, params, "params"), params)
     formulas = model.formulas if formulas is None else formulas
     coding = known = provenance_of(model, params).coding
     if coding is not None:

@@ -1,22 +1,16 @@
 """Stand-ins that refuse, for parts of other packages that are not there yet."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from fastmsm.errors import ModelError
 
-LastVisits = Expansion = Any
+LastVisits = Any
 
 
 class LifeTable:
     pass
-
-
-def expanded(layout: Any) -> Any:
-    transition = layout.predictor[layout.hazard]
-    return SimpleNamespace(layout=layout, node_of=np.arange(layout.n_states), transition=transition)
 
 
 def last_visits(*_: Any) -> Any:

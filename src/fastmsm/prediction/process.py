@@ -14,9 +14,10 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats, Layout
 from fastmsm.likelihood.layouts import with_leak, with_propagator
+from fastmsm.likelihood.sub_states import Expanded, expanded
 from fastmsm.model.rates import Rates
 from fastmsm.prediction import long_run, semi_markov
-from fastmsm.prediction.pending import Expansion, expanded, restarts
+from fastmsm.prediction.pending import restarts
 from fastmsm.prediction.propagation import MarkovProcess, People
 
 _MARKOV = {
@@ -40,7 +41,7 @@ class Process:
         return self.layout.n_states
 
     @cached_property
-    def hidden(self) -> Expansion:
+    def hidden(self) -> Expanded:
         return expanded(self.layout)
 
     def occupancy(self, phi: Floats, people: People) -> Floats:

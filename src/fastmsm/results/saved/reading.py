@@ -51,7 +51,7 @@ def read_fit(path: FilePath, model_class: type[Structure]) -> Saved:
         )
         if not is_intact:
             raise ValueError("It has changed since it was saved: its checksum is wrong.")
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         raise _damaged(name, str(error)) from None
     return saved
 
