@@ -1,0 +1,200 @@
+# Who is in a state, by when they entered it, and how they get through one piece of time.
+#
+# A cohort entered at one time: a known one, or a node of the grid of some piece. A *share* is the
+# derivative of the log-likelihood by the log of a mass, and a *worth* that by the mass itself.
+from fastmsm._kernels.hazards cimport set_node
+from fastmsm._kernels.lanes cimport (
+    LANES,
+    if_less,
+    if_positive,
+    lane_sum,
+    load,
+    splat,
+    vec,
+    vexp,
+    vlog,
+)
+from fastmsm._kernels.semi_markov.arena cimport Arena, lend, lend_doubles, store, vectors_in
+from fastmsm._kernels.semi_markov.exits cimport Clock, Exits, credit_stays, evaluate_stays
+from fastmsm._kernels.semi_markov.tanh_sinh cimport Grid
+
+
+cdef struct Wave:
+    # The cohorts that entered on one piece's grid.
+    int first
+    Grid grid
+    double end
+    double length
+    Wave* older
+
+
+cdef struct Cohorts:
+    int count
+    double* stay  # so far
+    double* mass
+    double* share
+    Wave* waves  # the newest
+
+
+cdef struct Passage:
+    # One state, through one piece.
+    Cohorts before
+    Cohorts after  # those from before, then the arrivals
+    double* arrived  # by node, or NULL if no move that matters leads here
+    double* worth  # of the arrivals
+    bint sends  # to some state's arrivals
+    double power  # of its exits from a new stay: see `least_power`
+    # For those that send, by cohort of `after`.
+    double* level  # log mass, with the hazard already gathered on the way added back
+    double* gone  # the mass that leaves during the piece
+    double* by_level
+    double total  # of `after`
+    double total_gone
+    double rounding  # in that
+    # An absorbing state takes in mass at no particular time.
+    double drained
+    double drained_worth
+    # At the piece's end.
+    double moved_in  # by exactly timed moves
+    double moved_worth
+    double factor  # of the record, over the chance of it; 0 where the state no longer matters
+
+
+cdef struct Piece:
+    double start
+    double end
+    Py_ssize_t step
+    bint ends_step
+    bint visits
+    bint moves
+    Grid grid
+    int n_vectors  # 0 without a grid
+    # By node. Spare lanes have weight 0.
+    double* since_start
+    double* until_end
+    double* weight
+    Passage* passages  # by state
+    double kept  # the chance of being in the data, or 0 if there is no `given`
+
+
+cdef struct Ages:
+    # A state's cumulative hazard on the study's clock, from the start of a piece.
+    vec* total  # by vector of nodes, then at the end
+    vec* by_total
+
+
+cdef inline vec chance_of_leaving(vec gathered, vec stays) noexcept nogil:
+    """1 - stays, by its series where that would cancel."""
+    cdef vec series = splat(1.0)
+    cdef int n
+    for n in range(8, 1, -1):
+        series = 1.0 - series * (gathered * (1.0 / n))
+    return if_less(gathered, splat(0.05), gathered * series, 1.0 - stays)
+
+
+cdef inline vec gather_hazard(
+    Exits* x, const Clock* clock, const Piece* piece, const Passage* g, const Ages* ages,
+    bint arrivals, int i, bint slopes, vec* before
+) noexcept nogil:
+    """The hazard from here to the piece's end, for the vector of cohorts from number i on.
+
+    `before` is what they have gathered already of the hazard that the rest is measured from.
+    """
+    cdef vec stay
+    cdef int n = piece.n_vectors
+    if arrivals:
+        set_node(x.nodes, load(piece.until_end + i), splat(0.0), clock.singular)
+        evaluate_stays(x, clock, 1, slopes)
+        before[0] = ages.total[i // LANES]
+        return x.total[0] + (ages.total[n] - before[0])
+    if clock.count == 0:
+        before[0] = splat(0.0)
+        return ages.total[n]
+    stay = load(g.before.stay + i)
+    set_node(x.nodes, stay + (piece.end - piece.start), splat(0.0), clock.singular)
+    set_node(x.nodes + 1, stay, splat(0.0), clock.singular)
+    evaluate_stays(x, clock, 2, slopes)
+    before[0] = x.total[1]
+    return (x.total[0] - x.total[1]) + ages.total[n]
+
+
+cdef inline void carry_part(
+    Exits* x, const Clock* clock, const Piece* piece, Passage* g, const Ages* ages, bint arrivals
+) noexcept nogil:
+    cdef int v, i, first = g.before.count if arrivals else 0
+    cdef int count = piece.grid.count if arrivals else g.before.count
+    cdef const double* masses = g.arrived if arrivals else g.before.mass
+    cdef vec mass, gathered, before, stays, gone, zero = splat(0.0)
+    cdef vec total = zero, total_gone = zero, rounding = zero
+    for v in range(vectors_in(count)):
+        i = v * LANES
+        mass = load(masses + i)
+        gathered = gather_hazard(x, clock, piece, g, ages, arrivals, i, False, &before)
+        stays = vexp(-gathered)
+        gone = mass * chance_of_leaving(gathered, stays)
+        store(g.after.mass + first + i, mass * stays)
+        total, total_gone = total + mass * stays, total_gone + gone
+        if arrivals:
+            store(g.after.stay + first + i, load(piece.until_end + i))
+        else:
+            store(g.after.stay + i, load(g.before.stay + i) + (piece.end - piece.start))
+        if g.sends:
+            store(g.level + first + i, vlog(mass + 1e-300) + before)
+            store(g.gone + first + i, gone)
+            rounding += mass * before
+    g.total += lane_sum(total)
+    g.total_gone += lane_sum(total_gone)
+    g.rounding += 1e-13 * lane_sum(rounding)
+
+
+cdef inline int carry(
+    Exits* x, Arena* arena, const Clock* clock, const Piece* piece, Passage* g, const Ages* ages
+) except -1 nogil:
+    """Find `after`: all who stay to the piece's end."""
+    cdef Cohorts* after = &g.after
+    after.count, after.waves = g.before.count, g.before.waves
+    if g.arrived != NULL:
+        after.count += piece.grid.count
+        after.waves = <Wave*> lend(arena, sizeof(Wave))
+        after.waves.first, after.waves.older = g.before.count, g.before.waves
+        after.waves.grid, after.waves.end = piece.grid, piece.end
+        after.waves.length = piece.end - piece.start
+    after.stay, after.mass = lend_doubles(arena, after.count), lend_doubles(arena, after.count)
+    if g.sends:
+        g.level, g.gone = lend_doubles(arena, after.count), lend_doubles(arena, after.count)
+    carry_part(x, clock, piece, g, ages, False)
+    if g.arrived != NULL:
+        carry_part(x, clock, piece, g, ages, True)
+    return 0
+
+
+cdef inline void pull_back_part(
+    Exits* x, const Clock* clock, const Piece* piece, Passage* g, Ages* ages, bint arrivals,
+    double drained_worth
+) noexcept nogil:
+    """The adjoint of `carry_part`, and of the draining of `total_gone`."""
+    cdef int v, i, first = g.before.count if arrivals else 0
+    cdef int count = piece.grid.count if arrivals else g.before.count
+    cdef const double* masses = g.arrived if arrivals else g.before.mass
+    cdef vec mass, gathered, before, stays, share, by_level, zero = splat(0.0)
+    cdef vec by_total[2]
+    for v in range(vectors_in(count)):
+        i = v * LANES
+        mass = load(masses + i)
+        gathered = gather_hazard(x, clock, piece, g, ages, arrivals, i, True, &before)
+        share = if_positive(mass, load(g.after.share + first + i), zero)
+        by_total[0] = -share
+        if drained_worth != 0:
+            stays = vexp(-gathered)
+            by_total[0] += drained_worth * mass * stays
+            share += drained_worth * mass * chance_of_leaving(gathered, stays)
+        by_level = if_positive(mass, load(g.by_level + first + i), zero) if g.sends else zero
+        by_total[1] = by_level - by_total[0]
+        credit_stays(x, clock, by_total, 1 if arrivals else 2)
+        ages.by_total[piece.n_vectors] += by_total[0]
+        share += by_level * (mass / (mass + 1e-300))
+        if arrivals:
+            ages.by_total[i // LANES] += by_total[1]
+            store(g.worth + i, share / (mass + 1e-300))
+        else:
+            store(g.before.share + i, share)
