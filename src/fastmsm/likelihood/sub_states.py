@@ -161,7 +161,8 @@ def _expand(layout: Layout, parameters: Parameters) -> Expanded:
         if state in model.stayers
     }
     spare = 1 + int(max(layout.predictor.max(), layout.slot_predictors.max()))
-    effects = [(*effect, spare + node) for node, s in shares.items() for effect in s.effects]
+    entered = sorted(shares.keys() & set(layout.landing))
+    effects = [(*effect, spare + node) for node in entered for effect in shares[node].effects]
 
     hazards: dict[tuple[int, int, tuple[int, ...]], int] = {}  # by origin, phase and share
     edges = []
