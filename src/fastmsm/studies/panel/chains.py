@@ -15,6 +15,7 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.factors import Factors
 from fastmsm.studies.base import refuse
 from fastmsm.studies.design import Strand
+from fastmsm.studies.panel.runs import previous
 from fastmsm.studies.panel.visits import Visits
 
 
@@ -33,7 +34,7 @@ def _steps(visits: Visits) -> tuple[Positions, Flags]:
     """The record that each step leads to, and whether it opens a chain."""
     record = np.flatnonzero(~visits.is_conditioned_on | visits.is_measured)
     before = visits.earlier[record]
-    follows = (before < record) & (np.diff(record, prepend=-2) == 1)
+    follows = (before < record) & (previous(record) == before)
     return record, _is_fresh_start(visits)[before] | ~follows
 
 
@@ -127,6 +128,9 @@ def visit_parts(
 ) -> Iterator[tuple[Layout, Chains, Positions]]:
     """The chains of each layout, and the record that each step leads to."""
     chains, record = visit_chains(visits, parameters)
+    if not visits.watches[0].any():
+        yield state_layout(parameters), chains, record
+        return
     watch = chain_watches(visits)
     if (watch < 0).any():
         raise ModelError(

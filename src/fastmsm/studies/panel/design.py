@@ -19,6 +19,7 @@ from fastmsm.studies.panel.forecasts import forecast_visits
 from fastmsm.studies.panel.prevalence import prevalence
 from fastmsm.studies.panel.product_limit import are_all_dated, occupancy_seen
 from fastmsm.studies.panel.replicates import FollowUp
+from fastmsm.studies.panel.runs import latest, previous
 from fastmsm.studies.panel.spells import SpellObjective, spell_strands
 from fastmsm.studies.panel.visits import Visits
 
@@ -88,9 +89,7 @@ class PanelDesign(Visits):
         start, end, weight = self.since[made], self.time[made], self.weight[self.subject[made]]
         zero = np.zeros(len(end))
         if move.reset:  # the stay began no later than where it was first seen
-            opened = np.maximum.accumulate(
-                np.where(self.is_no_change & ~self.is_first, 0, np.arange(len(made)))
-            )
+            opened = latest(~(self.is_no_change & ~self.is_first))
             began = np.where(
                 np.isnan(self.entry), ((self.since + self.time) / 2)[opened], self.entry
             )
@@ -121,7 +120,7 @@ class PanelDesign(Visits):
     def counts(self) -> tuple[pd.DataFrame, int]:
         labels, code, opens = self.codes.labels, self.code, self.is_first
         n, counted = len(labels), ~opens | (self.born_in is not None)
-        before = np.where(opens, 0, np.roll(code, 1) + 1)  # with born_in, a first record counts too
+        before = np.where(opens, 0, previous(code) + 1)  # with born_in, a first record counts too
         count = totals((before * n + code)[counted], self.weight[self.subject[counted]], n * n + n)
         sources = np.repeat([BIRTH, *labels], n)
         counts = pd.DataFrame({"from": sources, "to": labels * (n + 1), "count": count})

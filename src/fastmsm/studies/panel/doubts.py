@@ -3,17 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.interface import Ending, Flags, Floats
+from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.errors import listing
+from fastmsm.studies.panel.runs import following
 from fastmsm.studies.panel.visits import Visits
 
 _CHANCE = 1e-6  # that honest data look so
 _MOST_RECORDS = 50_000  # a pattern that matters shows in so many
 _LEAST_VISITS = 20
+
+
+class _Steps(NamedTuple):
+    """The intervals in which moves went unseen, of subjects taken evenly through a large study."""
+
+    source: Ints
+    code: Ints
+    ending: Ints
+    time: Floats
+    gap: Floats
+    followed: Floats  # the time since the subject's first record
+    is_last: Flags
+
+    @classmethod
+    def of(cls, visits: Visits) -> _Steps:
+        used = ~visits.is_first & ~visits.sees_all & (visits.time > visits.since)
+        if (stride := -(-len(used) // _MOST_RECORDS)) > 1:
+            used &= (np.arange(len(visits.weight)) % stride == 0).take(visits.subject)
+        at = np.flatnonzero(used)
+        time, began = visits.time[at], visits.time[visits.is_first].take(visits.subject[at])
+        codes, is_last = (visits.code[at - 1], visits.code[at]), following(visits.is_first)[at]
+        return cls(*codes, visits.ending[at], time, time - visits.since[at], time - began, is_last)
 
 
 def doubts_about(visits: Visits) -> Iterator[str]:
@@ -22,24 +46,21 @@ def doubts_about(visits: Visits) -> Iterator[str]:
     yield from _about_life_tables(visits)
     if visits.all_exact:
         return
-    stride = -(-len(visits.time) // _MOST_RECORDS)
-    steps = ~visits.is_first & ~visits.sees_all & (visits.time > visits.since)
-    if stride > 1:
-        steps &= visits.subject % stride == 0
-    ends = ~(visits.codes.members @ ~visits.absorbing)
-    looks = steps & (visits.ending == Ending.VISIT) & ~ends[visits.code]
+    steps = _Steps.of(visits)
+    ends = ~(visits.codes.members @ ~visits.absorbing).take(steps.code)
+    looks = (steps.ending == Ending.VISIT) & ~ends
     if looks.sum() < _LEAST_VISITS:
         return
     for state in np.flatnonzero(visits.absorbing & ~visits.timed):
         name = visits.model.states[state]
-        if _look_dated(visits, looks, steps & (visits.code == state) & ~visits.is_no_change):
+        if _look_dated(steps, looks, (steps.code == state) & (steps.source != state)):
             yield (
                 f"The rows in state {name} fall between the times of visits, as dates of death do, "
                 f"but are read as visits that found it. If they date the entry, give "
                 f"exact=[{name!r}]; the rates are wrong otherwise."
             )
-    deaths = steps & (visits.ending == Ending.MOVE) & ends[visits.code]
-    if deaths.any() and _are_traced_further(visits, looks, deaths):
+    deaths = (steps.ending == Ending.MOVE) & ends
+    if deaths.any() and _are_traced_further(steps, looks, deaths, len(visits.exact)):
         yield (
             f"Many entries to {visits.named(visits.absorbing & visits.timed)} come long after the "
             "last visit, but survival is known only up to it, which makes the rates too high. "
@@ -95,18 +116,17 @@ def _is_excess(flags: Flags, usual: float, least: float) -> bool:
     return count > least * n and bool(special.bdtrc(count - 1, n, usual) < _CHANCE)
 
 
-def _look_dated(visits: Visits, looks: Flags, entries: Flags) -> bool:
+def _look_dated(steps: _Steps, looks: Flags, entries: Flags) -> bool:
     """What is found at visits comes after the usual gaps, and keeps to their grid."""
     if entries.sum() < 3:
         return False
-    gap, source = visits.time - visits.since, visits.code[visits.earlier]
-    shortest = np.zeros(len(visits.codes.labels))
+    gap, source = steps.gap, steps.source
+    shortest = np.zeros(source.max() + 1)
     for code in np.flatnonzero(np.bincount(source[looks]) >= _LEAST_VISITS):
         shortest[code] = _quantile(gap[looks & (source == code)], 0.02) * (1 - 1e-6)
     if _is_excess(gap[entries] < shortest[source[entries]], 0.05, 0.25):
         return True
-    followed = visits.time - visits.time[visits.is_first][visits.subject]
-    for clock in np.round([visits.time, gap, followed], 6):
+    for clock in np.round([steps.time, gap, steps.followed], 6):
         grid, counts = np.unique(clock[looks], return_counts=True)
         stray, off = ((counts == 1).sum() + 1) / looks.sum(), ~np.isin(clock[entries], grid)
         if stray < 0.1 and _is_excess(off, stray, 0.5) and len(np.unique(clock[entries][off])) > 4:
@@ -114,18 +134,16 @@ def _look_dated(visits: Visits, looks: Flags, entries: Flags) -> bool:
     return False
 
 
-def _are_traced_further(visits: Visits, looks: Flags, deaths: Flags) -> bool:
+def _are_traced_further(steps: _Steps, looks: Flags, deaths: Flags, n_states: int) -> bool:
     """While visits go on, nobody dies much later than their next one was due."""
-    gap, is_last = visits.time - visits.since, np.roll(visits.is_first, -1)
+    gap, is_last, followed = steps.gap, steps.is_last, steps.followed
     last, interim = gap[looks & is_last], gap[looks & ~is_last]
-    if (
-        len(last) < _LEAST_VISITS
-        or (visits.code[looks & is_last] >= len(visits.exact)).mean() > 0.2
+    if len(last) < _LEAST_VISITS or (steps.code[looks & is_last] >= n_states).sum() > 0.2 * len(
+        last
     ):
         return False
     if len(interim) < len(last) / 2 and _quantile(last, 0.9) > 1.5 * _quantile(last, 0.5):
         return False  # these are ends of follow-up, and not visits
-    followed = visits.time - visits.time[visits.is_first][visits.subject]
     # Where visits are often missed, a long gap before a death is no sign, unless most are long.
     due = max(_quantile(last, 0.9), _quantile(gap[looks], 0.99))
     tests = [

@@ -7,6 +7,7 @@ import numpy as np
 from fastmsm._kernels.interface import Ending, Flags, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.graphs import reachable
+from fastmsm.studies.panel.runs import previous
 from fastmsm.studies.panel.visits import Visits
 
 
@@ -35,14 +36,16 @@ def _label(visits: Visits, record: int | np.intp) -> str:
 
 def _check_after_death(visits: Visits) -> None:
     model, state = visits.model, visits.true_state
-    final = np.array([name in model.absorbing for name in model.states] + [False])
+    before = previous(state)
+    late = np.append(visits.absorbing, False).take(before) & ~visits.is_first
+    if not late.any():
+        return
     timed = np.append(visits.timed, False)
-    before = np.roll(state, 1)
     # An absorbing state that is found at visits, such as clinical disease, may be found again.
     stays = visits.supports[visits.reading, before] & ~(
         timed[before] & (visits.time > visits.since)
     )
-    late = final[before] & ~visits.is_first & ~stays
+    late &= ~stays
     if late.any():
         name = model.states[before[late.argmax()]]
         problem = f"has a visit after death (or whatever the absorbing state {name} stands for)"
@@ -101,6 +104,8 @@ def _routes(visits: Visits) -> tuple[Flags, Positions]:
 def _check_origin(visits: Visits, routes: Flags, kind: Positions, possible: Flags) -> None:
     """Narrow the first records' `possible` states to those that the origin allows."""
     model, first = visits.model, np.flatnonzero(visits.is_first & ~visits.is_conditioned_on)
+    if not first.size:
+        return
     if visits.born_in is not None:
         source = f"born_in={model.states[visits.born_in]}"
         possible[first] &= routes[kind[first], visits.born_in]
@@ -118,12 +123,14 @@ def _check_origin(visits: Visits, routes: Flags, kind: Positions, possible: Flag
 def _unreachable(visits: Visits, routes: Flags, kind: Positions, possible: Flags) -> Flags:
     """The records that no true history through the earlier ones can reach."""
     state, follows = visits.true_state, ~(visits.is_first | visits.resumes)
-    before = np.roll(state, 1)
+    before, k = previous(state), len(visits.exact)
     certain = (state >= 0) & (before >= 0)
-    bad: Flags = follows & certain & ~routes[kind, before, state]
+    bad: Flags = follows & certain & ~routes.take((kind * k + before) * k + state, mode="clip")
+    if state.min(initial=0) >= 0:
+        return bad
     # The rest are taken in waves, by how far they lie past a record that leaves no doubt.
     settled = ~follows | (state >= 0)
-    wave = np.flatnonzero(follows & ~certain & np.roll(settled, 1))
+    wave = np.flatnonzero(follows & ~certain & previous(settled))
     while wave.size:
         kinds = kind[wave]
         for each in np.flatnonzero(np.bincount(kinds)):
@@ -144,7 +151,7 @@ def _check_moves(visits: Visits) -> None:
     if bad.any():
         at = bad.argmax()
         source, target = _label(visits, at - 1), _label(visits, at)
-        alike = (visits.code == visits.code[at]) & (np.roll(visits.code, 1) == visits.code[at - 1])
+        alike = (visits.code == visits.code[at]) & (previous(visits.code) == visits.code[at - 1])
         before, after = visits.true_state[at - 1 : at + 1]
         way_out = f'Add the transition, or allow misread=["{source}>{target}"].'
         if visits.time[at] == visits.time[at - 1]:

@@ -18,6 +18,7 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.forecasts import Cuts, normalised
+from fastmsm.studies.panel.runs import following, latest
 from fastmsm.studies.panel.steps import Steps, Stretches
 from fastmsm.studies.panel.visits import Visits
 
@@ -66,7 +67,7 @@ class _Cohort:
         self.state[steps.record] = steps.seen(found, self.chances)
         # Records at one time follow each other by a hair, so that each starts from the last.
         tied = (visits.time == visits.since) & ~visits.is_first
-        rank = np.arange(len(tied)) - np.maximum.accumulate(np.arange(len(tied)) * ~tied)
+        rank = np.arange(len(tied)) - latest(~tied)
         hair = 1e-12 * abs(visits.time).max()
         self.slack, self.end = (
             hair * (rank.max() + 0.5),
@@ -108,7 +109,7 @@ class _Cohort:
     def followed(self, times: Floats) -> Floats:
         """How many have joined by each time and have a record then or later."""
         visits = self.steps.visits
-        first, last = visits.time[visits.is_first], visits.time[np.roll(visits.is_first, -1)]
+        first, last = visits.time[visits.is_first], visits.time[following(visits.is_first)]
         first[visits.subject[self.steps.record[self.from_birth]]] = 0
         joined = _running_sum(first, visits.weight, "right")(times)
         return np.asarray(np.maximum(joined - _running_sum(last, visits.weight)(times), 0))

@@ -14,13 +14,13 @@ from fastmsm.errors import listing
 from fastmsm.io import Table
 from fastmsm.model.covariates import Coding, is_text, texts_of, variables_of
 from fastmsm.studies.base import code_covariates, left_out, refuse
+from fastmsm.studies.panel.runs import following, latest, opens
 from fastmsm.studies.panel.ties import Ties
 
 
 def last_known(subject: Ints, missing: Flags) -> Positions:
     """For rows in order: the subject's latest that is not missing, or else their first."""
-    opens = np.diff(subject, prepend=-2) != 0
-    return np.maximum.accumulate(np.where(missing & ~opens, 0, np.arange(len(subject))))
+    return latest(opens(subject) | ~missing)
 
 
 @dataclass(eq=False)
@@ -40,9 +40,9 @@ class Selection:
         table, ties, subject = self.table, self.ties, self.ties.subject
         weight = self.weights[subject]
         self.missing = (subject < 0) | (ties.code < 0) | np.isnan(ties.time) | np.isnan(weight)
-        row = ties.ordered(np.flatnonzero(~self.missing & (weight > 0)))
+        row, is_tied = ties.ordered(np.flatnonzero(~self.missing & (weight > 0)))
         repeats, spare = np.zeros((2, len(table)), dtype=bool)
-        if ties.pairs(row)[0].size:
+        if is_tied:
             repeats[ties.repeats(row)] = True
             row = row[~repeats[row]]
             spare[ties.implied(row)] = True
@@ -51,9 +51,15 @@ class Selection:
         self.advice: tuple[str, ...] = ()
         row = self._with_covariates(row)
         if not (self.from_birth or self.has_initial or self.every_row) and row.size:
-            measured = ~np.isnan(ties.measured[:, row]).all(axis=0)
-            row = row[(np.bincount(subject[row])[subject[row]] > 1) | measured]
+            first = opens(subject[row])
+            lone = np.flatnonzero(first & following(first))
+            row = (
+                np.delete(row, lone[np.isnan(ties.measured[:, row[lone]]).all(axis=0)])
+                if lone.size
+                else row
+            )
         self.row: Positions = row
+        self.doubts = ties.doubts(row) if is_tied else ()
         self.dropped: tuple[str, ...] = (
             *left_out(table, self.missing, "missing values"),
             *left_out(table, self.skipped, "missing covariates, up to the next row"),
@@ -69,8 +75,8 @@ class Selection:
     def _acts_onward(self, row: Positions) -> Flags:
         """A row's covariates act until the next row, and from birth until the first."""
         subjects = self.ties.subject[row]
-        needed: Flags = np.diff(subjects, append=-1) == 0
-        return needed | (np.diff(subjects, prepend=-1) != 0) if self.from_birth else needed
+        needed: Flags = ~following(opens(subjects))
+        return needed | (opens(subjects)) if self.from_birth else needed
 
     def _needs(self, row: Positions) -> dict[str, Flags]:
         """By covariate: the rows where it acts."""
@@ -83,7 +89,7 @@ class Selection:
                 name: ~np.isnan(y[row])
                 for name, y in zip(model.outcomes, ties.measured, strict=True)
             }
-            first = np.diff(ties.subject[row], prepend=-1) != 0
+            first = opens(ties.subject[row])
             for p in model.record_parameters([0, *range(len(model.states))]):
                 owner = next((n for n in model.outcomes if p.name.startswith(f"{n}[")), p.name)
                 uses.append((model.formula_on(p) or "", where.get(owner, first)))
@@ -122,9 +128,9 @@ class Selection:
             self.skipped[row[lacks]] = True
             return row
         while lacks.any():  # another row may become a first
-            follows = np.diff(self.ties.subject[row], prepend=-1) == 0
+            follows = ~opens(self.ties.subject[row])
             hides = self.ties.is_dated[row] | (
-                self.sees_all[row] != np.roll(self.sees_all[row], -1)
+                self.sees_all[row] != following(self.sees_all[row])
             ) & self._acts_onward(row)
             problem = "a covariate is missing, and leaving the row out would hide a dated move."
             refuse(
@@ -144,7 +150,7 @@ class Selection:
     def _advise(self, row: Positions) -> None:
         """Name the covariates that are mostly blank after having been given."""
         subject, names = self.ties.subject[row], []
-        later = self._acts_onward(row) & (np.diff(subject, prepend=-1) == 0)
+        later = self._acts_onward(row) & (~opens(subject))
         for name in self._blank:
             blank = self._blank[name][row]
             if 2 * (later & blank & ~blank[last_known(subject, blank)]).sum() > later.sum():
@@ -159,6 +165,8 @@ class Selection:
     def covariates(self, coding: Coding | None) -> tuple[Coding, Floats, Flags]:
         """The coding, each record's z, and whether that is all its own."""
         row, table, model = self.row, self.table, self.ties.model
+        if not model.formulas and len(row):
+            return coding or Coding(()), np.empty((0, len(row))), np.ones(len(row), bool)
         complete = ~np.any([blank[row] for blank in self._blank.values()], axis=0) | np.zeros(
             len(row), bool
         )

@@ -29,6 +29,7 @@ from fastmsm.studies.panel.clock import gaps_complaint, read_clock
 from fastmsm.studies.panel.design import PanelDesign
 from fastmsm.studies.panel.doubts import doubts_about
 from fastmsm.studies.panel.history_checks import check_histories
+from fastmsm.studies.panel.runs import opens, previous
 from fastmsm.studies.panel.selection import Selection, last_known
 from fastmsm.studies.panel.ties import Ties
 from fastmsm.studies.panel.visits import Obstype
@@ -183,7 +184,7 @@ class Panel(Study):
         """By subject, from their earliest row."""
         table, known = self.table, np.flatnonzero((self._subjects >= 0) & ~np.isnan(self._times))
         known = known[np.lexsort((self._times[known], self._subjects[known]))]
-        first = known[np.diff(self._subjects[known], prepend=-1) != 0]
+        first = known[opens(self._subjects[known])]
         whose = listing(self._ids[self._subjects[first[~(given[first] <= self._times[first])]]])
         problem = (
             f"subject {whose} needs a time in {column!r} on their first row, and no later than it."
@@ -226,7 +227,7 @@ class Panel(Study):
         )
         row = chosen.row
         refuse_negative_times(model, table, self._times[row], row)
-        first = np.diff(self._subjects[row], prepend=-1) != 0
+        first = opens(self._subjects[row])
         subjects = self._subjects[row[first]]
         coding, z, has_z = chosen.covariates(coding)
         visits = PanelDesign(
@@ -244,7 +245,7 @@ class Panel(Study):
             code=code[row],
             codes=codes,
             confirmed=confirmed[row],
-            resumes=np.roll(chosen.skipped[row], 1) & ~first,
+            resumes=previous(chosen.skipped[row]) & ~first,
             exact=exact,
             all_exact=all_exact,
             born_in=None if self.born_in is None else model.state_index(self.born_in, "born_in"),
@@ -277,7 +278,7 @@ class Panel(Study):
                 "born_in= with truncated=, or give the stay a family and reset=."
             )
         # Not by `replace`, which would lose what has been worked out.
-        vars(visits)["doubts"] = (*doubts, *ties.doubts(row), *doubts_about(visits))
+        vars(visits)["doubts"] = (*doubts, *chosen.doubts, *doubts_about(visits))
         return visits
 
     def new_people(self, model: Structure, coding: Coding) -> PanelDesign:

@@ -24,12 +24,17 @@ class Ties:
     is_dated: Flags  # it may mark the moment of a move
     measured: Floats  # outcomes x rows
 
-    def ordered(self, row: Positions) -> Positions:
+    def ordered(self, row: Positions) -> tuple[Positions, bool]:
         """By subject and time. Visits come first, the surest at their head; then dated moves, in
-        the order of the graph, or within a cycle in that of the table."""
-        step, gap = np.diff(self.subject[row]), np.diff(self.time[row])
-        if not ((step < 0) | ((step == 0) & (gap <= 0))).any():
-            return row
+        the order of the graph, or within a cycle in that of the table. And whether any are tied."""
+        subject, time = self.subject[row], self.time[row]
+        if not (
+            (subject[1:] < subject[:-1]) | (subject[1:] == subject[:-1]) & (time[1:] <= time[:-1])
+        ).any():
+            return row, False
+        order = np.lexsort((time, subject))
+        if not self.pairs(row[order])[0].size:
+            return row[order], False
         members, code, dated = self.codes.members, self.code[row], self.is_dated[row]
         ahead = (members @ self.model.reach).sum(axis=1)
         rank = np.where(
@@ -37,7 +42,7 @@ class Ties:
             4 * len(self.model.states) - ahead[code],
             2 * members.sum(axis=1)[code] - self.confirmed[row],
         )
-        return row[np.lexsort((rank, self.time[row], self.subject[row]))]
+        return row[np.lexsort((rank, time, subject))], True
 
     def pairs(self, row: Positions) -> tuple[Positions, Positions]:
         """The neighbours, of rows in order, that are of one subject and time."""
@@ -78,8 +83,6 @@ class Ties:
     def doubts(self, row: Positions) -> tuple[str, ...]:
         """On ties that could be read in another way."""
         (a, b), found = self.pairs(row), []
-        if not a.size:
-            return ()
         read = self._is_reading(a) & self._is_reading(b)
         alike = np.array_equal(self.measured[:, a[read]], self.measured[:, b[read]], equal_nan=True)
         if read.any() and alike and (self.code[a] == self.code[b])[read].all():

@@ -14,6 +14,7 @@ from fastmsm._kernels.interface import Ending, Flags, Floats, Ints, Positions
 from fastmsm.model.records.codes import Codes
 from fastmsm.studies.base import Records
 from fastmsm.studies.design import Design
+from fastmsm.studies.panel.runs import latest, opens, previous
 
 
 class Obstype(IntEnum):
@@ -63,7 +64,7 @@ class Visits(Records):
 
     @cached_property
     def is_first(self) -> Flags:
-        return np.diff(self.subject, prepend=-1).astype(bool)
+        return opens(self.subject)
 
     @cached_property
     def is_selected(self) -> Flags:
@@ -88,7 +89,7 @@ class Visits(Records):
     def true_state(self) -> Ints:
         """The state where the record leaves no doubt, else -1."""
         sole = np.where(self.supports.sum(axis=1) == 1, self.supports.argmax(axis=1), -1)
-        return sole.astype(np.int32)[self.reading]
+        return sole.astype(np.int32).take(self.reading)
 
     @cached_property
     def is_conditioned_on(self) -> Flags:
@@ -151,13 +152,15 @@ class Visits(Records):
     def is_no_change(self) -> Flags:
         """The records that say what was known already, so that they date no entry."""
         members = self.codes.members
-        before = np.roll(self.code, 1)
+        before = previous(self.code)
         before[self.is_first] = self.code[self.is_first] if self.born_in is None else self.born_in
-        same: Flags = (members[:, None] == members).all(axis=2)[before, self.code]
+        same: Flags = (
+            (members[:, None] == members).all(axis=2).take(before * len(members) + self.code)
+        )
         for state in np.flatnonzero(self.watched) if len(members) > len(self.exact) else ():
             # A code that covers the state, such as "alive", is no sign that it was left.
             vague = (members[:, state] & (members.sum(axis=1) > 1) & ~self.dated)[before]
-            last = np.maximum.accumulate(np.where(vague & ~self.is_first, 0, np.arange(len(same))))
+            last = latest(~(vague & ~self.is_first))
             only = (members == (np.arange(len(self.exact)) == state)).all(axis=1)
             same |= only[self.code] & only[before[last]]
         return same
@@ -171,7 +174,7 @@ class Visits(Records):
     def ending(self) -> Ints:
         """How the step that leads to each record ends."""
         members, ending = self.codes.members, np.full(len(self.time), Ending.VISIT, np.int32)
-        moved = self.dated[self.code] & ~self.is_no_change
+        moved = self.dated.take(self.code) & ~self.is_no_change
         if self.watched.any():
             moved &= ~(self._before_entry & (members @ self.watched)[self.code])
         if self.obstype is not None:
@@ -235,7 +238,7 @@ class Visits(Records):
         entry[first & (stays | (self.born_in is None))] = self.origin[
             (stays | (self.born_in is None))[first]
         ]
-        last = np.maximum.accumulate(np.where(stays & ~first, 0, np.arange(len(state))))
+        last = latest(~(stays & ~first))
         return np.where(state >= 0, entry[last], np.nan)
 
     @property
