@@ -26,14 +26,17 @@ c_args = cc.get_supported_arguments('-ffp-contract=fast', '-fno-math-errno', '-W
 c_args += cc.get_supported_arguments('-fno-tree-loop-distribute-patterns')
 
 # Module name: [source, extra flags]. The hot kernels are built once for each instruction set.
-modules = {'core_baseline': ['core', []]}
+instruction_sets = {'baseline': []}
 if host_machine.cpu_family() == 'x86_64' and cc.get_argument_syntax() == 'gcc'
   avx2 = ['-mavx2', '-mfma']
-  modules += {
-    'core_avx2': ['core', avx2],
-    'core_avx512': ['core', avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl']],
-  }
+  instruction_sets += {'avx2': avx2, 'avx512': avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl']}
 endif
+modules = {}
+foreach name : ['core', 'entry_times']
+  foreach instructions, flags : instruction_sets
+    modules += {name + '_' + instructions: [name, flags]}
+  endforeach
+endforeach
 foreach name : ['collapse', 'cpu', 'decode', 'product_limit', 'regression']
   modules += {name: [name, []]}
 endforeach
