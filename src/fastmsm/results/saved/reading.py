@@ -27,7 +27,12 @@ from fastmsm.type_checks import Entry, field_of
 
 _NUMBER = float | str | None  # "inf" and "-inf" are text, and NaN is null
 _OF_A_MOVE = {"from", "to", "covariates", "reset", "background"}  # the rest is its family's
-_COUNTED = (["state", "count"], ["path", "count"], ["from", "to", "count"])
+_COUNTED = (
+    ["state", "count"],
+    ["path", "count"],
+    ["from", "to", "count"],
+    ["round", "outcome", "count"],
+)
 
 
 def read_fit(path: FilePath, model_class: type[Structure]) -> Saved:
