@@ -57,7 +57,7 @@ def stay_against_mpmath(case, rng):
     t, step = mp.mpf(between(rng, case)), mp.mpf(10) ** -15
     slopes = [(law(t * (1 + step)) - law(t * (1 - step))) / (2 * t * step) for law in laws]
     table = case.model.hazards(case.params, float(t), case.person or None)
-    same("hazard", table.set_index("transition").estimate[exits], slopes, absolute=1e-20 / t)
+    same("hazard", table.set_index("transition").estimate[exits], slopes, absolute=1e-20 / float(t))
 
 
 @check(8, most_states=2, memory=False)
@@ -132,13 +132,14 @@ def flows_balance(case, rng):
 @check(6, most_states=3)
 def whole_lives(case, rng):
     """A life is no shorter than its first part, and with no way back the first stay is a part."""
-    part, whole = case.ask("time_in_states", case.end)[:-1], case.ask("life_expectancy")
-    same("life expectancy", np.minimum(whole, part), part, absolute=1e-14 * case.end)
+    part, whole = case.ask("time_in_states", case.end)[:-1], case.ask("time_in_states")[:-1]
+    same("life expectancy", case.ask("life_expectancy")[0], whole.sum())
+    same("a part of life", np.minimum(whole, part), part, absolute=1e-14 * case.end)
     if "2>1" not in case.moves:
         same("first stay", case.ask("sojourn")[0], whole[0])
     if case.model.is_markov and np.isfinite(whole).all():
         shares = dict(zip(case.model.states, case.ask("occupancy", case.end).clip(0), strict=True))
-        rest = case.ask("life_expectancy", start=case.end, from_state=shares)
+        rest = case.ask("time_in_states", start=case.end, from_state=shares)[:-1]
         same("life in two parts", whole, part + rest, absolute=1e-14 * case.end)
 
 
