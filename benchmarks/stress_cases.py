@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 import fastmsm as fm
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import FAMILIES, family_named
-from fastmsm.model.life_table import LifeTable
 
 EXTREME = 0.25  # the share of cases whose shapes and rates may be anywhere within their limits
 
@@ -149,5 +148,5 @@ def _with_covariate(rng, case):
 def _with_background(rng, case):
     ages = np.sort(np.append(0, rng.uniform(case.start, case.end, 4)))
     rates = rng.exponential(0.5 / (case.end - case.start), len(ages)).clip(0, 1)
-    table = LifeTable(pd.DataFrame({"age": ages, "rate": rates}), rate="rate", age="age")
+    table = fm.LifeTable(pd.DataFrame({"age": ages, "rate": rates}), rate="rate", age="age")
     return case.with_more({}, background={list(case.moves)[-1]: table})

@@ -37,6 +37,6 @@ def test_what_each_partition_would_learn_for_itself_is_refused():
         dd.from_pandas(fm.Model(MOVES).simulate(RATES, 9, visits=[0, 1]), npartitions=1)
     )
     with pytest.raises(fm.ModelError, match="knots of 1>2 can't be placed from partitions"):
-        fm.Model({"1>2": "spline:df=3", "2>3": "exponential"}).fit(parts)
+        fm.Model({"1>2": fm.Spline(df=3), "2>3": "exponential"}).fit(parts)
     with pytest.raises(fm.ModelError, match="levels of 'y' can't be learned from partitions"):
         fm.Model(MOVES, outcomes={"y": "categorical"}).fit(parts)

@@ -1,6 +1,7 @@
 """Simulation of each kind of hazard and record, against SciPy's distributions and algebra."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -61,3 +62,39 @@ def test_formulas_on_misreading_and_on_the_first_state():
     params |= {"2.initial": 0.5, "2.initial:x": np.log(3)}
     data = model.simulate(params, N, ages=50, covariates={"x": 1}, visits=[0])
     assert (data.state == 2).mean() == pytest.approx(0.75 * 0.5, abs=0.025)
+
+
+def test_two_phases_of_one_rate_are_a_gamma_stay_whose_parts_go_unseen():
+    model = fm.Model(["1>2"], phases={1: 2})
+    params = {"1>2.rate": 0, "1.phase[1].rate": 2, "1>2.rate[phase 2]": 2}
+    data = model.simulate(params, N, visits=[0, 99], exact=True)
+    assert_drawn_from(entries(data, 2), stats.gamma(2, scale=0.5).cdf)
+    assert len(data) == 2 * N
+
+
+@pytest.mark.parametrize("born_in", [1, 2])
+def test_stayers_never_leave(born_in):
+    model = fm.Model(["1>2", "2>3"], {"2.stayers": "x"}, stayers=[2])
+    params = {"1>2.rate": 1, "2>3.rate": 1, "2.stayers": 0.2, "2.stayers:x": np.log(4)}
+    data = model.simulate(params, N, 99, {"x": 1}, born_in=born_in)
+    assert (data.state == 2).mean() == pytest.approx(0.5, abs=0.025)
+
+
+def test_a_life_table_adds_its_hazard():
+    table = fm.LifeTable(pd.DataFrame({"age": [0, 61], "h": [0.1, 0.9]}), "h", "age", age_at_0="a")
+    model = fm.Model(["1>2"], background={"1>2": table})
+    data = model.simulate({"1>2.rate": 0.2}, N, covariates={"a": 60}, visits=[0, 99], exact=True)
+    assert_drawn_from(entries(data, 2), lambda t: -np.expm1(-0.3 * t - 0.8 * np.maximum(t - 1, 0)))
+
+
+def test_entered_starts_the_clock_and_is_reported_for_the_first_row():
+    data = RESET.simulate(STAY, N, 4.5, visits=[0, 99], exact=True, entered=4, born_in=2)
+    first = data.groupby("subject").first()
+    assert (first.entered[first.state == 2] == 4).all() and (
+        first.entered[first.state == 3] > 4
+    ).all()
+    assert_drawn_from(
+        first.entered.where(first.state == 3, entries(data, 3)), stats.weibull_min(3, 4).cdf
+    )
+    with pytest.raises(fm.ModelError, match="seen before entered"):
+        RESET.simulate(STAY, 5, 3, entered=4)

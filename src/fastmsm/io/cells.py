@@ -45,11 +45,26 @@ class BadCell(Exception):
 
 def distinct(column: pd.Series[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     """Each row's code (-1 if missing) and the distinct values, so that each is read only once."""
+    if column.dtype.kind in "iuf":
+        codes, numbers = distinct_numbers(column)
+        return codes, numbers.tolist()
     try:
         codes, values = pd.factorize(column)
     except TypeError:  # lists and the like can't be hashed; as text they get a proper error
         codes, values = pd.factorize(column.map(str, na_action="ignore"))
     return codes, values.tolist()
+
+
+def distinct_numbers(column: pd.Series[Any]) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    """`distinct` of a column of numbers."""
+    if not isinstance(column.dtype, np.dtype):
+        codes, index = pd.factorize(column)
+        return codes, index.to_numpy()
+    values = column.to_numpy()
+    if len(values) and (values[1:] >= values[:-1]).all() and values[0] == values[0]:  # as ids are
+        opens = np.concatenate([[True], values[1:] != values[:-1]])
+        return opens.cumsum() - 1, values[opens]
+    return pd.factorize(values)
 
 
 def seldom_repeats(column: pd.Series[Any]) -> bool:

@@ -53,7 +53,7 @@ def read_table(
         values have one.
     """
     table = open_table(**locals())
-    frame = table.frame
+    frame = table.frame.copy(deep=False)
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         if frame[name].dtype.kind == "O" and table.is_dates(name):
             try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any, Self
 
@@ -67,12 +68,15 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
+
     def __repr__(self) -> str:
         return f"<Table {self.name or 'from a DataFrame'}: {len(self)} rows>"
 
     def has(self, name: object) -> bool:
         """Whether some column goes by `name`, give or take letter case and stray spaces."""
-        return bool(self._matches(name))
+        return name is not None and bool(self._matches(name))
 
     def resolve(self, name: object) -> Hashable:
         """The frame's own name for the one column that goes by `name`."""
@@ -90,6 +94,16 @@ class Table:
             hint += f" If the names are not in {self.unit} {self.header}, give header= (--header)."
         raise DataError(f"{source} has no column {name!r}. {hint}")
 
+    def column(self, name: object) -> pd.Series[Any]:
+        own = self.resolve(name)
+        if own not in self._columns:  # pandas takes as long to find one as a small fit to use it
+            self._columns[own] = self.frame[own]
+        return self._columns[own]
+
+    @cached_property
+    def _columns(self) -> dict[Hashable, pd.Series[Any]]:
+        return {}
+
     def place(self, *positions: int) -> str:
         """Where the rows at these positions are, as in "visits.csv, lines 214, 215"."""
         numbers = self.frame.index if self.lines is None else self.lines
@@ -100,7 +114,7 @@ class Table:
 
     def about(self, name: object, position: int, problem: str) -> str:
         """A sentence on one cell, with its place and its value."""
-        column = self._column(name)
+        column = self.column(name)
         value = str(column.iloc[position])
         return f"{self.place(position)}: {value!r} in column {column.name!r} {problem}"
 
@@ -117,7 +131,7 @@ class Table:
 
     def numbers(self, name: object) -> NDArray[np.float64]:
         """A column as finite floats, with NaN for missing."""
-        column = self._column(name)
+        column = self.column(name)
         if column.dtype.kind not in "biuf":
             problem = "is not a number. Correct it, or leave it empty if it is missing."
             if column.dtype.kind in "mM":
@@ -138,16 +152,15 @@ class Table:
 
     def labels(self, name: object) -> tuple[NDArray[np.int32], list[str]]:
         """Each row's code (-1 if missing or blank), and the labels in order of appearance."""
-        codes, values = cells.distinct(self._column(name))
+        codes, values = cells.distinct(self.column(name))
         merged, labels = _merge(codes, [as_label(cells.tidy(str(value))) for value in values])
         return merged, labels.tolist()
 
     def groups(self, name: object) -> tuple[NDArray[np.int32], NDArray[Any]]:
         """Like `labels`, for ids: numbers stay numbers, and "007" is not "7"."""
-        column = self._column(name)
+        column = self.column(name)
         if column.dtype.kind in "iuf":
-            codes, index = pd.factorize(column)
-            found = index.to_numpy()
+            codes, found = cells.distinct_numbers(column)
             doubt = ids.rounded(found, from_text=self.header is not None)
             if found.dtype.kind == "f" and (np.abs(found) < 2**53).all() and (found % 1 == 0).all():
                 found = found.astype(np.int64)  # so that messages say "subject 7", not "7.0"
@@ -163,11 +176,11 @@ class Table:
     def flags(self, name: object) -> NDArray[np.bool_]:
         """A column of 1/0, true/false or yes/no. Missing is no."""
         problem = "is neither yes nor no. Use 1 and 0, true and false, or yes and no."
-        return self._read_each(self._column(name), cells.as_flag, False, problem)
+        return self._read_each(self.column(name), cells.as_flag, False, problem)
 
     def is_dates(self, name: object) -> bool:
         """Whether a column holds dates: by type, as text, as 20200305 or as day numbers."""
-        column = self._column(name)
+        column = self.column(name)
         if column.dtype.kind in "bmM":
             return column.dtype.kind == "M"
         if column.dtype.kind in "iuf":
@@ -193,7 +206,7 @@ class Table:
 
         A year of two digits is the last such that is not past today, nor past its row's `latest`.
         """
-        column = self._column(name)
+        column = self.column(name)
         if column.dtype.kind == "M":
             moments = pd.DatetimeIndex(column)
             moments = moments if moments.tz is None else moments.tz_convert(None)
@@ -241,10 +254,6 @@ class Table:
         exact: list[Hashable] = [c for c in columns if isinstance(name, Hashable) and c == name]
         return exact or [c for c in columns if folded(c) == folded(name)]
 
-    def _column(self, name: object) -> pd.Series[Any]:
-        column: pd.Series[Any] = self.frame[self.resolve(name)]
-        return column
-
     def _read_each(
         self, column: pd.Series[Any], read: Callable[[object], object], missing: Any, problem: str
     ) -> NDArray[Any]:
@@ -261,5 +270,7 @@ def _first(codes: NDArray[np.intp], code: int) -> int:
 
 def _merge(codes: NDArray[np.intp], texts: list[str]) -> tuple[NDArray[np.int32], NDArray[Any]]:
     """Recode so that equal texts share a code and blank ones are missing."""
+    if "" not in texts and len(set(texts)) == len(texts):
+        return codes.astype(np.int32), np.array(texts, dtype=object)
     merged, kept = pd.factorize(np.array([text or None for text in texts], dtype=object))
     return cells.spread(merged, codes, -1, np.int32), kept

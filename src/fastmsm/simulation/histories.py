@@ -12,6 +12,7 @@ import numpy as np
 from fastmsm._kernels.interface import Floats, Ints, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.layouts import state_layout
+from fastmsm.likelihood.sub_states import Expanded, expanded
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.rates import Rates
 
@@ -50,35 +51,44 @@ def draw_histories(
     `memory` is an earlier part's. Without it, each has just entered their state.
     """
     entered, sub_state = fresh_memory(start) if memory is None else memory.copy()
-    state, now = np.array(state, dtype=np.int32), np.array(start, dtype=float)
-    rates = Rates.of(state_layout(parameters), parameters.to_phi(x), z)
+    phi, parts = parameters.to_phi(x), expanded(state_layout(parameters))
+    rates, node = Rates.of(parts.layout, phi, z), parts.node_of.astype(np.int32)
+    now, place = np.array(start, dtype=float), _entered_by(parts, phi, state, z, rng)
+    if len(node) > len(parts.first):
+        place = np.where(sub_state >= 0, sub_state.astype(np.intp), place)
     moving = np.flatnonzero(end > now)
-    rounds = [(moving[:0], now[:0], state[:0], state[:0])]
+    rounds = [(moving[:0], now[:0], node[:0], node[:0])]
     while moving.size:
         if len(rounds) > _MOST_MOVES:
             raise ModelError(
                 f"Someone made over {_MOST_MOVES} moves. Lower the rates or the times."
             )
-        when, target = _next_moves(rates[moving], state[moving], now[moving], entered[moving], rng)
+        when, target = _next_moves(rates[moving], place[moving], now[moving], entered[moving], rng)
         made = (when <= end[moving]) & np.isfinite(when)
         moving, when, target = moving[made], when[made], target[made]
-        rounds.append((moving, when, state[moving], target))
-        state[moving], now[moving], entered[moving] = target, when, when
-    person, time, source, target = map(np.concatenate, zip(*rounds, strict=True))
+        seen = node[target] != node[place[moving]]  # not from one phase to the next
+        rounds.append((moving[seen], when[seen], node[place[moving[seen]]], node[target[seen]]))
+        place[moving], now[moving], entered[moving[seen]] = target, when, when[seen]
+    person, time, source, to = map(np.concatenate, zip(*rounds, strict=True))
     order = np.argsort(person, kind="stable")
-    return Histories(
-        person[order],
-        time[order],
-        source[order],
-        target[order],
-        state,
-        np.array([entered, sub_state]),
-    )
+    moves = person[order], time[order], source[order], to[order]
+    return Histories(*moves, node[place], np.array([entered, place]))
+
+
+def _entered_by(
+    parts: Expanded, phi: Floats, state: Ints, z: Floats, rng: np.random.Generator
+) -> Positions:
+    """The sub-state in which each begins their state: its first, unless they are a stayer."""
+    place = parts.first[state]
+    for share in parts.shares:
+        stays = rng.random(len(state)) < parts.entry(phi, z)[:, share.stayers]
+        place[stays & (place == share.movers)] = share.stayers
+    return place
 
 
 def _next_moves(
-    rates: Rates, state: Ints, now: Floats, entered: Floats, rng: np.random.Generator
-) -> tuple[Floats, Ints]:
+    rates: Rates, state: Positions, now: Floats, entered: Floats, rng: np.random.Generator
+) -> tuple[Floats, Positions]:
     """Each hazard out of a person's state draws a time, and the earliest wins."""
     layout, when, target = rates.layout, np.full(len(state), np.inf), state.copy()
     for source, to, hazard in zip(layout.source, layout.target, layout.hazard, strict=True):

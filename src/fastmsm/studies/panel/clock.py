@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,11 @@ def read_clock(
     dayfirst: bool | None,
 ) -> tuple[list[Floats], tuple[str, ...]]:
     """`read_times` for several columns on one clock. By default, 0 is the first's earliest date."""
-    kinds = {name: _kind(table, name) for name in columns if _column(table, name).notna().any()}
+    kinds = {
+        name: _kind(table, name)
+        for name in columns
+        if len(columns) == 1 or table.column(name).count()
+    }
     first, kind = next(iter(kinds.items()), (columns[0], "numbers"))
     for other in (name for name in kinds if kinds[name] != kind):
         raise DataError(
@@ -50,7 +53,7 @@ def read_clock(
         raise DataError(f"origin= is for dates, but column {first!r} holds {kind}. Drop it.")
     spelled = [*kinds, origin] if table.has(origin) else kinds
     in_text = isinstance(origin, str) and not table.has(origin)
-    in_text |= kind == "dates" and any(_column(table, name).dtype.kind == "O" for name in spelled)
+    in_text |= kind == "dates" and any(table.column(name).dtype.kind == "O" for name in spelled)
     if dayfirst is not None and not in_text:
         warn(
             f"dayfirst= has no effect, since column {first!r} holds no dates as text.", DataWarning
@@ -82,20 +85,15 @@ def read_clock(
     return [(each - zero) / DAYS_IN[name] for each in days], (f"Time is in {name} since {since}.",)
 
 
-def _column(table: Table, name: object) -> pd.Series[Any]:
-    column: pd.Series[Any] = table.frame[table.resolve(name)]
-    return column
-
-
 def _kind(table: Table, name: str) -> str:
-    if _column(table, name).dtype.kind == "m":
+    if table.column(name).dtype.kind == "m":
         return "durations"
     return "dates" if table.is_dates(name) else "numbers"
 
 
 def _days(table: Table, name: str, dayfirst: bool | None) -> Floats:
-    if _column(table, name).dtype.kind == "m":
-        return np.asarray(_column(table, name).to_numpy() / np.timedelta64(1, "D"))
+    if table.column(name).dtype.kind == "m":
+        return np.asarray(table.column(name).to_numpy() / np.timedelta64(1, "D"))
     return table.days(name, dayfirst)
 
 

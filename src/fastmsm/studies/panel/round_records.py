@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats, Order, Positions
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.packing import select
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.parameters import Parameters
@@ -22,11 +23,16 @@ from fastmsm.studies.panel.readers import ReadVisits
 OUTCOMES = ["detected", "interval", "neither"]
 
 
+class _ByRound(LocalObjective):
+    sums_chains = False
+    no_e_step = "with Rounds, whose counts don't follow one person from round to round"
+
+
 @dataclass(frozen=True, eq=False)
 class RoundRecords(ReadVisits):
     """A subject stands for the `weight` people who had one outcome in one round."""
 
-    kind = "Rounds"
+    kind, objective_type = "Rounds", _ByRound
     design = Design("screened in rounds", "Outcomes by round.", "age", finer=())
     rounds: list[str] = field(default_factory=list)  # a subject's id is 3 x its round + its outcome
     opening: Any = None  # by round: its group's first
