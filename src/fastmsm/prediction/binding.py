@@ -35,6 +35,7 @@ _HELP = {
     "    the difference from such people, and the ratio to them. The mapping may also give\n"
     "    another `from_state`, `start`, `entered` or `changes`.",
     "discount": "A rate r, so that what happens at time u weighs exp(-r (u - start)).",
+    "until": "States that end the time, besides the absorbing ones.",
     "level": "Of the intervals, which are by the delta method. None leaves them out.",
     "replicates": "A bootstrap or a posterior, whose percentiles are then the intervals.",
     "engine": "As in `Model.fit`.",

@@ -52,6 +52,8 @@ class Side:
             other = load_table(given)
             given = {v: other.frame[other.resolve(v)] for v in known if other.has(v)}
         given = dict(given)
+        if "from_state" in given and "from_state" not in known and self.from_state is None:
+            raise ModelError("versus gives another from_state, so from_state= must give the first.")
         own = {"start", "from_state", "entered", "changes"} - set(known)
         if not given:
             raise ModelError('versus gives no other value. Give one, as in versus={"smoker": 0}.')

@@ -60,7 +60,9 @@ def path_probabilities_over_time(
     Parameters
     ----------
     from_state
-        As in `path_probabilities`, and so is `max_moves`.
+        As in `path_probabilities`.
+    max_moves
+        As in `path_probabilities`.
     """
     ask = Prediction(predictor, times, start, covariates, None, options)
     quantity, names = _paths(ask, from_state, max_moves)

@@ -94,8 +94,10 @@ def cumulative_incidence(
 ) -> pd.DataFrame:
     """The chance of having entered each `state` by each `time`, with the other risks acting.
 
-    By default the `states` are the absorbing ones, the causes. For any other, it is the chance
-    of ever having been in it.
+    Parameters
+    ----------
+    states
+        By default the absorbing ones. For any other, it is the chance of ever having been in it.
     """
     model = predictor.model
     if states is None and not model.absorbing:

@@ -29,8 +29,12 @@ def screening_summary(
 ) -> pd.DataFrame:
     """The mean sojourn time in the state that screening looks for, and the test's sensitivity.
 
-    Both rows hold the `correlation` of the two estimates. By default, the `state` is the one
-    after the first that can be misread.
+    Both rows hold the `correlation` of the two estimates.
+
+    Parameters
+    ----------
+    state
+        By default, the one after the first that can be misread.
     """
     model = predictor.model
     sought = _screened_state(model, state)
