@@ -142,5 +142,5 @@ def test_help_names_the_true_arguments(name):
     own, given = (inspect.signature(getattr(c, name)).parameters for c in (fm.Fit, fm.Model))
     assert list(given) == ["self", "params", *list(own)[1:]]
     assert {"entered", "changes", "average", "engine"} <= set(own)
-    explained = [line for line in getattr(fm.Model, name).__doc__.split("---\n")[1].split("\n")]
+    explained = getattr(fm.Model, name).__doc__.split("---\n")[1].split("\n")
     assert {line for line in explained if line and line[0] != " "} == set(given) - {"self"}

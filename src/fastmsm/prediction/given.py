@@ -13,6 +13,7 @@ from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.estimation.solution import Solution
+from fastmsm.inference.decoding import LastVisits, last_visits
 from fastmsm.io import Table, load_table
 from fastmsm.labels import find_label
 from fastmsm.model.covariates import variables_of
@@ -21,7 +22,6 @@ from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import covariate_table, read_given
 from fastmsm.prediction.arguments import NO_START, Coded, check_times, initial_states, numbers
-from fastmsm.prediction.pending import LastVisits, last_visits
 from fastmsm.prediction.profiles import Profiles
 from fastmsm.prediction.propagation import People
 
@@ -90,7 +90,7 @@ class Given:
         visits = None if option("history") is None else self._last_visits(model, solution)
         covariates, start = self.covariates, self.start
         if visits is not None:
-            covariates = visits.table if has_others else Coded(visits.z)
+            covariates = visits.table
             start = start if start is NO_START else visits.time
         coded = covariates if isinstance(covariates, Coded) else None
         if coded and has_others:

@@ -20,9 +20,10 @@ from fastmsm.prediction.tails import decay_powers
 
 TOLERANCE = 1e-9
 FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
-COUNTLESS = 1e12  # round trips, past which a count that still gains speed is taken as endless
+_COUNTLESS = 1e6  # round trips, past which a count that still gains speed is taken as endless
 _MOST_SPANS = 400  # 1e240 times the first, less those that a steep hazard shortens
-_MOST_RETRIES = 2
+_MOST_HALVINGS, _MOST_RETRIES = 6, 40  # of one span that missed, and in all
+_UNSEEN = 1e-9  # a total under this share of the greatest need not be as precise as the others
 _LOG_CAPPED = np.log(1e95)  # the forward equation levels off hazards not far above this
 
 Method = Callable[[MarkovProcess, Floats, People], Floats]
@@ -97,19 +98,27 @@ def _march(
     rows, found = np.arange(len(people)), np.full((len(people), width), np.nan)
     now = replace(people, end=people.start + first_span(rates, people.start))
 
-    def over(span: People) -> Floats:
-        totals = [process.time_and_moves(phi, span)] if with_totals else []
-        return np.hstack([process.occupancy(phi, span), *totals])
+    retries = np.zeros(len(people), int)
+    so_far = np.zeros((len(people), k + process.layout.n_hazards))
+
+    def over(rows: Positions, span: People) -> Floats:
+        return (
+            _checked(process, phi, span, so_far[rows])
+            if with_totals
+            else process.occupancy(phi, span)
+        )
 
     for _ in range(_MOST_SPANS):
         wanted, origin = np.minimum(now.end, people.end[rows]), people.start[rows]
         at_risk = ((now.initial > 0) @ process.reach)[:, process.layout.source]
         now = replace(now, end=gentle_end(rates[rows], now.start, wanted, at_risk))
-        values = over(now)
-        for _ in range(_MOST_RETRIES):  # what is too much at a span's end may never be needed
-            if (missed := np.isnan(values).any(axis=1)).any():
-                now.end[missed] = (now.start + (now.end - now.start) / GROWTH)[missed]
-                values[missed] = over(now.take(missed))
+        values = over(rows, now)
+        for _ in range(_MOST_HALVINGS):  # what is too much at a span's end may never be needed
+            if (missed := np.isnan(values).any(axis=1) & (retries[rows] < _MOST_RETRIES)).any():
+                retries[rows[missed]] += 1
+                now.end[missed] = (now.start + (now.end - now.start) / 2)[missed]
+                values[missed] = over(rows[missed], now.take(missed))
+        so_far[rows] += values[:, k:] if with_totals else 0
         before = np.where((now.end == wanted)[:, None], found[rows], np.nan)
         there, found[rows], settled = cross(Span(rows, now, *np.hsplit(values, [k, 2 * k]), before))
         settled &= now.start >= process.last_cut
@@ -119,6 +128,27 @@ def _march(
             break
     found[rows] = np.nan
     return found
+
+
+def _checked(process: MarkovProcess, phi: Floats, span: People, so_far: Floats) -> Floats:
+    """Occupancy, time and moves by two halves; NaN unless the whole span at once agrees.
+
+    A kernel's steps are chosen for the occupancy at their end, and that can be right where the
+    totals are not: a state that is left at once forgets every error.
+    """
+    n, k = len(span), process.layout.n_states
+    middle = span.start + (span.end - span.start) / 2
+    half = replace(span, end=middle)
+    later = People(process.occupancy(phi, half), middle, span.end, span.z)
+    parts = zip(*((p.initial, p.start, p.end, p.z.T) for p in (span, half, later)), strict=True)
+    initial, start, end, z = map(np.concatenate, parts)
+    found = process.time_and_moves(phi, People(initial, start, end, z.T))
+    halves = found[n : 2 * n] + found[2 * n :]
+    size = so_far + halves
+    size[:, :k] += _UNSEEN * size[:, :k].max(axis=1, keepdims=True)
+    size[:, k:] += _UNSEEN
+    agrees = np.all(abs(found[:n] - halves) <= 10 * TOLERANCE * size, axis=1, keepdims=True)
+    return np.where(agrees, np.hstack([process.occupancy(phi, later), halves]), np.nan)
 
 
 def geometric_limit(total: Floats, gain: Floats, earlier_gain: Floats) -> Floats:
@@ -165,11 +195,12 @@ def _total_moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
         there = there * living
         made[rows] += gain
         estimate = geometric_limit(made[rows], gain, gains[rows])
-        endless = may_be_endless[rows] & (made[rows] > COUNTLESS) & (gain > gains[rows])
+        endless = may_be_endless[rows] & (made[rows] > _COUNTLESS) & (gain > gains[rows])
         steady = (abs(estimate - before) <= TOLERANCE * estimate + 1e-15) | endless
         gains[rows] = gain
         settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
-        settled |= there.sum(axis=1) <= 1e-18
+        at_risk = ((there > 1e-18) @ process.reach)[:, layout.source]
+        settled |= np.all(endless[:, layout.hazard] | ~at_risk, axis=1)
         return there, np.where(endless, np.inf, estimate), settled
 
     return _march(process, phi, people, cross, layout.n_hazards)
@@ -188,7 +219,7 @@ def _constant_totals(process: MarkovProcess, phi: Floats, people: People, powers
     for source, target, hazard in edges:
         flows[:, source, target] += rates[:, hazard]
     time = np.where(
-        powers > FINITE_ABOVE, _time_until_lost(flows, there.copy(), np.isinf(powers)), np.inf
+        powers > FINITE_ABOVE, time_until_lost(flows, there.copy(), np.isinf(powers)), np.inf
     )
     totals[:, :k] += time
     for source, _, hazard in edges:
@@ -198,7 +229,7 @@ def _constant_totals(process: MarkovProcess, phi: Floats, people: People, powers
     return totals
 
 
-def _time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
+def time_until_lost(flows: Floats, there: Floats, passing: Flags) -> Floats:
     """Elimination that never subtracts, so that rates may be any distance apart."""
     k = there.shape[1]
     lost = (flows * ~passing[:, None]).sum(axis=2)

@@ -19,7 +19,6 @@ from scipy import interpolate, special
 
 from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.model.rates import Rates
-from fastmsm.prediction.pending import restarts
 
 _N = 20  # nodes in a panel
 _FORGOTTEN = 1e-14  # a cohort's share of its state, under which it is dropped
@@ -79,25 +78,25 @@ class Step(NamedTuple):
 class NaturalHistory:
     """Of one person, whose `rates` have one row. Nobody may leave a `clinical` state."""
 
-    def __init__(self, rates: Rates, clinical: Flags) -> None:
+    def __init__(self, rates: Rates, living: Flags, clinical: Flags) -> None:
         layout = rates.layout
         self.rates, self.layout, self.clinical, k = rates, layout, clinical, layout.n_states
-        self.living = np.isin(range(k), layout.source)
-        self.remembers = np.isin(range(k), layout.source[restarts(layout)[layout.hazard]])
+        self.living = living
+        self.remembers = np.isin(range(k), layout.source[layout.restarts[layout.hazard]])
         self.entered = np.flatnonzero(self.living & np.isin(range(k), layout.target))
         self.remembered = self.entered[self.remembers[self.entered]]
 
     def breaks(self, start: float) -> Floats:
         """The later ages at which some hazard is not smooth."""
         steps = [np.array([start])]
-        while hasattr(self.rates, "next_break") and np.isfinite(steps[-1]).all():
+        while np.isfinite(steps[-1]).all():
             steps.append(self.rates.next_break(steps[-1]))
         return np.union1d(self.layout.cuts, np.concatenate(steps)[1:-1])
 
     @np.errstate(all="ignore")
     def _gathered(self, edge: int, age: Floats, spent: Floats, length: Floats) -> Floats:
         layout, h = self.layout, self.layout.hazard[edge]
-        since = spent if restarts(layout)[h] else age
+        since = spent if layout.restarts[h] else age
         if np.isfinite([layout.opens[h], layout.closes[h]]).any():
             first = np.maximum(since, layout.opens[h])
             since, length = first, np.minimum(length - (first - since), layout.closes[h] - first)
@@ -107,7 +106,8 @@ class NaturalHistory:
     def gathered(self, state: int, age: Floats, spent: Floats, length: Floats) -> Floats:
         """The cumulative hazard of leaving a state. The arguments broadcast."""
         edges = np.flatnonzero(self.layout.source == state).tolist()
-        return np.asarray(sum(self._gathered(edge, age, spent, length) for edge in edges))
+        total = np.zeros(np.broadcast(age, spent, length).shape)
+        return sum((self._gathered(edge, age, spent, length) for edge in edges), total)
 
     @np.errstate(all="ignore")
     def _exits(
@@ -117,7 +117,7 @@ class NaturalHistory:
         layout, gathered = self.layout, self.gathered(state, age, spent, length)
         for edge in np.flatnonzero(layout.source == state):
             h = layout.hazard[edge]
-            time = (spent if restarts(layout)[h] else age) + length
+            time = (spent if layout.restarts[h] else age) + length
             logs = layout.families[h].log_hazard(time, *self.rates.arguments_of(h)[:, 0])
             acts = (layout.opens[h] < time) & (time <= layout.closes[h]) & (gathered < np.inf)
             density = np.exp(logs + self.rates.log_factor[0, h] - gathered)

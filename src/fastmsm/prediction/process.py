@@ -17,7 +17,6 @@ from fastmsm.likelihood.layouts import with_leak, with_propagator
 from fastmsm.likelihood.sub_states import Expanded, expanded
 from fastmsm.model.rates import Rates
 from fastmsm.prediction import long_run, semi_markov
-from fastmsm.prediction.pending import restarts
 from fastmsm.prediction.propagation import MarkovProcess, People
 
 _MARKOV = {
@@ -73,8 +72,8 @@ class Process:
         )
         rates = self.rates(phi, people.z_at(people.end))
         logs = rates.log_hazards(people.end)
-        if restarts(layout).any():
-            logs = np.where(restarts(layout), rates.log_hazards(people.end - entered), logs)
+        if layout.restarts.any():
+            logs = np.where(layout.restarts, rates.log_hazards(people.end - entered), logs)
         anywhere = np.ones((len(people), self.n_states))
         still = replace(people, initial=anywhere, start=people.end, entered=entered, decoded=None)
         shares = self.starting(phi, still).initial[:, layout.source]
@@ -97,7 +96,7 @@ class Process:
             since = replace(
                 people, initial=np.pad(shares, [(0, 0), (0, 1)]), start=entered, end=people.start
             )
-            for node in np.flatnonzero(np.bincount(node_of) > 1):
+            for node in np.flatnonzero(np.bincount(node_of[: self.hidden.nowhere]) > 1):
                 own = np.append(node_of == node, False)
                 left = self._staying.solve(
                     "occupancy", phi, replace(since, initial=since.initial * own)
@@ -139,21 +138,21 @@ class _Graph:
 
     @cached_property
     def restarts(self) -> bool:
-        return bool(restarts(self.layout)[self.layout.hazard].any())
+        return bool(self.layout.restarts[self.layout.hazard].any())
 
     @cached_property
     def markov(self) -> MarkovProcess:
         """With every hazard on one clock."""
         layout = self.layout
         if self.restarts:
-            layout = replace(layout, restarts=np.zeros_like(restarts(layout)))
+            layout = replace(layout, restarts=np.zeros_like(layout.restarts))
         return MarkovProcess(with_propagator(layout), self.engine, self.threads)
 
     def solve(self, what: str, phi: Floats, people: People) -> Floats:
         """rows x states, or for moves rows x hazards."""
         shift = semi_markov.one_clock(self.layout, people) if self.restarts else 0.0
         if shift is None:
-            return semi_markov.solve(what, self.layout, phi, people, self.engine)
+            return semi_markov.solve(what, self.layout, phi, people, self.engine, self.threads)
         changes, process = people.changes, self.markov
         people = People(people.initial, people.start - shift, people.end - shift, people.z)
         earlier: Any = 0.0

@@ -12,13 +12,13 @@ from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, ModelError, listing, suggestion, warn
 from fastmsm.io import Table
 from fastmsm.model.covariates import variables_of
+from fastmsm.model.life_table import LifeTable
 from fastmsm.model.records.chances import readings_of
 from fastmsm.model.records.codes import state_mask
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.prediction.arguments import living_states, numbers
 from fastmsm.prediction.given import Needs
 from fastmsm.prediction.natural_history import NaturalHistory
-from fastmsm.prediction.pending import LifeTable
 from fastmsm.prediction.predictor import Options, Prediction, Predictor
 from fastmsm.prediction.process import Process
 from fastmsm.prediction.quantities import Amounts
@@ -177,8 +177,9 @@ class _Person:
             self.z = [encode(Table(frame), formulas) for frame in frames]
 
     def _history(self, phi: Floats) -> NaturalHistory:
-        hidden = self.process.hidden
-        return NaturalHistory(self.process.rates(phi, self.person.z), self.ends[hidden.node_of])
+        node_of, rates = self.process.hidden.node_of, self.process.rates(phi, self.person.z)
+        living = np.isin(node_of, self.process.layout.source)
+        return NaturalHistory(rates, living, self.ends[node_of])
 
     def sums(self, phi: Floats) -> Floats:
         """schedules x 6, as `Programme.outcomes` gives them."""

@@ -16,8 +16,9 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.inference import decoding, expected_counts, wald_tests
+from fastmsm.inference import expected_counts, wald_tests
 from fastmsm.inference.bootstrap import run_bootstrap
+from fastmsm.inference.decoding import Decoder
 from fastmsm.inference.goodness.pearson import Pearson, Request
 from fastmsm.inference.intervals import (
     critical_value,
@@ -26,6 +27,7 @@ from fastmsm.inference.intervals import (
     value_covariance,
     wald_intervals,
 )
+from fastmsm.inference.outcome_residuals import outcome_residuals
 from fastmsm.inference.posterior import sample_posterior
 from fastmsm.inference.profile import Profiler
 from fastmsm.io import write_tables
@@ -50,11 +52,12 @@ from fastmsm.results.bootstrap import Bootstrap
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.joint_tests import joint_tests
+from fastmsm.results.parameter_table import ParameterTable
 from fastmsm.results.posterior import Posterior
 from fastmsm.results.saved.format import Saved, software_versions
 from fastmsm.results.saved.writing import write_fit
 from fastmsm.results.summary import Summary
-from fastmsm.studies.base import DataFacts
+from fastmsm.studies.base import DataFacts, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -372,11 +375,15 @@ class Fit:
         An effect whose ratio changes with time has no row: see `hazard_ratios_over_time`. With
         `effect="scale"`, they are ratios of rates where the rate is no mere factor.
         """
-        return ratios.hazard_ratios(self.solution, partial(self.conf_int, level, method))
+        table, remarks = ratios.hazard_ratios(self.solution, partial(self.conf_int, level, method))
+        shown = ParameterTable.of(table, self, level)
+        shown.remarks = remarks
+        return shown
 
     def odds_ratios(self, level: float = 0.95, method: str = "log") -> pd.DataFrame:
         """As `hazard_ratios`, for effects on a probability, such as that of a misreading."""
-        return ratios.odds_ratios(self.solution, partial(self.conf_int, level, method))
+        table = ratios.odds_ratios(self.solution, partial(self.conf_int, level, method))
+        return ParameterTable.of(table, self, level)
 
     def goodness_of_fit(
         self,
@@ -418,15 +425,33 @@ class Fit:
         objective = self._needing_data("expected_time()").objective
         return expected_counts.expected_time(objective, self.solution.x, include_lost)
 
-    def smoothed_states(self) -> pd.DataFrame:
-        """For each row of a Panel: the chance of each true state, given all its subject's rows."""
-        objective = self._needing_data("smoothed_states()").objective
-        return decoding.smoothed_states(objective, self.solution.x)
+    def _decoder(self, study: Study | None, what: str) -> Decoder:
+        if study is not None:
+            engine = getattr(self._problem and self._problem.objective, "engine", "compiled")
+            return Decoder.of_study(study, self.solution.parameters, engine, what)
+        return Decoder.of_fit(self._needing_data(f"Without a Panel, {what}").objective, what)
 
-    def viterbi(self) -> pd.DataFrame:
-        """For each row of a Panel: the true `state` in its subject's likeliest sequence of them."""
-        objective = self._needing_data("viterbi()").objective
-        return decoding.likeliest_history(objective, self.solution.x)
+    def smoothed_states(self, study: Study | None = None) -> pd.DataFrame:
+        """For each row of a Panel: the chance of each true state, given all its subject's rows.
+
+        `study` is a Panel of new people, described as the fitted one was. By default, that one.
+        """
+        return self._decoder(study, "smoothed_states()").smoothed_states(self.solution.x)
+
+    def viterbi(self, study: Study | None = None) -> pd.DataFrame:
+        """For each row of a Panel: the true `state` in its subject's likeliest sequence of them.
+
+        `study` is as in `smoothed_states`.
+        """
+        return self._decoder(study, "viterbi()").likeliest_history(self.solution.x)
+
+    def residuals(self, study: Study | None = None, seed: Any = 0) -> pd.DataFrame:
+        """For each measurement: what was observed, and what the subject's earlier rows foretold.
+
+        The residual is standard normal if the model is right. `seed` places counts within their
+        steps, and `study` is as in `smoothed_states`.
+        """
+        return outcome_residuals(self._decoder(study, "residuals()"), self.solution.x, seed)
 
     def prevalence(self, times: Any = None) -> pd.DataFrame:
         """For a panel: how many were observed and expected in each state, as last recorded.
@@ -457,9 +482,8 @@ class Fit:
         if p_values:
             columns["p_value"] = self._by_name(wald_tests.p_values(solution))
         columns["note"] = notes
-        summary = Summary(
-            {name: np.asarray(values) for name, values in columns.items()}, self._names
-        )
+        table = pd.DataFrame({name: np.asarray(v) for name, v in columns.items()}, self._names)
+        summary = ParameterTable.of(table, self, level)
         outcome = "Converged" if self.converged else "DID NOT CONVERGE"
         summary.heading = [
             repr(self.model),

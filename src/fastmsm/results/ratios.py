@@ -13,12 +13,12 @@ from fastmsm.estimation.solution import Solution
 from fastmsm.inference.wald_tests import p_values
 from fastmsm.model.declarations import Link, Parameter
 from fastmsm.model.parameters import Parameters
-from fastmsm.results.summary import Summary
 
 Limits = Callable[..., pd.DataFrame]  # takes the names as `parameters`
 
 
-def hazard_ratios(solution: Solution, limits: Limits) -> Summary:
+def hazard_ratios(solution: Solution, limits: Limits) -> tuple[pd.DataFrame, list[str]]:
+    """With remarks on what they leave out, and on any that are not plain ratios of hazards."""
     parameters, model = solution.parameters, solution.parameters.model
     effects = [p for p in parameters.by_name.values() if p.column and p.transition >= 0]
     constant = [p for p in effects if is_constant_ratio(parameters, p)]
@@ -32,17 +32,17 @@ def hazard_ratios(solution: Solution, limits: Limits) -> Summary:
         "hold within each phase": [m for m in moves if m.source in model.phases],
         "hold among those who can leave": [m for m in moves if m.source in model.stayers],
     }
-    table.remarks = [
+    remarks = [
         f"Those of {listing(m.name for m in some)} {how}." for how, some in caveats.items() if some
     ]
     if others := [p.name for p in effects if p not in constant]:
-        table.remarks.append(
+        remarks.append(
             f"No constant ratio comes of {listing(others)}. See hazard_ratios_over_time()."
         )
-    return table
+    return table, remarks
 
 
-def odds_ratios(solution: Solution, limits: Limits) -> Summary:
+def odds_ratios(solution: Solution, limits: Limits) -> pd.DataFrame:
     by_name = solution.parameters.by_name
     effects = [
         p
@@ -72,9 +72,11 @@ def _variables(parameters: Parameters, effect: Parameter) -> set[str]:
     return {v for v in named if re.search(rf"(?<!\w){re.escape(v)}(?!\w)", effect.column)}
 
 
-def _ratios(solution: Solution, effects: Sequence[Parameter], name: str, limits: Limits) -> Summary:
+def _ratios(
+    solution: Solution, effects: Sequence[Parameter], name: str, limits: Limits
+) -> pd.DataFrame:
     table, slots = limits(parameters=[p.name for p in effects]), [p.slot for p in effects]
     with np.errstate(over="ignore"):
         columns = {name: np.exp(solution.x[slots])}
         columns |= {side: np.exp(table[side].to_numpy(float)) for side in ("lower", "upper")}
-    return Summary(columns | {"p_value": p_values(solution)[slots]}, table.index)
+    return pd.DataFrame(columns | {"p_value": p_values(solution)[slots]}, table.index)
