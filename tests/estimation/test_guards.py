@@ -8,7 +8,7 @@ import pytest
 import fastmsm as fm
 from fastmsm._kernels.interface import Score
 from fastmsm.estimation import restarts, search, steps
-from fastmsm.estimation.newton import Climb, Iteration, maximise
+from fastmsm.estimation.newton import Climb, Iteration, _Climber, maximise
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.moments import Moments
@@ -124,6 +124,46 @@ def test_the_radius_grows_but_not_without_end():
     toy = Toy(lambda x: (-x @ x / 2, -x))
     lengths = np.diff([at.x[0] for at in toy.climb(-100, 0).history])
     assert 10 < lengths.max() < 13
+
+
+def test_the_radius_shrinks_after_a_step_that_disappoints():
+    history = Toy(bowl, information=np.eye(2) * 100 / 1.9).climb(0.7, 0).history
+    first, second = abs(np.diff([at.x[0] for at in history[:3]]))
+    assert second < 0.55 * first
+
+
+def test_a_hessian_restores_the_radius_and_is_made_positive_before_updates():
+    toy = Toy(lambda x: (x[0] ** 2 - x[1] ** 2, [2 * x[0], -2 * x[1]]))
+    climber = _Climber(toy, toy.space, np.array([0.1, 0.1]), None, None)
+    climber.radius = 1e-12
+    climber._take_hessian()
+    assert climber.radius > 0.5
+    climber._advance(step_from(toy, climber.x, climber.gradient, climber.information, 0.5)[0])
+    assert np.linalg.eigvalsh(climber.information)[0] > 0
+
+
+def test_noise_in_the_gradient_calls_for_wider_differences():
+    toy = Toy(lambda x: (-x @ x / 2, -x + 2e-8 * np.sign(x[0])))
+    np.testing.assert_allclose(toy.climb(0, 0).information, np.eye(2), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("curvatures", "lost"), [([1e12, 10], True), ([1, 0.03], True), ([1, 0.05], False)]
+)
+def test_a_curvature_that_is_rounding_or_hopeless_gives_no_error(curvatures, lost):
+    climb = Climb(np.zeros(2), 0, np.zeros(2, bool), [], np.diag(np.array(curvatures, float)))
+    assert Solution.of(climb, Toy(bowl).space, 1).unidentified.tolist() == [False, lost]
+
+
+def test_a_shape_at_its_upper_limit_takes_its_rate_with_it():
+    space = Toy(bowl, fm.Model({"1>2": "weibull"})).space
+    climb = Climb(np.array([0, space.upper[1]]), 0, np.array([False, True]), [], np.eye(2))
+    assert Solution.of(climb, space, 1).unidentified.all()
+
+
+def test_a_start_that_gets_stuck_is_made_good_by_the_usual_one():
+    toy = Toy(lambda x: bowl(x) if x[0] < 5 else (-1e4 - 100 * abs(x - 9).sum(), 10 - x))
+    assert toy.search(9, 9).x == pytest.approx([0, 0], abs=1e-8)
 
 
 def test_slopes_judge_steps_that_values_are_too_coarse_for():

@@ -186,7 +186,7 @@ class _Climber:
         for share in (1, 0.7, 0.3) if far > 0 else ():
             x = space.enter(self.x + share * far * ray)
             loglik, gradient, _ = self._evaluate(x)
-            if loglik > self.loglik and (gradient @ ray > -_SURE * self.unit or share < 1):
+            if loglik > self.loglik:
                 self.x, self.loglik, self.gradient, self.hessian = x, loglik, gradient, None
                 self._record("leap")
                 lower = np.where(running & (x < 0), x, space.lower)
