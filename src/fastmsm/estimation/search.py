@@ -11,7 +11,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
-from fastmsm.estimation.em import maximise_by_em
+from fastmsm.estimation.em import maximise_by_em, why_not_em
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
 from fastmsm.estimation.outcome_labels import labelled_like
 from fastmsm.estimation.restarts import (
@@ -25,7 +25,6 @@ from fastmsm.estimation.restarts import (
 )
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
-from fastmsm.likelihood.e_step import has_e_step
 from fastmsm.likelihood.objective import Objective
 
 _RESCUE_ITERATIONS = 50  # of E-M, before Newton has another try
@@ -97,7 +96,7 @@ class Search:
         else:
             climb = maximise(objective, space, x, most, self.information, watch)
             stalled = climb.failure and climb.loglik > -np.inf and len(climb.history) <= most
-            if stalled and not space.priors and has_e_step(objective):
+            if stalled and not space.priors and not why_not_em(objective):
                 climb = self._rescued(objective, space, climb)
         return Solution.of(
             _relabelled(objective, space, climb, like), space, person_weight(objective)

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
-from fastmsm._kernels.interface import Kernel, Layout
+from fastmsm._kernels.interface import Kernel, Layout, Propagator
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.sub_states import SubStateKernel, expanded
 
@@ -58,7 +58,9 @@ def kernel_for(layout: Layout, engine: str = "compiled") -> Iterator[Kernel]:
     try:
         kernel = idle.pop()
     except IndexError:
-        kernel = import_module(ENGINES[engine]).Kernel(layout, _poll)
+        has_memory = layout.propagator is Propagator.SEMI_MARKOV
+        module = twin("semi_markov", engine) if has_memory else import_module(ENGINES[engine])
+        kernel = module.Kernel(layout, _poll)
     yield kernel
     if engine == "compiled":  # a reference kernel holds its layout, which would then never go
         idle.append(kernel)
