@@ -99,7 +99,10 @@ def test_predictions_are_by_the_users_states():
 @pytest.mark.parametrize("exact", [[3], True])
 def test_a_fit_finds_the_truth_and_can_be_saved(exact, tmp_path):
     fit = RECOVERY.fit(fm.Panel(visits(4000, exact), exact=exact))
-    assert fit.converged and (abs(fit.params - pd.Series(TRUTH)) < 3.5 * fit.se).all()
+    assert (
+        fit.converged
+        and (abs(fit.params - pd.Series(TRUTH)[fit.params.index]) < 3.5 * fit.se).all()
+    )
     objective, x = fit._problem.objective, fit.solution.x
     slopes = objective.score(x + 1e-6 * np.eye(len(x)), Order.GRADIENT).gradient
     np.testing.assert_allclose(fit.solution.covariance @ slopes / -1e-6, np.eye(len(x)), atol=0.02)
