@@ -96,15 +96,14 @@ cdef inline vec normal(vec y, Value* v, vec weight) noexcept nogil:
 cdef inline vec poisson(vec y, Value* v, vec weight) noexcept nogil:
     """mean."""
     credit(&v[0], weight, y - v[0].value)
-    return times_log(y, v[0].linked) - v[0].value - log_gamma(y + 1.0).value
+    return times_log(y, v[0].linked) - v[0].value
 
 
 cdef inline vec binomial(vec y, double trials, Value* v, vec weight) noexcept nogil:
     """prob, 1 - prob."""
-    cdef vec ways = log_rising(trials - y + 1.0, y).value - log_gamma(y + 1.0).value
     credit(&v[0], weight, y)
     credit(&v[1], weight, trials - y)
-    return ways + times_log(y, v[0].linked) + times_log(trials - y, v[1].linked)
+    return times_log(y, v[0].linked) + times_log(trials - y, v[1].linked)
 
 
 cdef inline vec gamma(vec y, Value* v, vec weight) noexcept nogil:
@@ -124,7 +123,7 @@ cdef inline vec negative_binomial(vec y, Value* v, vec weight) noexcept nogil:
     cdef LogGamma rising = log_rising(size, y)
     credit(&v[0], weight, by_mean)
     credit(&v[1], weight, size * (rising.slope - growth) - by_mean)
-    rising.value -= log_gamma(y + 1.0).value + size * growth
+    rising.value -= size * growth
     return rising.value + times_log(y, v[0].linked - v[1].linked - growth)
 
 
@@ -151,14 +150,25 @@ cdef inline vec categorical(vec y, int n_levels, Value* v, vec weight) noexcept 
     return total
 
 
+cdef inline vec log_base(int number, vec y, double constant) noexcept nogil:
+    """The part of a log density that has no parameter, and so is the same in every state."""
+    if number == LOGNORMAL_VALUES:
+        return -vlog(y)
+    if number == POISSON_COUNTS or number == NEGATIVE_BINOMIAL_COUNTS:
+        return -log_gamma(y + 1.0).value
+    if number == BINOMIAL_COUNTS:
+        return log_rising(constant - y + 1.0, y).value - log_gamma(y + 1.0).value
+    return splat(0.0)
+
+
 cdef inline vec log_density(
     int number, vec y, double constant, Value* v, vec weight
 ) noexcept nogil:
-    """Also adds `weight` times its derivatives to the slopes of the values."""
+    """Without `log_base`. Also adds `weight` times its derivatives to the slopes of the values."""
     if number == NORMAL_VALUES:
         return normal(y, v, weight)
     if number == LOGNORMAL_VALUES:
-        return normal(vlog(y), v, weight) - vlog(y)
+        return normal(vlog(y), v, weight)
     if number == POISSON_COUNTS:
         return poisson(y, v, weight)
     if number == BINOMIAL_COUNTS:

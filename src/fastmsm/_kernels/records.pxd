@@ -2,7 +2,7 @@
 from libc.math cimport INFINITY, log
 from libc.stdint cimport intptr_t
 
-from fastmsm._kernels.densities cimport Value, log_density
+from fastmsm._kernels.densities cimport Value, log_base, log_density
 from fastmsm._kernels.lanes cimport (
     LANES,
     Rows,
@@ -276,15 +276,18 @@ cdef inline void measure(Record* r, const Rows* steps, const vec* weights) noexc
     """Set `logs`, or with `weights` by state, credit the values with their weighted slopes."""
     cdef const int* item
     cdef Py_ssize_t i
-    cdef vec y, found, weight = splat(0.0), zero = splat(0.0), endless = splat(INFINITY)
+    cdef vec y, found, zero = splat(0.0), weight = zero, base = zero, endless = splat(INFINITY)
+    cdef int number = -1
     for i in range(r.measures.count):
         item = r.measures.items + 4 * i
         y = column(r, item[3], steps)
         if weights != NULL:
             weight = if_less(vabs(y), endless, weights[item[1]], zero)
+        elif item[3] != number:
+            number, base = item[3], log_base(item[0], y, r.constants[i])
         found = log_density(item[0], y, r.constants[i], r.at + item[2], weight)
         if weights == NULL:
-            r.logs[item[1]] += if_less(vabs(y), endless, found, zero)
+            r.logs[item[1]] += if_less(vabs(y), endless, found + base, zero)
 
 
 cdef inline vec row_factors(Record* r, const Rows* steps, vec* out) noexcept nogil:

@@ -191,7 +191,7 @@ def _closed_outcomes(space: Space, terms: Terms | None) -> list[tuple[Density, s
         slots = terms.values[own, 0]
         named, formulas = slots[slots < parameters.size], terms.effects[:, 0] - first
         is_plain = not ((formulas >= 0) & (formulas < outcome.size)).any()
-        is_free = is_own[named].all() and is_open[slots[:-1]].all()
+        is_free = is_own[named].all() and is_open[named[: outcome.size - 1]].all()
         if outcome.has_closed_form and is_plain and is_free:
             found.append((outcome, own, slots))
     return found

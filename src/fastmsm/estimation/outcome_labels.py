@@ -6,8 +6,8 @@ apart they are one, and the labels are those of the start: by default, in rising
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import combinations, permutations
+from collections.abc import Iterable, Iterator
+from itertools import combinations, compress, permutations, product
 
 import numpy as np
 
@@ -26,20 +26,23 @@ Order = tuple[int, ...]
 
 _ALL_ORDERS = 4  # states; with more, the best ordering is sought by swapping pairs
 _MOST_CLIMBS = 8
+_SLOWING, _MOST_SLOWING = 1.0, 8.0  # in a log rate
 _SLACK = 10.0  # in log-likelihood
 
 
 def best_ordering(objective: Objective, space: Space, given: Floats) -> Floats:
     """The highest start. `given` is an x with NaN where it has no value."""
-    points, heights, _ = _starts(objective, space, given)
-    return np.asarray(points[heights.argmax()])
+    starts = _Starts.of(objective, space, given)
+    return np.array(starts.points[starts.heights.argmax()])
 
 
 def other_orderings(best: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """The starts that could overtake `best`, if they gained twice what the highest start did."""
     if not space.parameters.model.outcomes:
         return
-    points, heights, split = _starts(objective, space, np.full(len(best.x), np.nan))
+    starts = _Starts.of(objective, space, np.full(len(best.x), np.nan))
+    points, heights = starts.points, starts.heights
+    split = np.array([split for split, _ in starts.choices])
     top = heights.argmax()
     hopeful = heights > 2 * heights[top] - max(best.height, heights[top]) - _SLACK * person_weight(
         objective
@@ -53,15 +56,15 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
             yield points[i]
 
 
-def collapsed(solution: Solution, objective: Objective) -> Flags:
+def collapsed(solution: Solution, objective: Objective, x: Floats | None = None) -> Flags:
     """By slot: the spreads that have all but vanished, where the likelihood has no bound."""
-    parameters, values = solution.parameters, solution.parameters.to_values(solution.x)
+    parameters = solution.parameters
+    values = parameters.to_values(solution.x if x is None else x)
     found: Flags = values < 100 * least_spreads(parameters, objective.moments.records)
     for column, outcome in parameters.model.outcomes.items():
-        limits = outcome.parameters[-1].limits
-        for own in outcome_values(parameters, column).values():
-            if limits and not outcome.is_discrete:
-                found[own.slots[-1]] |= values[own.slots[-1]] > 0.99 * limits[1]
+        if (limits := outcome.parameters[-1].limits) and not outcome.is_discrete:
+            slots = [own.slots[-1] for own in outcome_values(parameters, column).values()]
+            found[slots] = values[slots] > 0.99 * limits[1]
     return found & ~solution.fixed
 
 
@@ -76,37 +79,68 @@ def labelled_like(objective: Objective, space: Space, x: Floats, like: Floats) -
     return min(twins, key=lambda twin: float(np.linalg.norm(weight * (twin - like))), default=None)
 
 
-def _starts(objective: Objective, space: Space, given: Floats) -> tuple[Floats, Floats, Floats]:
+class _Starts:
     """The distinct starts, their heights, and the split of the sample that each comes from."""
-    assert objective.moments.records is not None
-    clusters, known = Clusters(space.parameters, objective.moments.records), space.enter(given)
-    rising = tuple(range(len(clusters.states)))
-    usual = start_point(space, objective.moments, known)
-    open_slots = np.isnan(known) & [p.kind == "outcome" for p in space.parameters.by_slot]
-    others = np.where(open_slots, np.nan, usual)
-    images = list(_images(space, usual))
-    same = _as_high(objective, space, usual, [image for _, image in images])
-    symmetries = [rising, *(order for (order, _), yes in zip(images, same, strict=True) if yes)]
-    tried: dict[bytes, tuple[Floats, float, int, Order]] = {}
 
-    def attempt(splits: range, orders: Iterator[Order]) -> None:
-        distinct = sorted({min(tuple(o[i] for i in s) for s in symmetries) for o in orders})
-        found = [
-            (space.enter(clusters.start(s, o, others)), s, o) for s in splits for o in distinct
-        ]
-        new = {x.tobytes(): (x, s, o) for x, s, o in found[::-1] if x.tobytes() not in tried}
-        if new := dict(reversed(new.items())):
-            heights = space.heights(objective, np.array([x for x, _, _ in new.values()]))
-            for (key, (x, s, o)), height in zip(new.items(), heights, strict=True):
-                tried[key] = x, height, s, o
+    def __init__(self, objective: Objective, space: Space, given: Floats) -> None:
+        assert objective.moments.records is not None
+        self.space, self.given = space, given
+        clusters, known = Clusters(space.parameters, objective.moments.records), space.enter(given)
+        rising = tuple(range(len(clusters.states)))
+        usual = start_point(space, objective.moments, clusters.starts([(0, rising)], known)[0])
+        is_outcome = np.array([p.kind == "outcome" for p in space.parameters.by_slot])
+        others = np.where(np.isnan(known) & is_outcome, np.nan, usual)
+        images = dict(_images(space, usual))
+        same = _as_high(objective, space, usual, list(images.values()))
+        symmetries = [rising, *compress(images, same)]
+        self.choices: list[tuple[int, Order]] = []
+        self.points, self.heights = np.empty((0, len(known))), np.empty(0)
 
-    attempt(range(len(clusters.estimates)), _orders(len(rising)))
-    top = -np.inf
-    while len(rising) > _ALL_ORDERS and (best := max(tried.values(), key=lambda t: t[1]))[1] > top:
-        _, top, split, order = best
-        attempt(range(split, split + 1), _swaps(order))
-    points, heights, splits, _ = zip(*tried.values(), strict=True)
-    return np.array(points), np.array(heights), np.array(splits)
+        def attempt(splits: Iterable[int], orders: Iterable[Order]) -> None:
+            distinct = sorted({min(tuple(o[i] for i in s) for s in symmetries) for o in orders})
+            choices = list(product(splits, distinct))
+            points = np.vstack([self.points, space.enter(clusters.starts(choices, others))])
+            firsts = {x.tobytes(): i for i, x in reversed(list(enumerate(points)))}
+            new = sorted(i for i in firsts.values() if i >= len(self.points))
+            if new:
+                self.choices += [choices[i - len(self.points)] for i in new]
+                self.heights = np.append(self.heights, space.heights(objective, points[new]))
+                self.points = np.vstack([self.points, points[new]])
+
+        splits, orders = range(len(clusters.estimates)), list(_orders(len(rising)))
+        attempt(splits if len(rising) > 2 else splits[:1], orders)
+        # Visits may come far more often than moves, and then the usual rates blur the orderings.
+        slower, top = np.isnan(known) & space.parameters.is_rate, self.heights.argmax()
+        if steps := _slowing(objective, space, self.points[top], self.heights[top], slower):
+            others -= steps * slower
+            self.points = space.enter(self.points - steps * slower)
+            self.heights = space.heights(objective, self.points)
+        attempt(splits, [self.choices[self.heights.argmax()][1]])
+        height = -np.inf
+        while len(rising) > _ALL_ORDERS and self.heights.max() > height:
+            height, (split, order) = self.heights.max(), self.choices[self.heights.argmax()]
+            attempt([split], _swaps(order))
+
+    @classmethod
+    def of(cls, objective: Objective, space: Space, given: Floats) -> _Starts:
+        """A fit asks twice: for its first start, and then for the others."""
+        assert objective.moments.records is not None
+        kept = objective.moments.records.kept
+        found: _Starts | None = kept.get("starts")
+        if not (found and found.space is space and np.array_equal(found.given, given, True)):
+            found = kept["starts"] = cls(objective, space, given)
+        return found
+
+
+def _slowing(objective: Objective, space: Space, x: Floats, height: float, rates: Flags) -> float:
+    """By how much the logs of these rates are best lowered together."""
+    step = 0.0
+    while step < _MOST_SLOWING and rates.any():
+        lower = space.heights(objective, space.enter(x - (step + _SLOWING) * rates))[0]
+        if not lower > height:
+            break
+        height, step = lower, step + _SLOWING
+    return step
 
 
 def _swaps(order: Order) -> Iterator[Order]:

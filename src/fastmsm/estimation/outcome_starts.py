@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,26 +14,25 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.outcomes import Outcome
 from fastmsm.model.records.values import outcome_values
 
-_ROUNDS = 6  # of Lloyd's algorithm; the climb does the rest
+_ROUNDS = 4  # of Lloyd's algorithm; the climb does the rest
 _BLUR = 0.05  # the weight of other clusters' counts in a start, which keeps chances off 0
 _LEAST_KNOWN = 10  # rows known to be in a state, for its start to come from them alone
 
 
 def measured_states(parameters: Parameters) -> list[int]:
     """The states that have some outcome."""
-    return sorted(
-        {r for name in parameters.model.outcomes for r in outcome_values(parameters, name)}
-    )
+    return sorted({r for own in parameters.model.outcomes.values() for r in own.states or ()})
 
 
 def with_outcome_starts(
     parameters: Parameters, records: RecordMoments | None, known: Floats
 ) -> Floats:
     """`known` is an x. Its outcomes that are NaN get clusters in rising order."""
-    if records is None or not parameters.model.outcomes:
+    is_open = np.isnan(known) & [p.kind == "outcome" for p in parameters.by_slot]
+    if records is None or not is_open.any():
         return known
     clusters = Clusters(parameters, records)
-    return clusters.start(0, tuple(range(len(clusters.states))), known)
+    return np.asarray(clusters.starts([(0, tuple(range(len(clusters.states))))], known)[0])
 
 
 class Clusters:
@@ -42,40 +41,44 @@ class Clusters:
     def __init__(self, parameters: Parameters, records: RecordMoments) -> None:
         self.parameters, self.records = parameters, records
         self.states, self.outcomes = measured_states(parameters), parameters.model.outcomes
-        self._values = [outcome_values(parameters, name) for name in self.outcomes]
-        if not records.clusters:
-            records.clusters.extend(self._estimates(part) for part in self._splits())
-        self.estimates = records.clusters  # each: parts, then known states x all parameters
-
-    def start(self, split: int, order: tuple[int, ...], known: Floats) -> Floats:
-        """`known`, filled in so that the i-th state has the cluster `order[i]`."""
-        parameters, estimates, first = self.parameters, self.estimates[split], 0
-        total, count = np.zeros((2, parameters.size))
-        for outcome, by_state in zip(self.outcomes.values(), self._values, strict=True):
-            own = slice(first, first := first + len(outcome.parameters))
-            for r, values in by_state.items():
-                i = self.states.index(r)
-                found = estimates[len(order) + i, own]
+        if "clusters" not in records.kept:
+            records.kept["clusters"] = [self._estimates(part) for part in self._splits()]
+        self.estimates: list[Floats] = records.kept["clusters"]  # each: clusters x parameters
+        # By parameter of each state: its slot, state, column of the estimates, and known value.
+        places, first = [], 0
+        for i, (name, outcome) in enumerate(self.outcomes.items()):
+            for r, values in outcome_values(parameters, name).items():
+                own = (records.state == r) & ~np.isnan(records.y[i])
+                found = np.full(len(outcome.parameters), np.nan)
+                if own.sum() >= _LEAST_KNOWN:
+                    found = _estimate(outcome, records.y[i, own], records.weight[own], own[own])
                 slots = [slot for slot in values.slots if slot < parameters.size]
-                total[slots] += estimates[order[i], own] if np.isnan(found).any() else found
-                count[slots] += 1
-        values, given = total / np.maximum(count, 1), parameters.to_values(known)
+                rank = self.states.index(r)
+                places += [(slot, rank, first + j, found[j]) for j, slot in enumerate(slots)]
+            first += len(outcome.parameters)
+        self._slot, self._rank, self._column, self._known = map(np.array, zip(*places, strict=True))
+
+    def starts(self, choices: Sequence[tuple[int, tuple[int, ...]]], known: Floats) -> Floats:
+        """`known`, filled in for each (split, order): the i-th state has the cluster `order[i]`."""
+        parameters, terms = self.parameters, self.records.terms
+        found = [
+            self.estimates[s][np.take(order, self._rank), self._column] for s, order in choices
+        ]
+        is_slot = self._slot[:, None] == np.arange(parameters.size)
+        count, given = is_slot.sum(axis=0), parameters.to_values(known)
+        values = (
+            np.where(np.isnan(self._known), found, self._known) @ is_slot / np.maximum(count, 1)
+        )
         for members in parameters.sets:  # what is given of a set leaves less for the rest
-            is_given = (members > 0) & ~np.isnan(known)
-            if is_given.any() and count[members > 0].all():
-                room = (1 - members[is_given] @ given[is_given]) / (
-                    1 - members @ (values * is_given)
-                )
-                values[members > 0] *= room
+            own = (members > 0) & ~np.isnan(known) & (count > 0)
+            if own.any():
+                room = (1 - members[own] @ given[own]) / (1 - values[:, own] @ members[own])
+                values[:, members > 0] *= room[:, None]
         x = np.where(count > 0, parameters.to_x(values), np.nan)
-        terms = self.records.terms
         for value in set(terms.effects[:, 0].tolist()):  # the start is that of a typical row
-            effects, sums = (
-                terms.effects[terms.effects[:, 0] == value, 1],
-                self.records.products[value],
-            )
-            slot = terms.values[value, 0]
-            x[slot] -= np.nan_to_num(known[effects]) @ sums[0, 1:] / (sums[0, 0] * count[slot] or 1)
+            effects = np.nan_to_num(known[terms.effects[terms.effects[:, 0] == value, 1]])
+            slot, (total, *sums) = terms.values[value, 0], self.records.products[value][0]
+            x[:, slot] -= effects @ sums / (total * count[slot] or 1)
         return np.where(np.isnan(known), x, known)
 
     def _positions(self) -> Floats:
@@ -114,12 +117,7 @@ class Clusters:
             seen = ~np.isnan(records.y[i])
             y, weight = records.y[i, seen], records.weight[seen]
             inside = [part[seen] == j for j in range(len(self.states))]
-            found = [_estimate(outcome, y, weight, own) for own in inside]
-            for r in self.states:
-                own = records.state[seen] == r
-                is_enough = own.sum() >= _LEAST_KNOWN
-                found.append(_estimate(outcome, y, weight, own) if is_enough else found[0] * np.nan)
-            rows.append(found)
+            rows.append([_estimate(outcome, y, weight, own) for own in inside])
         return np.hstack(rows)
 
 
@@ -145,9 +143,9 @@ def _slices(score: Floats, n_parts: int) -> Positions:
 
 def _k_means(filled: Floats, seen: Floats, part: Positions, n_parts: int) -> Positions:
     for _ in range(_ROUNDS):
-        inside = (part[:, None] == np.arange(n_parts)).astype(float)
-        centres = filled @ inside / np.maximum(seen @ inside, 1)
-        nearest = (seen.T @ centres**2 - 2 * filled.T @ centres).argmin(axis=1)
+        inside = (part == np.arange(n_parts)[:, None]).astype(float)
+        centres = inside @ filled.T / np.maximum(inside @ seen.T, 1)
+        nearest = (centres**2 @ seen - 2 * centres @ filled).argmin(axis=0)
         if (nearest == part).all() or np.bincount(nearest, minlength=n_parts).min() < 3:
             break
         part = nearest

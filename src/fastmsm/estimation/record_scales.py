@@ -13,7 +13,7 @@ from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.values import Values, outcome_values
 
 # Of a measurement's whole spread. The likelihood has no bound as a state's goes to 0.
-_LEAST_SPREAD = 1e-7
+_LEAST_SPREAD = 1e-6
 
 
 def record_metric(parameters: Parameters, records: RecordMoments | None) -> Floats:
@@ -58,6 +58,8 @@ def _with_spreads(
     """Of each state's outcomes that have a location and a spread in the data's own unit."""
     for i, (column, outcome) in enumerate(parameters.model.outcomes.items()):
         if records is not None and outcome.parameters[0].link is Link.IDENTITY:
-            y = records.y[i]
-            spread = spread_of(outcome.position(y[~np.isnan(y)]))
+            if (key := f"spread of {column}") not in records.kept:
+                y = records.y[i]
+                records.kept[key] = spread_of(outcome.position(y[~np.isnan(y)]))
+            spread = records.kept[key]
             yield from ((values, spread) for values in outcome_values(parameters, column).values())

@@ -4,31 +4,47 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fastmsm.estimation.outcome_labels import collapsed
 from fastmsm.estimation.solution import Solution
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.records.values import outcome_values
 
+_HEAP = 5  # rows of one value; a state can close in on fewer in any data, and that means nothing
+
 
 def outcome_warnings(solution: Solution, objective: Objective) -> Iterator[str]:
     """Names each state that has collapsed onto one value, or that no measurement falls in."""
-    parameters = solution.parameters
-    if not parameters.model.outcomes:
+    parameters, records = solution.parameters, objective.moments.records
+    if records is None or not parameters.model.outcomes:
         return
-    spikes, phi = collapsed(solution, objective), parameters.to_phi(solution.x)
-    for column, outcome in parameters.model.outcomes.items():
+    # The highest point of the search is not the estimate if it was passed over as collapsed.
+    highest = max(solution.history, key=lambda row: row.loglik).x
+    spikes, passed = collapsed(solution, objective), collapsed(solution, objective, highest)
+    for y, (column, outcome) in zip(records.y, parameters.model.outcomes.items(), strict=False):
         for r, values in outcome_values(parameters, column).items():
             state = parameters.model.states[r]
             slots = [slot for slot in values.slots if slot < parameters.size]
             free = [slot for slot in slots if not solution.fixed[slot]]
-            if spikes[slots].any():
-                value = outcome.mean(phi[values.slots, None])[0]
-                yield (
-                    f"State {state} has collapsed onto one value of {column!r}, {value:.6g}. The "
-                    "likelihood has no maximum there, so these estimates mean nothing. If that "
-                    "value is a code or a limit of detection, leave it blank. Otherwise share "
-                    f"{parameters.by_slot[slots[-1]].name} with another state's, or drop a state."
+            if (spikes | passed)[slots].any():
+                phi = parameters.to_phi(solution.x if spikes[slots].any() else highest)
+                value = y[np.nanargmin(abs(y - outcome.mean(phi[values.slots, None])))]
+                way_out = (
+                    "If that value is a code or a limit of detection, leave it blank. Otherwise "
+                    f"share {parameters.by_slot[slots[-1]].name} with another state's."
                 )
+                if spikes[slots].any():
+                    yield (
+                        f"State {state} has collapsed onto one value of {column!r}, {value:.6g}. "
+                        f"The likelihood has no maximum there, so no estimate holds. {way_out}"
+                    )
+                elif (y == value).sum() >= _HEAP:
+                    yield (
+                        f"State {state} collapsed onto one value of {column!r}, {value:.6g}, where "
+                        "the likelihood has no maximum. These estimates are of a lower point, "
+                        f"which may describe the data badly. {way_out}"
+                    )
             elif free and solution.unidentified[free].all():
                 yield (
                     f"State {state} is empty: the fit puts no measurement of {column!r} in it, so "

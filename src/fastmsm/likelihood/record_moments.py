@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class RecordMoments:
     y: Floats  # columns x rows
     weight: Floats
     state: Positions  # where the row alone settles it, else -1
-    clusters: list[Floats] = field(default_factory=list)  # kept by `estimation.outcome_starts`
+    kept: dict[str, Any] = field(default_factory=dict)  # what the search has made of the sample
 
     @classmethod
     def of(cls, chains: Chains) -> RecordMoments | None:

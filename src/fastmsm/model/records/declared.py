@@ -25,12 +25,11 @@ def record_parameters(
     listed += [replace(first, name=f"{states[r]}.initial") for r in initial[1:]]
     for column, outcome in (outcomes or {}).items():
         for r in range(len(states)) if outcome.states is None else outcome.states:
-            listed += outcome_parameters(column, outcome, states[r])
+            listed += _of_state(column, outcome, states[r])
     return listed
 
 
-def outcome_parameters(column: str, outcome: Outcome, state: str) -> list[Parameter]:
-    """Those of one state."""
+def _of_state(column: str, outcome: Outcome, state: str) -> list[Parameter]:
     return [
         replace(
             p,

@@ -11,7 +11,6 @@ from scipy.special import softmax
 from fastmsm._kernels.interface import Floats
 from fastmsm.model.declarations import Link
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.declared import outcome_parameters
 
 
 class Values(NamedTuple):
@@ -32,7 +31,7 @@ class Values(NamedTuple):
             is_logged.insert(n_named, True)
         effects = [
             (i + (0 < n_named <= i), effect.slot, columns.index(effect.column))
-            for i, name in enumerate(names)
+            for i, name in enumerate(names if columns else ())
             for effect in parameters.effects_on(name)
         ]
         return cls(slots, is_logged, effects, n_named and n_named + 1)
@@ -71,8 +70,6 @@ def outcome_values(parameters: Parameters, column: str) -> dict[int, Values]:
     """By state that has the outcome."""
     outcome, states = parameters.model.outcomes[column], parameters.model.states
     return {
-        r: Values.named(
-            parameters, [p.name for p in outcome_parameters(column, outcome, states[r])]
-        )
+        r: Values.named(parameters, [f"{column}[{states[r]}].{p.name}" for p in outcome.parameters])
         for r in (range(len(states)) if outcome.states is None else outcome.states)
     }
