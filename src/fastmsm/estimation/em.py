@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from operator import attrgetter
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from fastmsm.estimation.newton import (
 )
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.steps import bfgs_update, moved, newton_step
-from fastmsm.likelihood.e_step import has_e_step, on_parts
+from fastmsm.likelihood.e_step import on_parts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 
@@ -41,8 +42,8 @@ def why_not_em(objective: Objective) -> str:
     """What rules E-M out, or "" if nothing does."""
     if not objective.parameters.model.is_markov:
         return "with reset=, phases= or stayers="
-    if not has_e_step(objective):
-        return "with transform=, whose counts have no histories behind them"
+    if reason := max(on_parts(objective, attrgetter("no_e_step"))):
+        return reason
     if objective.parameters.model.misread and any(on_parts(objective, _is_given_a_reading)):
         return "where people are in the data because of readings that may be wrong"
     return ""
@@ -66,7 +67,7 @@ def maximise_by_em(
 ) -> Climb:
     """Climb from x by E-M alone."""
     if reason := why_not_em(objective):
-        raise ModelError(f'method="em" does not work {reason}. Use method="newton".')
+        raise ModelError(f'method="em" can\'t be used {reason}. Use method="newton".')
     return _Climber(objective, space, x, watch).run(most_iterations)
 
 

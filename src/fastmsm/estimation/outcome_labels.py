@@ -107,15 +107,13 @@ class _Starts:
                 self.heights = np.append(self.heights, space.heights(objective, points[new]))
                 self.points = np.vstack([self.points, points[new]])
 
-        splits, orders = range(len(clusters.estimates)), list(_orders(len(rising)))
-        attempt(splits if len(rising) > 2 else splits[:1], orders)
+        attempt(range(len(clusters.estimates)), _orders(len(rising)))
         # Visits may come far more often than moves, and then the usual rates blur the orderings.
         slower, top = np.isnan(known) & space.parameters.is_rate, self.heights.argmax()
         if steps := _slowing(objective, space, self.points[top], self.heights[top], slower):
             others -= steps * slower
             self.points = space.enter(self.points - steps * slower)
             self.heights = space.heights(objective, self.points)
-        attempt(splits, [self.choices[self.heights.argmax()][1]])
         height = -np.inf
         while len(rising) > _ALL_ORDERS and self.heights.max() > height:
             height, (split, order) = self.heights.max(), self.choices[self.heights.argmax()]

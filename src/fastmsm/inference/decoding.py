@@ -13,13 +13,13 @@ from scipy.special import softmax
 
 from fastmsm._kernels.interface import Chains, Flags, Floats, Layout, Positions
 from fastmsm.errors import DataWarning, ModelError, listing, warn
-from fastmsm.inference.hidden_states import ByMatrices, hidden_states
+from fastmsm.inference.hidden_states import ByMatrices, BySpells, hidden_states
 from fastmsm.io import Table
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters
-from fastmsm.studies.panel.chains import visit_parts
-from fastmsm.studies.panel.study import Panel
+from fastmsm.studies.panel.chains import changes_watch, visit_parts
+from fastmsm.studies.panel.spells import Spells
 from fastmsm.studies.panel.visits import Visits
 
 
@@ -47,12 +47,12 @@ class Decoder:
     @classmethod
     def of_study(cls, study: object, parameters: Parameters, engine: str, what: str) -> Decoder:
         """Of new people, even those who have one row."""
-        if not isinstance(study, Panel):
+        if not hasattr(study, "new_people"):
             raise ModelError(
                 f"{what} takes a Panel in memory, not a {type(study).__name__}. Say what the "
                 'columns are, as for the fit: Panel(data, subject="id", time="years", ...).'
             )
-        visits = study.check(parameters.model, parameters.coding, every_row=True)
+        visits = cast(Visits, study.new_people(parameters.model, parameters.coding))
         if visits.dropped:
             warn(" ".join(visits.dropped), DataWarning)
         is_open = visits.is_first & (visits.true_state < 0)
@@ -114,6 +114,10 @@ class Decoder:
         return parts
 
     def _in_doubt(self, phi: Floats) -> Iterator[tuple[Positions, ByMatrices]]:
+        if changes_watch(self.visits):
+            spells = Spells(self.visits, self.parameters)
+            yield spells.record, BySpells(spells, phi, self.engine)
+            return
         is_markov = self.visits.model.is_markov
         for layout, chains, which, records in self._parts:
             yield records, hidden_states(layout, chains, which, phi, self.engine, is_markov)

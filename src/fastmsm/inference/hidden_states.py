@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fastmsm.errors import ModelError
 from fastmsm.likelihood.packing import select, slices
 from fastmsm.likelihood.step_matrices import require_accuracy, step_matrices
 from fastmsm.likelihood.threads import kernel_for, twin
+from fastmsm.studies.panel.spells import Spells
 
 _CELLS = 2**20  # of the step matrices that are held at once
 _STEPS = 2**18  # of the narrowed chains that are held at once
@@ -43,14 +45,28 @@ class ByMatrices:
     def likeliest(self) -> Ints:
         return np.concatenate([*self._each("likeliest")])
 
-    def _each(self, function: str) -> Iterator[Floats]:
+    def _each(self, function: str) -> Iterator[Any]:
         decode = getattr(twin("decode", self.engine), function)
+        return (decode(*arguments) for arguments in self._links())
+
+    def _links(self) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """The arguments of `decode`, for runs of chains."""
         size = _CELLS // (self.layout.n_states**2 + self.layout.n_hazards)
         for part in slices(self.chains, size):
             first, factors = part.log_factors(self.phi)
             with np.errstate(divide="ignore"):
                 links = np.log(step_matrices(self.layout, part, self.phi, self.engine))
-            yield decode(part.offsets, first, links + factors[:, None])
+            yield part.offsets, first, links + factors[:, None]
+
+
+class BySpells(ByMatrices):
+    """The same, where the steps of a chain have several layouts."""
+
+    def __init__(self, spells: Spells, phi: Floats, engine: str) -> None:
+        self.spells, self.chains, self.phi, self.engine = spells, spells.chains, phi, engine
+
+    def _links(self) -> Iterator[tuple[Ints, Floats, Floats]]:
+        yield self.chains.offsets, *self.spells.links(self.phi, self.engine)
 
 
 class ByLikelihoods(ByMatrices):

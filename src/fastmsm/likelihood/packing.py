@@ -95,8 +95,12 @@ def _collapse(chains: Chains) -> tuple[Chains, Ints]:
     # Lanes share their loops, so neighbours should need the same work and the same states.
     opening, lengths = chains.offsets[first], np.diff(chains.offsets)[first]
     span = chains.end[opening + lengths - 1] - chains.start[opening]
-    record = 4 * chains.outcome[opening] + chains.ending[opening]
-    group = np.where(lengths > 1, -lengths, record)
+    is_late, record = (
+        chains.start[opening] > 0,
+        4 * chains.outcome[opening] + chains.ending[opening],
+    )
+    by_state = (2 * chains.first[first].astype(np.int64) + is_late) * 4 * len(chains.table) + record
+    group = np.where(lengths > 1, -2 * lengths + is_late, by_state)
     order = np.argsort(group + span / (2 * span.max() + 1e-300))
     rank = np.empty(len(order), dtype=np.int32)
     rank[order] = np.arange(len(order), dtype=np.int32)
