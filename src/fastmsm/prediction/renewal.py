@@ -118,7 +118,7 @@ def _entries(arriving: Floats, jumps: Floats, stuck: Floats) -> Floats:
     flows = np.pad(jumps, [(0, 0), (0, 1), (0, 1)])  # to a last state, for those who never leave
     flows[:, :-1, -1] = stuck
     widened = (np.pad(part, [(0, 0), (0, 1)]) for part in (arriving, passing))
-    entries = long_run._time_until_lost(flows, *widened)[:, :-1]
+    entries = long_run.time_until_lost(flows, *widened)[:, :-1]
     reached = (arriving > 0) | ((arriving > 0)[:, :, None] & reach).any(axis=1)
     return np.where(passing, entries, np.where(reached, np.inf, 0))
 

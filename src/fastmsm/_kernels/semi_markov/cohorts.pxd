@@ -2,6 +2,8 @@
 #
 # A cohort entered at one time: a known one, or a node of the grid of some piece. A *share* is the
 # derivative of the log-likelihood by the log of a mass, and a *worth* that by the mass itself.
+from libc.math cimport exp, log, pi
+
 from fastmsm._kernels.hazards cimport set_node
 from fastmsm._kernels.lanes cimport (
     LANES,
@@ -44,6 +46,7 @@ cdef struct Passage:
     double* worth  # of the arrivals
     bint sends  # to some state's arrivals
     double power  # of its exits from a new stay: see `least_power`
+    double* gathered  # by cohort of `after`: the hazard that tells it from its neighbours
     # For those that send, by cohort of `after`.
     double* level  # log mass, with the hazard already gathered on the way added back
     double* gone  # the mass that leaves during the piece
@@ -134,6 +137,7 @@ cdef inline void carry_part(
         gone = mass * chance_of_leaving(gathered, stays)
         store(g.after.mass + first + i, mass * stays)
         total, total_gone = total + mass * stays, total_gone + gone
+        store(g.gathered + first + i, gathered if arrivals else x.total[0])
         if arrivals:
             store(g.after.stay + first + i, load(piece.until_end + i))
         else:
@@ -160,12 +164,40 @@ cdef inline int carry(
         after.waves.grid, after.waves.end = piece.grid, piece.end
         after.waves.length = piece.end - piece.start
     after.stay, after.mass = lend_doubles(arena, after.count), lend_doubles(arena, after.count)
+    g.gathered = lend_doubles(arena, after.count)
     if g.sends:
         g.level, g.gone = lend_doubles(arena, after.count), lend_doubles(arena, after.count)
     carry_part(x, clock, piece, g, ages, False)
     if g.arrived != NULL:
         carry_part(x, clock, piece, g, ages, True)
     return 0
+
+
+cdef inline double coarseness(const Passage* g, bint stays_matter) noexcept nogil:
+    """The relative error to be feared from the spacing of the waves where most have just left.
+
+    Two grids can agree by chance, as their errors swing with where the nodes fall. This is the
+    size of the swing: that of the trapezoid rule on exp(-H), with equal steps in log H.
+    """
+    cdef const Wave* wave = g.after.waves
+    cdef double error, worst = 0
+    cdef int j, last
+    while wave != NULL:
+        j, last = wave.first, wave.first + wave.grid.count - 1
+        if g.gathered[last] > 1:
+            error = stays_matter and g.arrived != NULL and last == g.after.count - 1
+        elif g.gathered[j] > 1:
+            while g.gathered[j + 1] > 1:
+                j += 1
+            error = 50 * exp(-pi * pi / log(g.gathered[j] / g.gathered[j + 1]))
+            if not stays_matter:
+                error *= min(30 * g.after.mass[j + 1] / g.total_gone, 1.0)
+            elif g.after.mass[j + 1] < 1e-3 * g.total:
+                error *= 1e3 * g.after.mass[j + 1] / g.total
+        else:
+            error = 0
+        worst, wave = max(error, worst), wave.older
+    return worst
 
 
 cdef inline void pull_back_part(

@@ -3,7 +3,14 @@ from fastmsm._kernels.hazards cimport set_node
 from fastmsm._kernels.lanes cimport LANES, clear, copy, load, vec
 from fastmsm._kernels.process cimport Process
 from fastmsm._kernels.semi_markov.arena cimport Arena, lend_doubles, lend_zeros, vectors_in
-from fastmsm._kernels.semi_markov.cohorts cimport Ages, Passage, Piece, carry, pull_back_part
+from fastmsm._kernels.semi_markov.cohorts cimport (
+    Ages,
+    Passage,
+    Piece,
+    carry,
+    coarseness,
+    pull_back_part,
+)
 from fastmsm._kernels.semi_markov.exits cimport (
     Exits,
     State,
@@ -13,7 +20,7 @@ from fastmsm._kernels.semi_markov.exits cimport (
     least_power,
     most_vectors,
 )
-from fastmsm._kernels.semi_markov.history cimport USEFUL
+from fastmsm._kernels.semi_markov.history cimport ALLOWED, USEFUL
 from fastmsm._kernels.semi_markov.sending cimport Sending, init_sending, pull_back_sending, send
 from fastmsm._kernels.semi_markov.tanh_sinh cimport Rule, set_grid
 from fastmsm._kernels.workspace cimport Workspace, take_vecs
@@ -28,7 +35,7 @@ cdef struct Crossing:
     double negligible  # see `send_all`
     # Of the pass so far.
     bint integrated  # some piece had a grid
-    double imbalance  # the greatest relative error in a total that is known exactly
+    double imbalance  # the greatest relative error that shows without a second grid
     double least_power
 
 
@@ -141,6 +148,7 @@ cdef inline int cross(Crossing* c, Piece* piece, const unsigned char* known) exc
         elif g.before.count or g.arrived != NULL:
             enter_state(c, piece, s, False)
             carry(x, &c.arena, &state.stay, piece, g, &c.ages)
+            c.imbalance = max(coarseness(g, piece.moves or known[s] & ALLOWED), c.imbalance)
             if g.sends:
                 c.imbalance = max(send(&c.sending, c.negligible), c.imbalance)
             elif state.drain >= 0 and known[state.drain] & USEFUL:

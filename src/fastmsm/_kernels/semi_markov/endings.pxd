@@ -15,12 +15,13 @@ from fastmsm._kernels.semi_markov.exits cimport (
 )
 
 
-cdef inline bint hides_peak(const Wave* wave, const double* gathered) noexcept nogil:
+cdef inline bint hides_peak(const Passage* g) noexcept nogil:
     """Whether nearly all leave between the stays of two neighbouring cohorts, unseen by both."""
+    cdef const Wave* wave = g.after.waves
     cdef int j
     while wave != NULL:
         for j in range(wave.first + 1, wave.first + wave.grid.count):
-            if gathered[j] < 3 and gathered[j - 1] > gathered[j] + 8:
+            if g.gathered[j] < 3 and g.gathered[j - 1] > g.gathered[j] + 8:
                 return True
         wave = wave.older
     return False
@@ -49,24 +50,21 @@ cdef inline int make_moves(Crossing* c, Piece* piece, bint backward) except -1 n
     """Set each `moved_in`, or go back from its worth."""
     cdef Exits* x = &c.exits
     cdef const Clock* clock
-    cdef double* gathered
     cdef Passage* g
     cdef int v, i, s
     for s in range(x.process.n_states):
         g, clock = &piece.passages[s], &x.states[s].stay
         if x.states[s].absorbing or g.after.count == 0:
             continue
-        gathered = lend_doubles(&c.arena, g.after.count)
         evaluate_ages(x, &x.states[s].age, piece.start, piece.end, 0, backward)
         for v in range(vectors_in(g.after.count)):
             i = v * LANES
             if clock.count:
                 set_node(x.nodes, last_stays(g, i), splat(1.0), clock.singular)
             evaluate_stays(x, clock, 1, backward)
-            store(gathered + i, x.total[0])
             move_by(x, clock, piece, g, i, backward)
             move_by(x, &x.states[s].age, piece, g, i, backward)
-        if not backward and hides_peak(g.after.waves, gathered):
+        if not backward and hides_peak(g):
             c.imbalance = 1
     return 0
 

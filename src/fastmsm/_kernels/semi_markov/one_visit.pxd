@@ -75,7 +75,7 @@ cdef struct OneVisit:
     Hazard* stay
     double a
     double b
-    double rounded_a  # to about 10%, so that rules outlast small steps of the search
+    double rounded_a  # to about 3%, so that rules outlast small steps of the search
     double rounded_b
     Quadrature rules[ONSET_RANGES][STAY_RANGES]
     Quadrature finer
@@ -132,7 +132,7 @@ cdef inline bint is_open(OneVisit* v) noexcept nogil:
         return False
     v.a = 1.0 if v.onset.constant else lane(v.onset.value[0], 0)
     v.b = lane(v.stay.value[0], 0)
-    v.rounded_a, v.rounded_b = exp(rint(10 * log(v.a)) / 10), exp(rint(10 * log(v.b)) / 10)
+    v.rounded_a, v.rounded_b = exp(rint(30 * log(v.a)) / 30), exp(rint(30 * log(v.b)) / 30)
     return 0.1 < v.a < 30 and 0.1 < v.b < 30
 
 
@@ -186,7 +186,7 @@ cdef inline bint place_rule(
         q.log_rest[q.count] = q.log_x[q.count] - logit
         q.log_weight[q.count] = q.log_rest[q.count] + log(step * cosh(k * step))
         # Before here nobody is still in the second state, with room for a change in b.
-        q.count += least * exp(1.06 * b * q.log_rest[q.count]) < depth + onset + shift + 5
+        q.count += least * exp(1.02 * b * q.log_rest[q.count]) < depth + onset + shift + 5
         if q.count == MOST_RULE:
             return False
     set_powers(q, a, b)
@@ -203,8 +203,8 @@ cdef inline bint agrees(
         onset = i * most_onset
         whole = integral(finer, onset, 0)
         whole_error = integral(q, onset, 0) - whole
-        for j in range(6 if most_stay == 8 else 5):
-            stay = ldexp(most_stay, -j) if j < 5 else 0.01
+        for j in range(10 if most_stay == 8 else 9):
+            stay = most_stay * 1.1 / 1.45 ** j if j < 9 else 0.01
             exact = integral(finer, onset, stay)
             error = integral(q, onset, stay) - exact
             if not fabs(error) <= 1e-9 * exact:

@@ -215,7 +215,7 @@ cdef inline double forward(Passes* w, const Rule* rule) except? -1 nogil:
 cdef inline double chain_loglik(Passes* w, Py_ssize_t chain) except? -1 nogil:
     """Sets `missed`.
 
-    The log of the error grows by 40% with each level. So a change of 6 times the tolerance, which
+    The log of the error grows by 40% with each level. So a change of 4 times the tolerance, which
     is the error of the coarser level, leaves the finer well inside it. Two levels could agree by
     chance, or by both missing a peak: the change before and the imbalance guard against that.
     """
@@ -235,10 +235,11 @@ cdef inline double chain_loglik(Passes* w, Py_ssize_t chain) except? -1 nogil:
         if c.least_power * DEEPEST < -log(0.1 * w.tolerance) or c.imbalance != c.imbalance:
             break
         if level:
-            change = 0 if loglik == before else fabs(loglik - before)
+            # A chance of 0 is underflow here, or lies nearer an end than a coarse grid reaches.
+            change = 0 if loglik == before and level > 8 else fabs(loglik - before)
             if (
-                change <= 6 * w.tolerance
-                and change_before <= 1e4 * w.tolerance
+                change <= 4 * w.tolerance
+                and change_before <= 1e3 * w.tolerance
                 and c.imbalance <= 10 * w.tolerance
             ):
                 w.missed = w.underflowed

@@ -40,7 +40,7 @@ cdef struct Grid:
 cdef inline int init_rule(Rule* rule, Workspace* space, int level) except -1:
     cdef double logit
     cdef int k, side
-    rule.step, rule.depth = 0.36 / 1.4 ** level, 20 * 1.17 ** min(level, 7)
+    rule.step, rule.depth = 0.36 / 1.4 ** level, 20 * 1.17 ** level
     rule.reach = <int> (asinh(DEEPEST) / rule.step)
     # A grid within a grid goes twice as deep, which is log 2 further along.
     rule.margin = STENCIL // 2 + 2 + <int> (0.8 / rule.step)
