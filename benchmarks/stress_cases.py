@@ -56,7 +56,9 @@ def log_uniform(rng, low, high):
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def draw_case(rng, most_states=6, memory=True, extreme=EXTREME, gathered=(0.03, 10)):
+def draw_case(
+    rng, least_states=2, most_states=6, memory=True, extreme=EXTREME, gathered=(0.03, 10)
+):
     """`gathered` is the range of each move's cumulative hazard over the interval."""
     is_extreme = rng.random() < extreme
     length = log_uniform(rng, *((1e-3, 1e4) if is_extreme else (0.3, 100)))
@@ -64,7 +66,11 @@ def draw_case(rng, most_states=6, memory=True, extreme=EXTREME, gathered=(0.03, 
     start *= rng.random() < 0.5
     has_memory = memory and rng.random() < 0.3
     restarts = has_memory and rng.random() < 0.7
-    pairs = _graph(rng, most_states, cycles=not restarts and rng.random() < 0.4)
+    pairs = _graph(
+        rng,
+        int(rng.integers(least_states, most_states + 1)),
+        cycles=not restarts and rng.random() < 0.4,
+    )
     moves, params, reset = {}, {}, []
     for source, target in pairs:
         move = f"{source}>{target}"
@@ -75,16 +81,14 @@ def draw_case(rng, most_states=6, memory=True, extreme=EXTREME, gathered=(0.03, 
         params |= {f"{move}.{name}": value for name, value in values.items()}
     case = Case(moves, params, start, start + length, options={"reset": reset})
     if has_memory and not restarts:
-        state = int(rng.choice([source for source, _ in pairs]))
-        case = case.with_more({f"{state}.stayers": rng.uniform(0.05, 0.9)}, stayers=[state])
+        case = _with_sub_states(rng, case, int(rng.choice([source for source, _ in pairs])))
     if rng.random() < 0.1:
         case = _with_background(rng, case)
     return _with_covariate(rng, case) if rng.random() < 0.35 else case
 
 
-def _graph(rng, most_states, cycles):
+def _graph(rng, k, cycles):
     """A row of states, with moves that skip some or lead back. The last is absorbing."""
-    k = int(rng.integers(2, most_states + 1))
     pairs = [(r, r + 1) for r in range(1, k)]
     others = [(r, s) for r in range(1, k) for s in range(1, k + 1) if s > r + 1 or cycles & (s < r)]
     return pairs + [pair for pair in others if rng.random() < 1 / k]
@@ -134,6 +138,20 @@ def _level(family, shapes, start, length, total):
         if excess(-reach) * excess(reach) < 0:
             return brentq(excess, -reach, reach, xtol=1e-4)
     return np.inf
+
+
+def _with_sub_states(rng, case, state):
+    if rng.random() < 0.5:
+        return case.with_more({f"{state}.stayers": rng.uniform(0.05, 0.9)}, stayers=[state])
+    params = {f"{state}.phase[1].rate": log_uniform(rng, 0.1, 10) / (case.end - case.start)}
+    for move, family in case.moves.items():
+        for name in (f"{move}.{level}" for level in family.windows if move.startswith(f"{state}>")):
+            change, value = rng.normal(0, 0.5), case.params[name]
+            is_rate = family.level.kind == "rate"
+            params[f"{name}[phase 2]"] = float(
+                value * np.exp(change) if is_rate else value + change
+            )
+    return case.with_more(params, phases={state: 2})
 
 
 def _with_covariate(rng, case):

@@ -11,6 +11,8 @@ from stress_cases import draw_case, log_uniform
 from stress_laws import cumulative_hazard
 
 import fastmsm as fm
+from fastmsm._kernels.interface import Order
+from fastmsm.likelihood.binding import bind
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import family_named
 from fastmsm.model.records.outcomes import OUTCOMES
@@ -49,7 +51,7 @@ def between(rng, case):
 def stay_against_mpmath(case, rng):
     """The hazards out of the first state, and the chance of not having left it."""
     exits = [move for move in case.moves if move.startswith("1>")]
-    if 1 in case.options.get("stayers", ()):
+    if not case.model.memoryless[0]:
         raise NotImplementedError
     laws = [cumulative_hazard(case, move) for move in exits]
     total = sum(law(case.end) - law(case.start) for law in laws)
@@ -92,6 +94,42 @@ def mean_stay_against_mpmath(case, rng):
     if error > 2e-9 * area:
         raise NotImplementedError
     same("time in state 1", case.ask("time_in_states", case.end)[0], area, relative=2e-7)
+
+
+@check(5, most_states=3, least_states=3, memory=False)
+def time_already_spent(case, rng):
+    """The rest of a stay in the second state, whose clock restarted earlier."""
+    if "2>1" in case.moves:
+        raise NotImplementedError
+    case = case.with_more({}, reset=["2>3"])
+    law, now = cumulative_hazard(case, "2>3"), between(rng, case)
+    expected = mp.exp(law(now - case.start) - law(case.end - case.start))
+    found = case.ask("occupancy", case.end, start=now, from_state="2", entered=case.start)
+    same("still there", found[1], expected)
+
+
+@check(4, most_states=4)
+def quantiles_invert(case, rng):
+    """The chance of death by its quantile is the share that was asked for."""
+    share = float(rng.uniform(0.05, 0.95) * case.ask("occupancy", case.end)[-1])
+    if not 1e-6 < share < 1:
+        raise NotImplementedError
+    (wait,) = case.ask("time_to_state", q=share)
+    times = case.start + wait * np.array([1 - 1e-6, 1 + 1e-6])
+    before, after = case.ask("occupancy", np.nextafter(times, [case.start, np.inf]))[-2:]
+    same("share at the quantile", np.clip(share, before, after), share, absolute=1e-9)
+
+
+@check(4, most_states=4)
+def paths_add_up(case, rng):
+    """To the chance of the state that they end in."""
+    if any(int(move[0]) > int(move[2]) for move in case.moves):
+        raise NotImplementedError
+    paths = case.model.path_probabilities(
+        case.params, case.end, case.start, case.person or None, from_state="1"
+    )
+    by_end = paths.groupby(paths.index.str[-1]).sum(skipna=False)
+    same("paths", by_end, case.ask("occupancy", case.end))
 
 
 @check(12, most_states=9, memory=False)
@@ -248,6 +286,24 @@ def engines_agree(case, rng):
     same("log-likelihood", *found, relative=1e-10, absolute=20 * TOLERANCE)
 
 
+@check(6, most_states=4)
+def gradient_is_a_slope(case, rng):
+    """Standard errors rest on it. It is set against differences along one parameter."""
+    case = with_records(case, rng)
+    objective = bind(draw_study(case, rng, 8)[0](), case.model, "compiled", 1)
+    x = objective.parameters.read(case.params)
+    slot = int(rng.integers(len(x)))
+    slope = objective.score(x[None], Order.GRADIENT).gradient[0, slot]
+    step = 1e-3 / max(1, abs(slope), case.end * ("gompertz" in repr(case.model)))
+    points = x + np.outer([-1, 1, -0.5, 0.5], step * np.eye(len(x))[slot])
+    score = objective.score(points, Order.VALUE)
+    if score.missed.any() or not np.isfinite(score.loglik).all():
+        raise NotImplementedError
+    wide, narrow = np.diff(score.loglik)[::2] / [2 * step, step]
+    slack = 2 * abs(wide - narrow) + 2e-7 / step
+    same(f"slope by {objective.parameters.by_slot[slot].name}", slope, narrow, 1e-5, slack)
+
+
 def stretched(case, unit):
     """The model on a clock that runs `unit` times as fast."""
 
@@ -258,7 +314,7 @@ def stretched(case, unit):
     return replace(case, moves={move: family(own.spec) for move, own in case.moves.items()})
 
 
-@check(6, most_states=3, extreme=0.1, gathered=(0.3, 2))
+@check(5, most_states=3, extreme=0.1, gathered=(0.3, 2))
 def fits_reach_the_top(case, rng):
     """No lower than the truth, and no different in another unit of time."""
     case = with_records(case, rng)

@@ -24,7 +24,7 @@ from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind, objective_of
 from fastmsm.likelihood.chains import initial_states
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.model.covariates import Coding, variables_of
+from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.measurements import settled_by_study
 from fastmsm.model.structure import Structure
@@ -115,7 +115,7 @@ def _studies_of(study: Partitioned) -> Partitions[Study]:
 
 
 def _coding_of(model: Structure, checked: Partitions[_Checked]) -> Coding:
-    if not variables_of(model.formulas):
+    if not model.formulas:
         return Coding(model.formulas)
     useful = checked.ask(lambda part: part.covariates is not None)
     if not any(useful):
