@@ -4,8 +4,10 @@ import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util.docutils import SphinxDirective
 
 import fastmsm
+from fastmsm.cli.settings import SECTIONS, kinds_taking
 
 project = "fastmsm"
 release = fastmsm.__version__
@@ -46,6 +48,21 @@ def _link_pages(app, what, name, thing, options, lines):
     lines[:] = [re.sub(r"\bdocs/([\w-]+)\.md", r":doc:`\1`", line) for line in lines]
 
 
+class _Settings(SphinxDirective):
+    """The keys of one table of a spec, with their flags and the text of --help."""
+
+    optional_arguments = 1
+
+    def run(self):
+        section, rows = "".join(self.arguments), ["| flag | in a spec | meaning |", "|-|-|-|"]
+        for key, setting in SECTIONS[section].items():
+            kinds = ", ".join(kinds_taking(key)) if section == "study" else ""
+            meaning = re.sub(r"[<>_*]", r"\\\g<0>", setting.help) + (kinds and f" *({kinds})*")
+            rows.append(f"| `{setting.flag}` | `{key} = {setting.example}` | {meaning} |")
+        return self.parse_text_to_nodes("\n".join(rows))
+
+
 def setup(app):
+    app.add_directive("settings", _Settings)
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.connect("autodoc-process-docstring", _link_pages)

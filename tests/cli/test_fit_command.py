@@ -148,7 +148,7 @@ def test_a_panel_by_flags_and_by_spec(run):
         (f"{COUNTS} --start 1-2.rat=1", "Did you mean '1>2.rate'"),
         (f"{COUNTS} --start 1-2.rate=a", "'a' is not a number"),
         (f"{COUNTS} --bounds 1-2.rate=1", "not a range"),
-        (f"{COUNTS} --covariates 1-3=AGE", "no transition '1-3'"),
+        (f"{COUNTS} --covariates 1-3=AGE", "no transition '1>3'"),
         (f"{COUNTS} --covariates 'open(1)'", "can't use open"),
         (f"{COUNTS} --transitions a-b-c", "not a move"),
         (f"{COUNTS} --states 3", "give progressive"),
@@ -189,7 +189,7 @@ def test_every_keys_example_is_valid_and_documented(run):
             *(f"{k} = {s.example}" for k, s in settings.items()),
         ]
         assert "Name the file of data" in run("fit", 2, "\n".join(lines)).err
-        assert [s.flag for s in settings.values() if f"`{s.flag}`" not in manual] == []
+        assert f"```{{settings}} {section}".strip() + "\n" in manual
 
 
 def test_no_convergence_is_code_3_and_is_said_everywhere(run):

@@ -130,7 +130,15 @@ def test_a_workbook_keeps_the_digits(tmp_path):
     fit = fitted(cases.cirrhosis())
     assert fit.export(tmp_path / "out.xlsx", level=0.9) == [tmp_path / "out.xlsx"]
     sheets = pd.read_excel(tmp_path / "out.xlsx", sheet_name=None, index_col=0, engine="openpyxl")
-    assert list(sheets) == ["fit", "estimates", "sojourn", "observed", "chi-squared", "covariance"]
+    assert list(sheets) == [
+        "fit",
+        "estimates",
+        "medians",
+        "sojourn",
+        "observed",
+        "chi-squared",
+        "covariance",
+    ]
     np.testing.assert_allclose(sheets["estimates"].lower, fit.conf_int(0.9).lower, rtol=1e-14)
     assert (sheets["chi-squared"].residual ** 2).sum() == pytest.approx(0.115186, abs=1e-6)
 

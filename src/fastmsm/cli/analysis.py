@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -16,9 +16,11 @@ from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
 from fastmsm.model.families import Family, family_named
+from fastmsm.model.life_table import LifeTable
 from fastmsm.model.structure import Structure, one_or_many
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
+from fastmsm.studies.panel.readers import Reader
 from fastmsm.studies.partitioned import is_partitioned
 
 Data = Annotated[
@@ -40,11 +42,15 @@ def study_of(path: Path, settings: Settings) -> Study:
     if table is None:
         remark_idle(settings, "file", settings["file"], "the data are in Parquet files")
     options = dict(settings["study"])
-    kind = _kind(options.pop("kind", None), list(options), table)
-    for key in options.keys() & {"sampling", "initial", "start", "end"}:
+    named = options.pop("kind", "panel" if settings["model"].get("outcomes") else None)
+    kind = _kind(named, list(options), table)
+    for key in options.keys() & {"sampling", "initial", "start", "end", "follow"}:
         options[key] = spell.number_or_name(options[key])
-    if options.get("count") == "none" and not (table and table.has("none")):
-        options["count"] = None
+    for key in options.keys() & {"count", "state", "status", "interval"}:
+        if options[key] == "none" and not (table and table.has("none")):
+            options[key] = None
+    if settings["model"].get("outcomes") and table and not table.has("state"):
+        options.setdefault("state", None)
     return STUDIES[kind][0](path if table is None else table, **options)
 
 
@@ -71,13 +77,15 @@ def _kind(named: str | None, keys: Sequence[str], table: Table | None) -> str:
         raise DataError(
             "Say what the columns mean: --age with --counts or --state for people examined once; "
             "--path and --count for counts of paths; --subject, --time and --state for repeated "
-            "visits." + (f" The columns are: {listing(table.frame.columns, 20)}." if table else "")
+            "visits; --from, --stop, --from-state and --to-state for stays; --events for a row of "
+            "event times each; --screened and --detected for rounds of screening."
+            + (f" The columns are: {listing(table.frame.columns, 20)}." if table else "")
         )
     return kinds[0]
 
 
 def model_of(settings: Settings, study: Study | None = None) -> Model:
-    """A cross-section whose states are plain to see needs no other word of its model."""
+    """A study whose moves are plain to see needs no other word of its model."""
     given = settings["model"]
     moves = transitions_of(given, study)
     if not moves:
@@ -85,23 +93,50 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
             "Say which moves the model has, as in --transitions 1-2,2-1,1-3,2-3 or --progressive 3."
             + (" fastmsm check shows those in the data." if study else "")
         )
-    graph = Structure(moves, states=given.get("states"))
+    is_own = isinstance(study, Reader) and not given.keys() & {"transitions", "progressive"}
+    states = given.get("states", cast(Reader, study).moves_seen().states if is_own else None)
+    graph = Structure(moves, states=states)
     chosen = _families(graph, given)
-    terms = _by_move(graph, given.get("covariates", {}), "covariates")
-    formulas = {
-        move: " + ".join(
-            _quoted(t, study) for t in terms.get(spell.EVERY, []) + terms.get(move, [])
-        )
-        for move in chosen
-    }
+    terms = _by_name(graph, given.get("covariates", {}))
+    everywhere = terms.pop(spell.EVERY, [])
+    terms |= {move: everywhere + terms.get(move, []) for move in chosen}
+    reset = given.get("reset", [])
+    phases = {state: spell.number_or_name(n) for state, n in given.get("phases", {}).items()}
+    background = [spell.move(name) for name in given.get("background", [])]
     return Model(
         chosen,
-        formulas,
+        {key: " + ".join(_quoted(t, study) for t in listed) for key, listed in terms.items()},
         [[spell.parameter(n, graph.states) for n in group] for group in given.get("shared", [])],
         [spell.move(name) for name in given.get("misread", [])],
         graph.states,
-        given.get("effect", "hazard"),
+        reset=reset if isinstance(reset, bool) else [spell.move(name) for name in reset],
+        phases={state: int(n) if n in range(1000) else n for state, n in phases.items()},
+        background=dict.fromkeys(background, life_table_of(settings, bool(background))),
+        **{key: given[key] for key in ("effect", "stayers", "outcomes") if key in given},
     )
+
+
+def life_table_of(settings: Settings, needed: bool) -> LifeTable | None:
+    """That of [mortality]. It is read only where it is `needed`."""
+    options = dict(settings["mortality"])
+    if not needed:
+        return None
+    if "table" not in options:
+        raise ModelError("Name the life table, as in --mortality life-table.csv.")
+    table = open_table(options.pop("table"))
+    if "rate" not in options and table.has("hazard") and not table.has("rate"):
+        options["rate"] = "hazard"
+    return LifeTable(table, **options)
+
+
+def screening_of(settings: Settings) -> dict[str, Any]:
+    """The arguments of `screening_outcomes`. A life table that is the model's own is not one."""
+    options = dict(settings["screening"])
+    if "screens" in options:
+        options["screens"] = spell.schedules(options["screens"])
+    if settings["mortality"] and not settings["model"].get("background"):
+        options["mortality"] = life_table_of(settings, True)
+    return options
 
 
 def _quoted(term: str, study: Study | None) -> str:
@@ -113,8 +148,11 @@ def _quoted(term: str, study: Study | None) -> str:
 def _families(graph: Structure, given: Mapping[str, Any]) -> dict[str, Family]:
     """`onset`, and `family` by transition, come before what is said of them all."""
     listed = given.get("transitions")
-    general = _by_move(graph, listed if isinstance(listed, dict) else {}, "transitions")
-    families = _by_move(graph, given.get("family", {}), "family")
+    general = _by_name(graph, listed if isinstance(listed, dict) else {})
+    families = _by_name(graph, given.get("family", {}))
+    names = [move.name for move in graph.transitions]
+    for key in families.keys() - {*names, spell.EVERY}:
+        raise ModelError(f"family: the model has no transition {key!r}. {suggestion(key, names)}")
     exits = [move for move in graph.transitions if move.source == 0]
     onsets = [move for move in exits if graph.states[move.target] not in graph.absorbing] or exits
     chosen = {}
@@ -145,33 +183,30 @@ def transitions_of(given: Mapping[str, Any], study: Study | None) -> list[str]:
         if states is not None and len(states) != len(numbered):
             raise ModelError(f"progressive is {len(numbered)}, but states lists {len(states)}.")
         states = states or numbered
+    if states is None and isinstance(study, Reader):
+        return [move.name for move in study.moves_seen().transitions]
     if states is None and isinstance(study, Study):
         states = study.states_implied()
     return [f"{a}>{b}" for a, b in pairwise(states or [])]
 
 
-def _by_move(graph: Structure, given: Any, where: str) -> dict[str, list[str]]:
-    """Lists by the transitions' own names, and under EVERY."""
-    names = [move.name for move in graph.transitions]
+def _by_name(graph: Structure, given: Any) -> dict[str, list[str]]:
+    """Lists by the own names of transitions or parameters, and under EVERY."""
     found: dict[str, list[str]] = {}
     for key, value in (given if isinstance(given, dict) else {spell.EVERY: given}).items():
-        name = key if key == spell.EVERY else spell.parameter(f"{key}.", graph.states)[:-1]
-        if name not in (*names, spell.EVERY):
-            raise ModelError(
-                f"{where}: the model has no transition {key!r}. {suggestion(key, names)}"
-            )
+        name = spell.parameter(f"{key}.", graph.states)[:-1]
         found.setdefault(name, []).extend(filter(None, one_or_many(value)))
     return found
 
 
 def values_of(given: Mapping[str, Any], model: Structure, where: str) -> dict[str, Any]:
-    """Numbers, or ranges for bounds, by the parameters' own names."""
-    read = spell.limits if where == "bounds" else spell.number
+    """Numbers, or ranges for bounds and priors, by the parameters' own names."""
+    read = spell.limits if where in ("bounds", "priors") else spell.number
     return {spell.parameter(n, model.states): read(v, f"{where}, {n}") for n, v in given.items()}
 
 
 def fit_of(model: Model, study: Study, settings: Settings) -> Fit:
     options = dict(settings["fit"])
-    for key in options.keys() & {"start", "bounds", "fixed"}:
+    for key in options.keys() & {"start", "bounds", "fixed", "priors"}:
         options[key] = values_of(options[key], model, key)
     return model.fit(study, **options)

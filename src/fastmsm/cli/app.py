@@ -13,7 +13,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from fastmsm._version import __version__
 from fastmsm.cli import terminal
-from fastmsm.cli.commands import check, compare, example, fit, predict, report, simulate
+from fastmsm.cli.commands import check, compare, example, fit, pool, predict, report, simulate
 from fastmsm.cli.exits import Exit
 from fastmsm.cli.flags import naming_flags
 from fastmsm.errors import DataError, ModelError
@@ -44,7 +44,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for _module in (example, check, fit, predict, simulate, compare, report):
+for _module in (example, check, fit, predict, simulate, compare, pool, report):
     _name = _module.__name__.rpartition(".")[2]
     _examples = "\n\n".join(f"fastmsm {_name} {line}" for line in _module.EXAMPLES)
     _add = app.command(cls=_Command, no_args_is_help=True, epilog=f"Examples:\n\n{_examples}")

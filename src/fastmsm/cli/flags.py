@@ -22,8 +22,11 @@ Command = Callable[..., None]
 _PANELS = {
     "model": "Model",
     "": "Model",
+    "mortality": "Life table",
     "fit": "Estimation",
     "results": "Results",
+    "screening": "Screening",
+    "predict": "Prediction",
     "file": "Reading the file",
 }
 _SPEC = typer.Option(
@@ -48,7 +51,7 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
                 terminal.remark(f"Note: {command.__name__} does not use {unused} of {spec}.")
             settings[""]["spec"] = spec
             for section, setting in entries:
-                typed = given.pop(f"{section}_{setting.key}")
+                typed = given.pop(f"{section}_{setting.key}", None)
                 if typed is not None and typed != []:
                     _override(settings[section], setting, typed)
             command(settings=settings, **given)
@@ -56,7 +59,12 @@ def with_settings(*names: str) -> Callable[[Command], Command]:
         signature = inspect.signature(command, eval_str=True)
         parameters = [p for p in signature.parameters.values() if p.name != "settings"]
         parameters.append(_keyword("spec", Annotated[Path | None, _SPEC]))
-        parameters += [_flag(section, setting) for section, setting in entries]
+        by_flag: dict[
+            str, inspect.Parameter
+        ] = {}  # a later key of the same flag is for specs alone
+        for section, setting in entries:
+            by_flag.setdefault(setting.flag, _flag(section, setting))
+        parameters += by_flag.values()
         run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in parameters}
         return run
@@ -81,16 +89,17 @@ def remark_idle(settings: Settings, section: str, keys: Iterable[str], why: str)
     """Name those of the keys that were given, since they have no effect."""
     given = [SECTIONS[section][key].flag for key in keys if key in settings[section]]
     if given:
-        terminal.remark(f"Warning: {listing(given, 30)} had no effect, since {why}.")
+        terminal.remark(f"Note: {listing(given, 30)} had no effect, since {why}.")
 
 
 def naming_flags(message: str) -> str:
     """The library's messages name its keywords, such as born_in=. This adds their flags."""
     flags = {
         k: s.flag
-        for name in ("fit", "results", "model", "study")
+        for name in ("predict", "screening", "study", "fit", "results", "model")
         for k, s in SECTIONS[name].items()
     }
+    flags |= {"start": "--start or --from", "mortality": "--mortality", "history": "--patients"}
     named = dict.fromkeys(re.findall(r"\b(\w+)=(?!{)", message))
     meant = [f"{key}= is {flags[key]}" for key in named if flags.get(key, "") not in message]
     return f"{message} (Here, {' and '.join(meant)}.)" if meant else message

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError
 from fastmsm.io.writing import check_target, table_files
 
@@ -39,3 +40,9 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         if os.path.normcase(target) in taken:
             raise DataError(f"{path} is named for two outputs. Give each a name of its own.")
         taken.add(os.path.normcase(target))
+
+
+def files_read(settings: Settings) -> list[Path | None]:
+    """The spec and the life table."""
+    table = settings["mortality"].get("table")
+    return [settings[""].get("spec"), table and Path(table)]

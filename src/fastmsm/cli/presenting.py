@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
+from fastmsm.cli.analysis import screening_of
 from fastmsm.cli.flags import naming_flags, remark_idle
-from fastmsm.cli.outputs import check_outputs
+from fastmsm.cli.outputs import check_outputs, files_read
 from fastmsm.cli.settings import Settings
 from fastmsm.inference.goodness.pearson import Request
 from fastmsm.inference.intervals import critical_value
 from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
 from fastmsm.report import write_report
-from fastmsm.report.standard_tables import TABLES, Findings
+from fastmsm.report.screening import NO_MORTALITY, by_schedule
+from fastmsm.report.standard_tables import TABLES, Findings, verdict_of
 from fastmsm.results.confidence import check_method
 from fastmsm.results.fit import Fit
 
@@ -37,10 +40,11 @@ class Presentation:
     def check(self, *inputs: Path) -> None:
         """Refuse now what would otherwise fail after the fit."""
         tables = table_files(self.export, TABLES) if self.export else []
-        check_outputs([self.save, self.report, *tables], [*inputs, self.settings[""].get("spec")])
+        check_outputs([self.save, self.report, *tables], [*inputs, *files_read(self.settings)])
         critical_value(self.settings["results"].get("level", 0.95))
         check_method(self.settings["results"].get("intervals", "log"))
         Request(**self._test_options())
+        screening_of(self.settings)
         if not (self.report or self.export or self.settings["results"].get("test", True)):
             remark_idle(self.settings, "results", [*_OF_TEST, "cells"], "there is no test")
 
@@ -50,10 +54,11 @@ class Presentation:
     def findings(self, fit: Fit) -> Findings:
         asked = self.settings["results"]
         level, method = asked.get("level", 0.95), asked.get("intervals", "log")
-        if not fit.converged and method in ("profile", "bootstrap"):
+        if not fit.converged and method in ("profile", "bootstrap", "posterior"):
             terminal.remark(f"Warning: {method} intervals need a maximum, so these are log ones.")
             method = "log"
-        return Findings(fit, level, method, asked.get("at"), self._test_options())
+        tests = self._test_options(), screening_of(self.settings), asked.get("p_values", False)
+        return Findings(fit, level, method, asked.get("at"), *tests)
 
     def present(self, fit: Fit) -> None:
         """Files come first, so that a closed pipe, as under `head`, does not cost them."""
@@ -61,11 +66,24 @@ class Presentation:
             fit.save(self.save)
         findings, tested = self.findings(fit), self.settings["results"].get("test", True)
         written = self.write(findings)
+        more = self._asked_for(findings)
         if self.json:
-            terminal.show_json(_as_json(fit, findings, tested))
+            terminal.show_json(_as_json(fit, findings, tested) | more)
         else:
-            _show(findings, tested, self.settings["results"].get("cells", False))
+            _show(findings, more, tested, self.settings["results"].get("cells", False))
         terminal.remark_written(self.save, *written)
+
+    def _asked_for(self, findings: Findings) -> dict[str, Any]:
+        """The tables that are printed only on request."""
+        found, terms = {}, self.settings["results"].get("joint_test")
+        if terms:
+            named = (
+                () if terms is True else (spell.parameter(t, findings.model.states) for t in terms)
+            )
+            found["joint_tests"] = findings.fit.joint_test(*named)
+        if findings.screening:
+            found["screening"] = findings.screening_outcomes
+        return found
 
     def write(self, findings: Findings) -> list[Path | None]:
         tables = write_tables(self.export, findings.tables()) if self.export else []
@@ -74,13 +92,21 @@ class Presentation:
         return [*tables, self.report]
 
 
-def _show(findings: Findings, tested: bool, cells: bool) -> None:
+def _show(findings: Findings, more: dict[str, Any], tested: bool, cells: bool) -> None:
     terminal.show_summary(findings.estimates)
+    if "joint_tests" in more:
+        terminal.show_summary(more["joint_tests"])
+    if more.get("screening") is not None:
+        terminal.show_table(by_schedule(more["screening"]))
+        if "mortality" not in findings.screening:
+            terminal.say(f"{NO_MORTALITY}\n")
+    elif "screening" in more:
+        terminal.say(f"No schedules are compared. {findings.lacking['screening outcomes']}\n")
     if tested and (test := findings.test):
-        more = [] if cells else ["--cells shows the observed and expected counts."]
-        terminal.say("\n".join([test.headline, *map(naming_flags, test.notes), *more]))
-        if cells:
-            terminal.show_table(test._summary(), " ")
+        verdict = f"{verdict_of(test.p_value)} {'' if cells else '--cells shows the counts.'}"
+        terminal.say("\n".join([test.headline, verdict.strip(), *map(naming_flags, test.notes)]))
+        if cells and findings.cells is not None:
+            terminal.show_table(findings.cells, " ")
     elif tested:
         terminal.say(f"There is no chi-squared test. {naming_flags(findings.lacking['test'])}")
 
@@ -95,7 +121,11 @@ def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:
         "lower": estimates["lower"],
         "upper": estimates["upper"],
         "hazard_ratios": findings.hazard_ratios.to_dict("index"),
+        "odds_ratios": findings.odds_ratios.to_dict("index"),
+        "medians": findings.medians,
+        **({"p_values": estimates["p_value"]} if findings.p_values else {}),
         "n_people": fit.facts.n_people,
         "dropped": fit.facts.dropped,
+        "doubts": fit.facts.doubts,
         "goodness_of_fit": test and {name: getattr(test, name) for name in of_test},
     }

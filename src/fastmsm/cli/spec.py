@@ -13,12 +13,12 @@ from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import decode_text
 from fastmsm.type_checks import has_shape
 
-_BY_PARAMETER = {("fit", "start"), ("fit", "bounds"), ("fit", "fixed"), ("", "params")}
+_BY_PARAMETER = {("fit", key) for key in ("start", "bounds", "fixed", "priors")} | {("", "params")}
 _TABLES = [section for section in SECTIONS if section]
 
 
 def read_spec(path: Path) -> Settings:
-    """The checked settings. `data`, if it is there, is relative to the spec's own folder."""
+    """The checked settings. Files that it names are relative to its own folder."""
     content = _parse(decode_text(path), path.name)
     tables = {name: content.pop(name, {}) for name in _TABLES}
     data = content.pop("data", None)
@@ -31,6 +31,10 @@ def read_spec(path: Path) -> Settings:
         if not isinstance(data, str):
             raise ModelError(f'{path.name}: data must name a file, as in data = "visits.csv".')
         settings[""]["data"] = path.parent / Path(data).expanduser()
+    if "table" in settings["mortality"]:
+        settings["mortality"]["table"] = (
+            path.parent / Path(settings["mortality"]["table"]).expanduser()
+        )
     return settings
 
 

@@ -70,11 +70,11 @@ def groups(texts: Sequence[str]) -> list[list[str]]:
     return [items([text]) for text in texts]
 
 
-def codes(texts: Sequence[str]) -> dict[str, list[str]]:
-    """From "99=1,2,3"."""
+def by_name(texts: Sequence[str]) -> dict[str, list[str]]:
+    """From "99=1,2,3" or "Dead=died,years"."""
     found = by_move(texts)
     if EVERY in found:
-        raise ModelError("Give a code and the states that it may mean, as in 99=1,2,3.")
+        raise ModelError("Give a name and its list, with = between them, as in 99=1,2,3.")
     return found
 
 
@@ -117,8 +117,10 @@ def limits(given: Any, where: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def times(given: str, where: str) -> list[float]:
+def times(given: Any, where: str) -> list[float]:
     """From "1,5,10", or "40..80:10" for steps of 10."""
+    if not isinstance(given, str):
+        return list(map(float, np.atleast_1d(given)))
     found: list[float] = []
     for item in items([given]):
         if ".." not in item:
@@ -133,6 +135,18 @@ def times(given: str, where: str) -> list[float]:
     if not found:
         raise ModelError(f"{where} lists no times. Write them as in 1,5,10 or 40..80:10.")
     return found
+
+
+def schedules(given: Any) -> Any:
+    """Lists of times: by name, if any is named as in "yearly=50..70"."""
+    if isinstance(given, list) and any(isinstance(one, str) and "=" in one for one in given):
+        parts = [str(one).rpartition("=") for one in given]
+        given = {name or text: text for name, _, text in parts}
+        if len(given) < len(parts):
+            raise ModelError("--screens: two schedules have one name. Give each its own.")
+    if isinstance(given, dict):
+        return {name: times(one, "--screens") for name, one in given.items()}
+    return [times(one, "--screens") for one in given]
 
 
 def move(name: str) -> str:

@@ -72,7 +72,11 @@ def show_table(table: pd.DataFrame, title: str = "") -> None:
     if title:
         say(title)
     for block in blocks:
-        print("\n".join(_GAP.join(row).rstrip() for row in zip(*block, strict=True)), end="\n\n")
+        for row in zip(*block, strict=True):
+            line = _GAP.join(row).rstrip()
+            if block is blocks[0] or "".join(row[n_labels:]).strip():
+                say(line)
+        print()
 
 
 def _padded(cells: Iterable[str], right: bool) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Callable
 from typing import Any
 
 from fastmsm.report.markup import Html, joined, paragraph, tag
@@ -14,8 +15,13 @@ _SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider
 
 
 def figure(findings: Findings, kind: str, caption: str, **options: Any) -> Html:
-    """The plot under its caption, or else why there is none."""
-    drawn = findings.attempt(kind, lambda: _svg(findings, kind, options))
+    """One of the fit's plots under its caption, or else why there is none."""
+    return drawing(findings, kind, caption, lambda: findings.fit.plot(kind, **options))
+
+
+def drawing(findings: Findings, kind: str, caption: str, draw: Callable[[], Any]) -> Html:
+    """The same for any function that returns an Axes."""
+    drawn = findings.attempt(kind, lambda: _svg(caption, draw))
     if drawn is None:
         return joined(paragraph(f"{caption} Not shown: {findings.lacking[kind]}", class_="note"))
     svg, inches = drawn
@@ -24,15 +30,14 @@ def figure(findings: Findings, kind: str, caption: str, **options: Any) -> Html:
     return tag("figure", tag("figcaption", caption), tag("div", picture, class_="scroll"))
 
 
-def _svg(findings: Findings, kind: str, options: dict[str, Any]) -> tuple[Html, float]:
+def _svg(salt: str, draw: Callable[[], Any]) -> tuple[Html, float]:
     import matplotlib.style
 
     # Text stays text, so the browser finds glyphs for any script. The salt makes ids repeatable.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": kind}
+    settings = {"svg.fonttype": "none", "svg.hashsalt": salt}
     stream = io.StringIO()
     with matplotlib.style.context(["default", settings]), off_screen():
-        drawing = findings.fit.plot(kind, **options).figure
-        drawing.savefig(stream, format="svg", bbox_inches="tight")
+        draw().figure.savefig(stream, format="svg", bbox_inches="tight")
     whole = re.sub(
         r"(?s)<metadata>.*?</metadata>", "", with_own_letters(stream.getvalue()), count=1
     )

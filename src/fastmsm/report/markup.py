@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastmsm.results.display import as_text
 
-_HEADINGS = {"se": "Standard error", "hazard_ratio": "Hazard ratio"}
+_HEADINGS = {"se": "Standard error", "hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio"}
 _NOT_IN_HTML = re.compile("[\x00-\x08\x0b\x0e-\x1f\ud800-\udfff]")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from fastmsm.errors import listing
 from fastmsm.report.standard_tables import Findings
+from fastmsm.results.model_description import assumptions
 
 _INTERVALS = {
     "log": "symmetric in the logarithms of rates, positive shapes and hazard ratios, and in the "
@@ -11,6 +12,7 @@ _INTERVALS = {
     "wald": "symmetric in the estimates themselves (Wald)",
     "profile": "from the profile likelihood",
     "bootstrap": "from a bootstrap",
+    "posterior": "percentiles of draws from the posterior",
 }
 
 
@@ -27,19 +29,26 @@ def methods_paragraph(findings: Findings) -> str:
     )
     versions = dict(saved.versions)
     own = versions.pop("fastmsm", "")
+    estimate = "posterior mode" if findings.fit.priors else "maximum likelihood"
+    is_hidden = model.misread or model.outcomes
+    kind = "hidden " * bool(is_hidden) + "semi-" * (not model.is_markov) + "Markov"
     sentences = [
-        f"A continuous-time Markov model with {len(model.states)} states was fitted by maximum "
-        f"likelihood to {saved.facts.n_people:,.10g} people, {saved.facts.design.people}.",
-        f"Hazards, all on one clock, were {hazards}.",
+        f"A continuous-time {kind} model with {len(model.states)} states was fitted by {estimate} "
+        f"to {saved.facts.n_people:,.10g} people, {saved.facts.design.people}.",
+        f"Hazards were {hazards}.",
         *(findings.overview.design if findings.overview else ()),
+        *assumptions(model),
     ]
-    if any(model.formulas):
+    if any(move.formula for move in model.transitions):
         target = "hazards" if model.effect == "hazard" else "rate parameters"
         sentences.append(f"Covariates multiplied the {target} by exp(β·z).")
-    if model.misread:
-        sentences.append("States could be misread, with the probabilities given as estimates.")
+    if priors := findings.fit.priors:
+        ranges = (f"{name} {low:g} to {high:g}" for name, (low, high) in priors.items())
+        sentences.append(
+            f"Priors were normal on the link scale, with 95% in {listing(ranges, 30)}."
+        )
     sentences += [
-        f"The likelihood was maximised by {method} iteration"
+        f"The {'posterior' if priors else 'likelihood'} was maximised by {method} iteration"
         + (", which DID NOT CONVERGE." if findings.solution.failure else "."),
         "Standard errors are robust (sandwich) ones."
         if saved.facts.errors == "sandwich"

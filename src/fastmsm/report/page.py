@@ -53,7 +53,7 @@ def write_report(path: FilePath, findings: Findings, title: str | None = None) -
 
 def _cautions(findings: Findings, raised: list[str]) -> Html | None:
     solution, saved = findings.solution, findings.saved
-    listed = [*saved.warnings, *saved.facts.dropped_in_numbers, *raised]
+    listed = [*saved.warnings, *saved.facts.dropped_in_numbers, *saved.facts.doubts, *raised]
     bounded = solution.parameters.names_of(solution.on_bound & ~solution.unidentified)
     if bounded and not any("bound" in warning for warning in saved.warnings):
         listed.append(f"A bound stopped the estimate of {listing(bounded, 30)}.")

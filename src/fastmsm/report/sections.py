@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
-from fastmsm.report.figures import figure
+import pandas as pd
+
+from fastmsm.report.effects import effects_section
+from fastmsm.report.figures import drawing, figure
 from fastmsm.report.markup import Html, paragraph, table
 from fastmsm.report.methods import methods_paragraph
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.plots import options_of, style
+from fastmsm.report.plots.curves import is_by_stay
+from fastmsm.report.screening import screening_section
+from fastmsm.report.standard_tables import Findings, verdict_of
 from fastmsm.results.model_description import describe
+from fastmsm.results.parameter_table import MEDIANS
 
 Parts = list[Html | None]
-
-
-def _limits(findings: Findings) -> dict[str, str]:
-    return {end: f"{end.title()} {100 * findings.level:g}%" for end in ("lower", "upper")}
 
 
 def _model(findings: Findings) -> Parts:
@@ -40,34 +44,26 @@ def _data(findings: Findings) -> Parts:
 
 
 def _estimates(findings: Findings) -> Parts:
+    estimates, priors = findings.estimates._view(), findings.fit.priors
     notes = ["Rates are per unit of the data's time."]
     if any(findings.model.formulas):
         notes.append(
-            "They are for covariates at 0 and at their reference levels. A name with a colon is "
-            "a covariate's effect, as a log hazard ratio."
+            "Estimates are for covariates at 0 and at their reference levels. A name with a colon "
+            "is a covariate's effect. HR is a hazard ratio, and OR an odds ratio."
         )
-    if findings.estimates["se"].isna().any():
-        notes.append("An estimate on a bound, or undetermined, has no standard error.")
-    return [table(findings.estimates, **_limits(findings)), paragraph(*notes, class_="note")]
-
-
-def _hazard_ratios(findings: Findings) -> Parts:
-    if findings.hazard_ratios.empty:
-        return []
-    note = "Each is for one more unit of the covariate, or for one level against another."
-    if findings.model.effect == "scale":
-        note += " Where the rate does not merely multiply the hazard, they are ratios of rates."
-    # The plot would work slow intervals out again, and must not show others than the table's.
-    is_quick, level = findings.method in ("log", "wald"), findings.level
+    notes += [remark for remark in estimates.remarks if remark.startswith(MEDIANS)]
+    if findings.fit.on_bound:
+        notes.append("An estimate on a bound has no standard error.")
+    ranges = pd.DataFrame(priors.values(), pd.Index(priors, name="parameter"), ["from", "to"])
     return [
-        table(findings.hazard_ratios, **_limits(findings)),
-        paragraph(note, class_="note"),
-        figure(findings, "forest", "The same, on a log scale.", level=level) if is_quick else None,
+        table(estimates, note="In natural terms", p_value="p (Wald)", **findings.limits),
+        paragraph(*notes, class_="note"),
+        table(ranges, "Priors, as 95% ranges. Estimates are posterior modes.") if priors else None,
     ]
 
 
 def _predictions(findings: Findings) -> Parts:
-    overview, start, limits = findings.overview, findings.start, _limits(findings)
+    overview, start, limits = findings.overview, findings.start, findings.limits
     if findings.person is None:
         return [paragraph("These need a value for each covariate. Give covariates= (--at).")]
     whom = None
@@ -93,35 +89,53 @@ def _predictions(findings: Findings) -> Parts:
     if len(set(sources)) < len(sources) and findings.next_state is not None:
         caption = f"Which state comes next, for someone in the first {when}."
         parts.append(table(findings.next_state, caption, estimate="Probability", **limits))
-    course = {
-        "covariates": findings.person or None,
-        "start": start,
-        "times": overview.times[1] if overview else None,
-        "level": findings.level,
-    }
-    first = overview.first_state if overview else None
+    model, first = findings.model, overview.first_state if overview else None
+    course = {"covariates": findings.person or None, "level": findings.level}
+    caption, span = "Where people are, over time.", findings.span_of([])
+    parts.append(figure(findings, "stacked", caption, from_state=first, **course, **span))
+    for by_stay, caption in enumerate(["Hazards over time.", "Hazards over a stay in the state."]):
+        if moves := [move for move in model.transitions if is_by_stay(model, move) == by_stay]:
+            options = course | findings.span_of(moves) | {"transitions": [m.name for m in moves]}
+            parts.append(figure(findings, "hazards", caption, **options))
+    return parts
+
+
+def _measurements(findings: Findings) -> Parts:
+    outcomes = findings.model.outcomes
+    if not outcomes or findings.fit._predictor.records is None:
+        return []
+
+    def history() -> Any:
+        ax = findings.fit.plot("history")
+        style.add_note(ax, "The subject who was measured most often.")  # a report names nobody
+        return ax
+
     return [
-        *parts,
-        figure(findings, "stacked", "Where people are, over time.", from_state=first, **course),
-        figure(findings, "hazards", "The hazard of each transition.", **course),
+        *(figure(findings, "outcomes", f"The distribution of {y}.", outcome=y) for y in outcomes),
+        drawing(findings, "history", "One person's measurements and likeliest states.", history),
+        figure(findings, "residuals", "Do the measurements follow their forecasts?"),
     ]
 
 
 def _goodness(findings: Findings) -> Parts:
-    test = findings.test
+    records, test = findings.fit._predictor.records, findings.test
+    if records is None:
+        return [
+            paragraph(
+                "The χ² test needs the rows of data, which a saved or partitioned fit does "
+                "not hold. A report made along with a fit of one file has it."
+            )
+        ]
+    kind, caption = records.design.beside_data
+    if records.observed_occupancy([records.span[1]], level=None) is not None:
+        kind, caption = "occupancy", "Fitted shares of the states, and an estimate with no model."
+    options = {"level": findings.level} if "level" in options_of(kind) else {}
     if test is None:
-        if findings.fit._predictor.records is None:
-            return [
-                paragraph(
-                    "The χ² test needs the rows of data, which a saved or partitioned fit does "
-                    "not hold. A report made along with a fit of one file has it."
-                )
-            ]
-        return [paragraph(f"There is no χ² test. {findings.lacking['test']}")]
-    kind, caption = findings.saved.facts.design.beside_data
-    options = {} if kind == "prevalence" else {"level": findings.level}  # it has no bands
+        picture = figure(findings, kind, caption, **options) if kind == "occupancy" else None
+        return [paragraph(f"There is no χ² test. {findings.lacking['test']}"), picture]
     return [
         paragraph(test.headline.replace("Pearson chi-squared", "Pearson's χ² ="), class_="verdict"),
+        paragraph(verdict_of(test.p_value)),
         paragraph(*test.notes, class_="note"),
         figure(findings, kind, caption, **options),
         table(findings.cells, "Observed and expected counts, with Pearson's residuals."),
@@ -132,8 +146,10 @@ SECTIONS: dict[str, Callable[[Findings], Parts]] = {
     "Model": _model,
     "Data": _data,
     "Estimates": _estimates,
-    "Hazard ratios": _hazard_ratios,
+    "Effects of covariates": effects_section,
     "Sojourn times and predictions": _predictions,
+    "Screening": screening_section,
+    "Measurements": _measurements,
     "Goodness of fit": _goodness,
     "Methods": lambda findings: [paragraph(methods_paragraph(findings))],
 }

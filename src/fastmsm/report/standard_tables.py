@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -12,14 +12,30 @@ import pandas as pd
 
 from fastmsm.errors import ModelError
 from fastmsm.labels import find_label
+from fastmsm.model.structure import Transition
 from fastmsm.model.user_values import covariate_table
+from fastmsm.prediction.screening import is_screening
+from fastmsm.report.plots.curves import is_by_stay
 from fastmsm.results.display import absorbing_last
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.parameter_table import ParameterTable, person_in_words
+from fastmsm.results.summary import Summary
 
 Result = TypeVar("Result")
 
-TABLES = ("fit", "estimates", "hazard ratios", "sojourn", "observed", "chi-squared", "covariance")
+TABLES = (
+    "fit",
+    "estimates",
+    "hazard ratios",
+    "odds ratios",
+    "medians",
+    "sojourn",
+    "screening",
+    "observed",
+    "chi-squared",
+    "covariance",
+)
+_LONGEST_LIFE = 120
 
 
 @dataclass(eq=False)
@@ -31,6 +47,8 @@ class Findings:
     method: str = "log"
     covariates: Mapping[str, Any] | None = None
     test_options: Mapping[str, Any] | None = None
+    screening: Mapping[str, Any] = field(default_factory=dict)  # of `screening_outcomes`
+    p_values: bool = False
     lacking: dict[str, str] = field(default_factory=dict)  # what can't be shown, and why
 
     def __post_init__(self) -> None:
@@ -39,6 +57,8 @@ class Findings:
         self.model = self.solution.parameters.model
         self.start = self.overview.start if self.overview else 0.0
         self.person = self._person()
+        self.limits = {end: f"{end.title()} {100 * self.level:g}%" for end in ("lower", "upper")}
+        self.screening = {k: value for k, value in self.screening.items() if value is not None}
 
     def _person(self) -> dict[str, Any] | None:
         """Whose predictions are shown. None if some covariate has no value."""
@@ -68,22 +88,27 @@ class Findings:
 
     @cached_property
     def estimates(self) -> ParameterTable:
-        summary = self.fit.summary(self.level, self.method)
-        table = ParameterTable.of(summary, self.fit, self.level)
-        table.heading, table.remarks, table.person = summary.heading, summary.remarks, self.person
+        table: ParameterTable = self.fit.summary(self.level, self.method, p_values=self.p_values)
+        table.person = self.person
         return table
 
     @cached_property
-    def hazard_ratios(self) -> pd.DataFrame:
+    def hazard_ratios(self) -> ParameterTable:
         return self._ratios(self.fit.hazard_ratios())
 
-    def _ratios(self, quick: pd.DataFrame) -> pd.DataFrame:
+    @cached_property
+    def odds_ratios(self) -> ParameterTable:
+        return self._ratios(self.fit.odds_ratios())
+
+    def _ratios(self, quick: Summary) -> ParameterTable:
         """With the limits of `estimates`, so that slow intervals are not worked out twice."""
         with np.errstate(over="ignore"):
             limits = {
                 end: np.exp(self.estimates.loc[quick.index, end]) for end in ("lower", "upper")
             }
-        return ParameterTable.of(quick.assign(**limits), self.fit, self.level)
+        table = ParameterTable.of(quick.assign(**limits), self.fit, self.level)
+        table.remarks = quick.remarks
+        return table
 
     @cached_property
     def sojourn(self) -> pd.DataFrame | None:
@@ -92,6 +117,55 @@ class Findings:
     @cached_property
     def next_state(self) -> pd.DataFrame | None:
         return self._predicted("next state", self.fit.next_state, ["from", "to"])
+
+    @cached_property
+    def medians(self) -> pd.DataFrame | None:
+        table = self.attempt(
+            "medians", lambda: self.fit.move_summary(self.person, level=self.level)
+        )
+        return None if table is None else table.drop(columns="quantity").set_index("transition")
+
+    @cached_property
+    def screening_summary(self) -> pd.DataFrame | None:
+        if not is_screening(self.model):
+            return None
+        return self._predicted("sensitivity", self.fit.screening_summary, ["quantity", "state"])
+
+    @cached_property
+    def screening_outcomes(self) -> pd.DataFrame | None:
+        """By default every 1, 2 and 3 units over the data's span, if that might be in years."""
+        options = {"covariates": self.person, "level": self.level, **self.screening}
+        compare: Callable[..., pd.DataFrame] = partial(self.fit.screening_outcomes, **options)
+        if "screens" in options:
+            return compare()
+        first, last = self.overview.times if self.overview else (0, 0)
+        if not (self.screening or is_screening(self.model)):
+            return None
+        if not 1 < last - first < _LONGEST_LIFE:
+            self.lacking["screening outcomes"] = (
+                "Give the times of the screens (screens=, --screens)."
+            )
+            return None
+        first, length = (
+            round(first),
+            6 * min(max(round((last - first) / 6), 1), 5),
+        )  # all end together
+        screens = [list(range(first, first + length + 1, gap)) for gap in (1, 2, 3)]
+        return self.attempt("screening outcomes", lambda: compare(screens))
+
+    def span_of(self, moves: Sequence[Transition]) -> dict[str, Any]:
+        """A plot's start and times, on the clock that these moves run on."""
+        last = self.overview.times[1] if self.overview else None
+        if not (moves and all(is_by_stay(self.model, move) for move in moves)):
+            return {"start": self.start, "times": last}
+        states = list({self.model.states[move.source] for move in moves})
+        options = {"covariates": self.person, "states": states, "level": None}
+        stays = self.attempt(
+            "stays", lambda: self.fit.sojourn_quantiles(0.9, self.start, **options)
+        )
+        longest = np.inf if stays is None else stays["estimate"].max()
+        end = np.fmin(longest, np.inf if last is None else last - self.start)
+        return {"times": float(end) if np.isfinite(end) else None}
 
     def _predicted(
         self, what: str, predict: Callable[..., pd.DataFrame], keys: list[str]
@@ -130,10 +204,20 @@ class Findings:
             pd.DataFrame({"fit": lines}),
             pd.DataFrame(self.estimates),
             self.hazard_ratios,
+            self.odds_ratios,
+            self.medians,
             sojourn,
+            self.screening_outcomes,
             self.observed,
             self.cells,
             self.fit.cov,
         )
         named = zip(TABLES, found, strict=True)
         return {name: table for name, table in named if table is not None and len(table)}
+
+
+def verdict_of(p_value: float) -> str:
+    """What a χ² test's p-value means, in a sentence."""
+    if p_value < 0.05:
+        return "The data depart from the model by more than chance explains."
+    return "The data show no clear departure from the model." if p_value >= 0.05 else ""

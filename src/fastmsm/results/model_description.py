@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from fastmsm.errors import listing
@@ -18,10 +20,30 @@ def describe(model: Structure) -> Summary:
     states = [model.states[r] for r in reading_order(model)]
     absorbing = f" Nobody leaves {listing(model.absorbing, 30)}." if model.absorbing else ""
     table.heading = [f"States: {listing(states, 60)}.{absorbing}"]
-    misread = (f"{model.states[r]} as {model.states[s]}" for r, s in model.misread)
-    table.remarks = [
-        *(f"One value is shared by {listing(group, 30)}." for group in model.shared),
-        *([f"States may be misread: {listing(misread, 30)}."] if model.misread else []),
-        *(["Covariates multiply the rate, not the hazard."] if model.effect == "scale" else []),
-    ]
+    table.remarks = list(assumptions(model))
     return table
+
+
+def assumptions(model: Structure) -> Iterator[str]:
+    """Sentences on all but the families and the formulas of the moves."""
+    states, moves = model.states, model.transitions
+    if restarted := [move.name for move in moves if move.restarts]:
+        yield f"The clock restarts at entry to the state for {listing(restarted, 30)}."
+    if excess := [move.name for move in moves if move.background is not None]:
+        yield f"The hazard is an excess over that of a life table for {listing(excess, 30)}."
+    for r, count in model.phases.items():
+        yield f"A stay in {states[r]} has {count} unseen phases, one after another."
+    for r in model.stayers:
+        yield f"A share of those who enter {states[r]} never leave it."
+    if model.misread:
+        misread = (f"{states[r]} as {states[s]}" for r, s in model.misread)
+        yield f"States may be misread: {listing(misread, 30)}."
+    for column, outcome in model.outcomes.items():
+        yield f"Given the true state, {column} is {outcome}."
+    for key, formula in model.covariates.items():
+        if formula and key not in [move.name for move in moves]:
+            yield f"The parameter {key} depends on {formula}."
+    for group in model.shared:
+        yield f"One value is shared by {listing(group, 30)}."
+    if model.effect == "scale":
+        yield "Covariates multiply the rate, not the hazard."

@@ -11,11 +11,11 @@ import pandas as pd
 from fastmsm.errors import DataError, ModelError, held_warnings
 from fastmsm.labels import as_label
 from fastmsm.model.declarations import Link
-from fastmsm.prediction.arguments import Coded
 from fastmsm.results.effect_names import parameter_labels
 from fastmsm.results.summary import Summary, interval_text
 
 NOT_DETERMINED = "not determined"
+MEDIANS = "A median is how long half would take to make that move, were it the only one"
 
 
 class ParameterTable(Summary):
@@ -66,12 +66,13 @@ def _medians(
 ) -> tuple[dict[str, str], str]:
     """By the first parameter of each move, and a sentence that says what they are."""
     parameters, overview = fit.solution.parameters, fit._saved.overview
-    n_columns = len(parameters.coding.columns)
-    person = person or (overview.typical if overview and n_columns else None)
+    person = person or (overview.typical if overview else None)
+    if not person and parameters.coding.variables:
+        return {}, ""  # partitioned data have no typical person
     try:
         with held_warnings():  # the fit has given them already
-            table = fit.move_summary(person or Coded(np.zeros((n_columns, 1))), level=level)
-    except (DataError, ModelError, AttributeError):
+            table = fit.move_summary(person or None, level=level)
+    except (DataError, ModelError):
         return {}, ""
     medians = table[table["quantity"] == "median"].set_index("transition")
     found = {}
@@ -81,7 +82,7 @@ def _medians(
             numbers = medians.loc[move.name, ["estimate", "lower", "upper"]]
             found[own[0]] = f"median {interval_text(*numbers)}"
     whom = f", for {person_in_words(person)}" if person else ""
-    sentence = f"A median is when half would have made that move, were it the only one{whom}."
+    sentence = f"{MEDIANS}{whom}."
     return found, sentence if found else ""
 
 

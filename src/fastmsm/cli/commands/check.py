@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+import typer
 
 from fastmsm.api import Model
+from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import Data, data_file, model_of, study_of, transitions_of
 from fastmsm.cli.flags import remark_idle, with_settings
@@ -18,9 +20,12 @@ from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.labels import folded, in_natural_order
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.structure import Structure
 from fastmsm.results.data_summary import Overview
 from fastmsm.results.display import number_text
 from fastmsm.studies.base import Records, Study
+from fastmsm.studies.panel.aalen_johansen import aalen_johansen
+from fastmsm.studies.panel.readers import Reader
 
 EXAMPLES = [
     "visits.xlsx --subject id --time years --state stage",
@@ -28,17 +33,28 @@ EXAMPLES = [
     "visits.csv --spec analysis.toml",
 ]
 
+Occupancy = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIMES", help="With dated moves: Aalen-Johansen's estimate at these times."
+    ),
+]
+
 _MOST_FREE_STATES = 40  # every move between them stays under the limit on rates
 
 
-@with_settings("model", "study", "file")
-def check(settings: Settings, data: Data = None, json: Json = False) -> None:
+@with_settings("model", "study", "mortality", "file")
+def check(
+    settings: Settings, data: Data = None, occupancy: Occupancy = None, json: Json = False
+) -> None:
     """Show how a file is read, its counts, its moves and its problems, with no fit.
 
     No model is needed. With one, the data are checked against it.
     """
     study = study_of(data_file(data, settings), settings)
     has_model = bool(transitions_of(settings["model"], study))
+    if not settings["model"].get("background"):
+        remark_idle(settings, "mortality", settings["mortality"], "there is no --background")
     if not has_model:
         remark_idle(settings, "model", settings["model"], "no --transitions were given")
     model = model_of(settings, study) if has_model else _any_move(study)
@@ -57,24 +73,35 @@ def check(settings: Settings, data: Data = None, json: Json = False) -> None:
         "notes": facts.notes,
         "columns": _columns(study),
         "counts": overview.counts,
-        "parameters": Parameters(model, records.coding).names if has_model else None,
-        "problems": [*facts.dropped, *(_unseen(records, overview) if has_model else ())],
+        "parameters": Parameters(records.model, records.coding).names if has_model else None,
+        "problems": [
+            *facts.dropped,
+            *facts.doubts,
+            *(_unseen(records, overview) if has_model else ()),
+        ],
     }
+    if occupancy:
+        found["occupancy"] = aalen_johansen(
+            study, spell.times(occupancy, "--occupancy"), model=model
+        )
     if json:
         terminal.show_json(found)
         return
     terminal.say("\n".join([facts.headline, *facts.notes]) + "\n")
     terminal.show_table(found["columns"])
-    title = "Observed, from one visit to the next" if facts.design.follows_people else "Observed"
-    terminal.show_table(overview.table, title)
+    terminal.show_table(overview.table, facts.design.counted)
+    if occupancy:
+        terminal.show_table(found["occupancy"].set_index(["state", "time"]), "Aalen-Johansen")
     if has_model:
         terminal.say(f"Parameters: {listing(found['parameters'], 100)}.\n")
     problems = [f"Problem: {problem}" for problem in found["problems"]]
     terminal.say("\n".join(problems) or "No problem was found.")
 
 
-def _any_move(study: Study) -> Model:
+def _any_move(study: Study) -> Structure:
     """A model that allows every move between the states that the study mentions."""
+    if isinstance(study, Reader):
+        return study.moves_seen()
     spellings: dict[str, str] = {}
     for label in study.states_mentioned():
         spellings.setdefault(folded(label), label)
@@ -110,6 +137,8 @@ def _columns(study: Study) -> pd.DataFrame:
 def _unseen(records: Records, overview: Overview) -> list[str]:
     """What the model has and the data never show."""
     model, counts = records.model, overview.counts[overview.counts["count"] > 0]
+    if model.outcomes or not {"from", "state", "path"} & set(counts):
+        return _constant(records)
     if "from" in counts:
         routes = [list(pair) for pair in zip(counts["from"], counts["to"], strict=True)]
     else:
@@ -121,7 +150,10 @@ def _unseen(records: Records, overview: Overview) -> list[str]:
     unmade = [move.name for move in model.transitions if move.name not in made]
     if unmade and "state" not in counts:
         problems.append(f"Nobody is seen to move {listing(unmade)}, so the data say little of it.")
-    constant = np.array(records.coding.columns)[np.ptp(records.z, axis=1) == 0]
-    if constant.size:
-        problems.append(f"The covariate {listing(constant)} is the same for everyone.")
-    return problems
+    return problems + _constant(records)
+
+
+def _constant(records: Records) -> list[str]:
+    columns = zip(records.coding.columns, np.ptp(records.z, axis=1), strict=False)
+    constant = [column for column, spread in columns if spread == 0]
+    return [f"The covariate {listing(constant)} is the same for everyone."] if constant else []

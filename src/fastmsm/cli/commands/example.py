@@ -41,11 +41,23 @@ def _visits() -> pd.DataFrame:
     return data.rename(columns={"subject": "id", "time": "years"}).round({"years": 4})
 
 
-_DATA = {"colorectal": datasets.colorectal, "cirrhosis": datasets.cirrhosis, "visits": _visits}
+def _rounds() -> pd.DataFrame:
+    """Made-up counts, of the size that a trial of mammography would give."""
+    counts = [(20000, 170, 18), (18000, 68, 14), (17500, 55, 13), (17000, 50, 11), (16000, 47, 12)]
+    ages = pd.Index(range(50, 55), name="age")
+    return pd.DataFrame(counts, ages, ["women", "detected", "interval"]).reset_index()
+
+
+_DATA = {
+    "colorectal": datasets.colorectal,
+    "cirrhosis": datasets.cirrhosis,
+    "visits": _visits,
+    "rounds": _rounds,
+}
 
 
 def example(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="colorectal, cirrhosis or visits.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"{', '.join(_DATA)}.")],
     write: Annotated[
         Path | None,
         typer.Option(metavar="FOLDER", help="Keep its data and spec there, as a starting point."),
@@ -62,6 +74,8 @@ def example(
     cirrhosis: counts of paths, with competing risks (Grover et al. 2013).
 
     visits: simulated people, seen about once a year, with covariates.
+
+    rounds: made-up counts from five rounds of screening.
     """
     name = name.lower()
     if name not in _DATA:

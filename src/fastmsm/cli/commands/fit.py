@@ -20,11 +20,14 @@ EXAMPLES = [
     "paths.xlsx --path path --count n --transitions Well-Ill,Well-Dead,Ill-Dead",
     "visits.csv --subject id --time years --state stage --transitions 1-2,2-1,1-3,2-3 "
     "--exact 3 --covariates 1-2=sex,bmi --save fit.json",
+    "stays.csv --subject id --from Tstart --stop Tstop --covariates sex",
+    "rounds.csv --screened women --misread 2-1 --screens 50..70:1 --screens 50..70:3 "
+    "--report screening.html",
     "visits.csv --spec analysis.toml --json",
 ]
 
 
-@with_settings("model", "study", "fit", "results", "file")
+@with_settings("model", "study", "mortality", "fit", "results", "screening", "file")
 def fit(
     settings: Settings,
     data: Data = None,

@@ -3,26 +3,40 @@
 from __future__ import annotations
 
 import inspect
-from functools import partial
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, cast
 
 import pandas as pd
 import typer
 
-from fastmsm.cli import spelling as spell
+from fastmsm.api import load
 from fastmsm.cli import terminal
 from fastmsm.cli.flags import remark_idle, with_settings
-from fastmsm.cli.outputs import Json, Out, check_out
-from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
-from fastmsm.cli.settings import Settings
+from fastmsm.cli.outputs import Json, Out, check_out, files_read
+from fastmsm.cli.prediction_inputs import (
+    People,
+    SavedFit,
+    arguments_of,
+    patients_of,
+    people_of,
+    predictor_of,
+)
+from fastmsm.cli.settings import SECTIONS, Settings, kinds_taking
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.io import Table, write_tables
 from fastmsm.prediction.methods import PREDICTIONS
+from fastmsm.prediction.predictor import Predictor
+from fastmsm.results.fit import Fit
+from fastmsm.studies.base import Study
 
 EXAMPLES = [
     "fit.json --times 40..80:10",
     "fit.json --what sojourn --at sex=1,bmi=25",
     "fit.json --what incidence --from age --times 85 --people people.xlsx --out risks.xlsx",
+    "fit.json --what expected-value --values Well=1,Ill=0.6 --discount 0.035 --at arm=1 "
+    "--versus arm=0",
+    "fit.json --screens 50..70:1 --screens 50..70:3 --mortality life-table.csv",
+    "fit.json --patients new.xlsx --subject id --time years --times 1,5",
     "--progressive 3 --params 1-2.rate=0.01,2-3.rate=0.05 --times 50",
 ]
 
@@ -37,35 +51,43 @@ _METHODS = {
     for name, prediction in PREDICTIONS.items()
     if "level" in inspect.signature(prediction).parameters  # the others have no tidy table
 }
-_FLAGS = {"start": "--from", "t": "--times"}
+_DECODED = "states"
+_OF_PANEL = [f"study.{key}" for key in SECTIONS["study"] if "panel" in kinds_taking(key)]
+
+What = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help=f"{', '.join(_METHODS)}; or {_DECODED}, for those of --patients at each row. By "
+        "default occupancy.",
+    ),
+]
+Patients = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="A table of visits. Times count from each subject's last one.",
+    ),
+]
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text)
-
-
-@with_settings("results.at", "results.level", "model", "", "file")
+@with_settings(
+    "predict",
+    "results.at",
+    "results.level",
+    "screening",
+    "mortality",
+    *_OF_PANEL,
+    "model",
+    "",
+    "file",
+)
 def predict(
     settings: Settings,
     saved: SavedFit = None,
-    what: Annotated[str, _option("NAME", f"{', '.join(_METHODS)}.")] = "occupancy",
-    times: Annotated[
-        str | None,
-        _option("TIMES", "Ages or times, as in 1,5,10 or 40..80:10, or a column of --people."),
-    ] = None,
-    start: Annotated[
-        str | None,
-        _option("TIME", "When the state is known: a number (0), or a column.", "--from"),
-    ] = None,
-    from_state: Annotated[
-        str | None, _option("STATE", "The state then (the first), or a column.")
-    ] = None,
-    until: Annotated[
-        str | None, _option("STATES", "States that end survival, besides absorbing ones.")
-    ] = None,
-    max_moves: Annotated[int | None, _option("N", "The longest paths, with recovery.")] = None,
-    state: Annotated[str | None, _option("STATE", "The one that screening looks for.")] = None,
+    what: What = None,
     people: People = None,
+    patients: Patients = None,
     out: Out = None,
     json: Json = False,
 ) -> None:
@@ -73,42 +95,70 @@ def predict(
 
     Times are on the model's own clock: for ten years from age 50, give --from 50 --times 60.
     """
-    if what not in _METHODS:
-        raise ModelError(f"--what: there is no prediction {what!r}. {suggestion(what, _METHODS)}")
-    check_out(out, saved, people, settings[""]["spec"])
+    if what is None:
+        what = "screening-outcomes" if "screens" in settings["screening"] else "occupancy"
+        what = _DECODED if patients and "times" not in settings["predict"] else what
+    if what not in (*_METHODS, _DECODED):
+        known = [*_METHODS, _DECODED]
+        raise ModelError(f"--what: there is no prediction {what!r}. {suggestion(what, known)}")
+    check_out(out, saved, people, patients, *files_read(settings))
     predictor = predictor_of(saved, settings)
-    method = partial(_METHODS[what], predictor)
-    taken = inspect.signature(method).parameters
-    covariates = people_of(predictor.model, people, settings)
-    is_column = isinstance(covariates, Table) and covariates.has(times)
-    ends = times if is_column or times is None else spell.times(times, "--times")
-    asked = {
-        "t" if "t" in taken else "times": ends,
-        "start": spell.number_or_name(start),
-        "from_state": from_state,
-        "until": until and spell.items([until]),
-        "max_moves": max_moves,
-        "state": state,
-    }
-    asked = {name: value for name, value in asked.items() if value is not None}
-    for name in asked.keys() - taken.keys():
-        flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
-        raise ModelError(f"--what {what} takes no {flag}. Drop it.")
-    if "times" in taken.keys() - asked.keys():
-        raise ModelError(f"--what {what} needs --times, as in 1,5,10 or 40..80:10.")
-    table = method(**asked, covariates=covariates, level=settings["results"].get("level", 0.95))
-    if not saved:
-        remark_idle(settings, "results", ["level"], "given values have no intervals")
-        table = table.drop(columns=["se", "lower", "upper"], errors="ignore")
-    if isinstance(covariates, Table):
-        table = _beside_people(table, covariates.frame)
+    if patients:
+        if not saved or people or "at" in settings["results"]:
+            raise ModelError(
+                "--patients needs a saved fit, and takes the place of --people and --at."
+            )
+        whom = {"history": patients_of(predictor.model, patients, settings)}
+    else:
+        remark_idle(settings, "study", settings["study"], "there is no file of --patients")
+        whom = {"covariates": people_of(predictor.model, people, settings)}
+    if what != _DECODED:
+        table = _predicted(what, predictor, whom, settings)
+    elif saved and patients:
+        table = _decoded(load(saved), whom["history"], settings)
+    else:
+        raise ModelError(f"--what {what} needs a saved fit and --patients.")
     if out:
         terminal.remark_written(*write_tables(out, table))
     if json:
         terminal.show_json({what: table})
     elif not out:
-        keys = list(table.columns[: list(table).index("estimate")])
+        keys = list(table.columns[: list(table).index("estimate")]) if "estimate" in table else []
         terminal.show_table(table.set_index(keys) if keys else table)
+
+
+def _predicted(
+    what: str, predictor: Predictor, whom: dict[str, Any], settings: Settings
+) -> pd.DataFrame:
+    taken, people = inspect.signature(_METHODS[what]).parameters, whom.get("covariates")
+    asked = arguments_of(predictor.model, people, settings)
+    if "t" in taken and "times" in asked:
+        asked["t"] = asked.pop("times")
+    if "moves" in asked.keys() - taken.keys():
+        raise ModelError(f"--what {what} takes no --values. Drop it.")
+    for name in asked.keys() - taken.keys():
+        setting = SECTIONS["predict"].get(name) or SECTIONS["screening"].get(name)
+        raise ModelError(
+            f"--what {what} takes no {setting.flag if setting else f'--{name}'}. Drop it."
+        )
+    for name in ("times", "screens"):
+        if name in taken.keys() - asked.keys():
+            raise ModelError(f"--what {what} needs --{name}, as in 1,5,10 or 40..80:10.")
+    level = settings["results"].get("level", 0.95)
+    table: pd.DataFrame = _METHODS[what](predictor, **asked, **whom, level=level)
+    if predictor.solution is None:
+        remark_idle(settings, "results", ["level"], "given values have no intervals")
+        table = table.drop(columns=table.filter(regex="^(difference_)?(se|lower|upper)$").columns)
+    is_each = isinstance(people, Table) and not asked.get("average")
+    return _beside_people(table, cast(Table, people).frame) if is_each else table
+
+
+def _decoded(fit: Fit, study: Study, settings: Settings) -> pd.DataFrame:
+    """Each row's chance of each true state, and its state in the likeliest history."""
+    for section in ("predict", "screening", "mortality", "results"):
+        remark_idle(settings, section, settings[section], "states are only decoded")
+    chances = fit.smoothed_states(study).rename(columns="P({})".format)
+    return chances.assign(likeliest=fit.viterbi(study)["state"]).reset_index()
 
 
 def _beside_people(table: pd.DataFrame, people: pd.DataFrame) -> pd.DataFrame:

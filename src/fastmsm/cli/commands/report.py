@@ -17,7 +17,7 @@ from fastmsm.cli.settings import Settings
 EXAMPLES = ["fit.json", "fit.json --out women.html --at sex=F,bmi=25 --export tables.xlsx"]
 
 
-@with_settings("results.at", "results.level")
+@with_settings("results.at", "results.level", "screening", "mortality")
 def report(
     settings: Settings,
     saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")],

@@ -10,8 +10,8 @@ import typer
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
-from fastmsm.cli.flags import with_settings
-from fastmsm.cli.outputs import Out, check_out
+from fastmsm.cli.flags import remark_idle, with_settings
+from fastmsm.cli.outputs import Out, check_out, files_read
 from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
 from fastmsm.cli.settings import Settings, kinds_taking
 from fastmsm.errors import ModelError
@@ -28,7 +28,9 @@ EXAMPLES = [
 _OF_STUDY = ("exact", "sampling", "truncated", "born_in")
 
 
-@with_settings("results.at", "model", "", *(f"study.{key}" for key in _OF_STUDY), "file")
+@with_settings(
+    "results.at", "model", "mortality", "", *(f"study.{key}" for key in _OF_STUDY), "file"
+)
 def simulate(
     settings: Settings,
     saved: SavedFit = None,
@@ -55,8 +57,10 @@ def simulate(
 
     Without --out, CSV is printed.
     """
-    check_out(out, saved, people, settings[""]["spec"])
+    check_out(out, saved, people, *files_read(settings))
     predictor = predictor_of(saved, settings)
+    if not settings["model"].get("background"):
+        remark_idle(settings, "mortality", settings["mortality"], "there is no --background")
     model, params = cast(Model, predictor.model), predictor.params
     covariates = people_of(model, people, settings)
     options = dict(settings["study"])

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
-from fastmsm.errors import ModelError, suggestion
+from fastmsm.errors import listing
 from fastmsm.inference.intervals import critical_value
-from fastmsm.labels import find_label
-from fastmsm.model.structure import one_or_many
-from fastmsm.prediction.arguments import chosen_states
+from fastmsm.model.families import Family
+from fastmsm.model.structure import Structure, Transition, one_or_many
+from fastmsm.prediction.arguments import chosen_states, transition_index
 from fastmsm.prediction.hazards import hazards_of
 from fastmsm.prediction.intervals import Estimates
 from fastmsm.prediction.paths import path_name, paths_from, paths_of
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _MOVES_SHOWN = 2  # where paths have no end
 _MOST_PATHS_SHOWN = 14
 _MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
+_N_STEPS = 600
 _LOG_SCALE_FROM = 100  # a ratio of hazards
 
 
@@ -40,7 +41,7 @@ def plot_occupancy(
     observed: bool = True,
     **options: Unpack[Course],
 ) -> Axes:
-    """Each state's share, with bands, and the shares that a cross-section saw."""
+    """Each state's share, with bands, over a cross-section's shares or Aalen-Johansen's."""
     states = np.array(predictor.model.states)
     scenario = Scenario.of(predictor, options, from_state)
     notes, shown, shares = [scenario.origin, scenario.whom], np.ones(len(states), bool), None
@@ -54,16 +55,36 @@ def plot_occupancy(
             occupancy_of(scenario.ask), lambda a: Amounts.chances(a.value[:, order])
         )
     ax = style.axes(ax)
-    handles = _draw_curves(ax, scenario.times, band, states[order].tolist())
+    handles = draw_curves(ax, scenario.times, band, states[order].tolist())
     if shares and shares.observed is not None:
         for i, state in enumerate(order):
             handles[i] = (handles[i], _draw_shares(ax, shares, state, i))
+    if observed and options.get("covariates") is None and not {"entered", "changes"} & set(options):
+        notes.append(_draw_dated(ax, predictor, scenario, states[order].tolist()))
     style.legend(ax, handles, states[order].tolist(), "State")
     ax.set_ylim(-0.02, 1.02)
     label = "Share of people"
     if not shown.all():
         label = f"Share of those not in state {', '.join(states[~shown])}"
-    return style.finish(ax, _clock(predictor), label, _joined(*notes, scenario.about(band)))
+    return style.finish(ax, _clock(predictor), label, style.joined(*notes, scenario.about(band)))
+
+
+def _draw_dated(ax: Axes, predictor: Predictor, scenario: Scenario, states: list[str]) -> str:
+    """The Aalen-Johansen estimate, if moves are dated. Returns a sentence on it."""
+    if predictor.records is None or isinstance(scenario.from_state, Mapping):
+        return ""
+    start, level = scenario.ask.people.start[0], scenario.ask.options.get("level", 0.95)
+    times = np.linspace(scenario.times[0], scenario.times[-1], _N_STEPS)
+    seen = predictor.records.observed_occupancy(times, start, scenario.from_state, level=level)
+    if seen is None:
+        return ""
+    for i, state in enumerate(states):
+        own, colour = seen[seen["state"] == state], style.line(i)["color"]
+        ax.plot(times, own["estimate"], color=colour, lw=0.9, drawstyle="steps-post")
+        if level:
+            bars = own.iloc[_N_STEPS // 10 - 3 * i % 30 :: _N_STEPS // 8]
+            ax.vlines(bars["time"], bars["lower"], bars["upper"], colour, lw=0.7)
+    return f"Thin steps{' and bars' * bool(level)}: Aalen-Johansen, which assumes no model."
 
 
 def _draw_shares(ax: Axes, shares: Any, state: int, i: int) -> Any:
@@ -91,7 +112,7 @@ def plot_stacked(
     ax.set_ylim(0, 1)
     ax.margins(x=0)
     return style.finish(
-        ax, _clock(predictor), "Share of people", _joined(scenario.origin, scenario.whom)
+        ax, _clock(predictor), "Share of people", style.joined(scenario.origin, scenario.whom)
     )
 
 
@@ -126,7 +147,7 @@ def plot_paths(
     )
     scale, shift = (12, origin) if months else (1, 0)
     ax, names = style.axes(ax), [path_name(model, path).replace(">", " > ") for path in paths]
-    handles = _draw_curves(ax, scale * (scenario.times - shift), band, names)
+    handles = draw_curves(ax, scale * (scenario.times - shift), band, names)
     records = predictor.records
     if observed and scenario.is_of_data and records and not len(records.z):
         for i, path in enumerate(paths):
@@ -140,7 +161,7 @@ def plot_paths(
         ax.set_xticks(np.arange(int(12 * (scenario.times[-1] - origin) + 1e-9) + 1))
     notes = [f"Given its first state at {origin:g}.", scenario.whom, *notes, scenario.about(band)]
     clock = "Months since the start" if months else _clock(predictor)
-    return style.finish(ax, clock, "Probability of the path", _joined(*notes))
+    return style.finish(ax, clock, "Probability of the path", style.joined(*notes))
 
 
 def plot_hazards(
@@ -152,18 +173,11 @@ def plot_hazards(
     **options: Unpack[Course],
 ) -> Axes:
     """Each transition's hazard. The scale is logarithmic if they are far apart, or by `log`."""
-    times: Any = options.get("times")
-    if options.get("start") is None and np.ndim(times) and np.size(times):
-        options["start"] = np.min(times)
-    known = [move.name for move in predictor.model.transitions]
-    chosen = [_transition(known, name) for name in one_or_many(transitions) or known]
-    if len(chosen) > _MOST_HAZARD_BANDS and "level" not in options:
-        options["level"] = None
-    scenario = Scenario.of(predictor, options)
+    scenario, chosen, clock, note = hazard_scenario(predictor, transitions, options)
     band = scenario.band(hazards_of(scenario.ask), lambda amounts: amounts.items(chosen))
     ax = style.axes(ax)
-    names = [known[i].replace(">", " > ") for i in chosen]
-    style.legend(ax, _draw_curves(ax, scenario.times, band, names), names, "Transition")
+    names = [predictor.model.transitions[i].name.replace(">", " > ") for i in chosen]
+    style.legend(ax, draw_curves(ax, scenario.times, band, names), names, "Transition")
     # A pole at time 0, or one wide band, must not flatten everything else.
     later = band.estimate[len(scenario.times) // 20 :]
     peaks = np.where(np.isfinite(later), later, 0).max(axis=0)
@@ -175,18 +189,44 @@ def plot_hazards(
         else:
             top = np.fmax(band.upper, band.estimate)[-len(later) :]
             ax.set_ylim(0, 1.05 * min(top[~np.isnan(top)].max(), 2 * most))
-    note = _joined(scenario.whom, scenario.about(band))
-    return style.finish(ax, _clock(predictor), "Hazard, per unit of time", note)
+    note = style.joined(scenario.whom, note, scenario.about(band))
+    return style.finish(ax, clock, "Hazard, per unit of time", note)
 
 
-def _transition(known: list[str], name: object) -> int:
-    found = find_label(">".join(end.strip() for end in str(name).split(">")), known)
-    if found is None:
-        raise ModelError(f"The model has no transition {name!r}. {suggestion(name, known)}")
-    return found
+def hazard_scenario(
+    predictor: Predictor, transitions: Any, options: Course
+) -> tuple[Scenario, list[int], str, str]:
+    """For a plot of some moves' hazards: their positions, the name of the clock, and a note."""
+    model, times = predictor.model, cast(Any, options.get("times"))
+    chosen = [transition_index(model, name, "transitions") for name in one_or_many(transitions)]
+    chosen = chosen or list(range(len(model.transitions)))
+    moves = [model.transitions[i] for i in chosen]
+    by_stay = [move.name for move in moves if is_by_stay(model, move)]
+    is_stay = len(by_stay) == len(moves) and not {"start", "entered"} & options.keys()
+    if is_stay:
+        first, last, _ = predictor.records.span if predictor.records else (0, 0, None)
+        options.update({"start": 0, "times": (last - first or None) if times is None else times})
+    elif options.get("start") is None and np.ndim(times) and np.size(times):
+        options["start"] = np.min(times)
+    if len(chosen) > _MOST_HAZARD_BANDS and "level" not in options:
+        options["level"] = None
+    scenario, notes = Scenario.of(predictor, options), []
+    if by_stay and not is_stay:
+        entered = options.get("entered", scenario.ask.people.start[0])
+        notes.append(f"{listing(by_stay)}: for someone who entered the state at {entered:g}.")
+    if totals := [move.name for move in moves if move.background is not None]:
+        notes.append(f"{listing(totals)}: with the life table's hazard.")
+    clock = "Time since entering the state" if is_stay else _clock(predictor)
+    return scenario, chosen, clock, " ".join(notes)
 
 
-def _draw_curves(ax: Axes, times: Floats, band: Estimates, labels: Sequence[str]) -> list[Any]:
+def is_by_stay(model: Structure, move: Transition) -> bool:
+    """Whether a move's hazard depends on the time since its state was entered, and on no other."""
+    is_hidden = move.source in (*model.phases, *model.stayers) and move.family == Family()
+    return (move.restarts or is_hidden) and move.background is None
+
+
+def draw_curves(ax: Axes, times: Floats, band: Estimates, labels: Sequence[str]) -> list[Any]:
     handles = []
     for i, label in enumerate(labels):
         if (band.se[:, i] > 0).any():
@@ -198,7 +238,3 @@ def _draw_curves(ax: Axes, times: Floats, band: Estimates, labels: Sequence[str]
 
 def _clock(predictor: Predictor) -> str:
     return predictor.facts.design.clock.title() if predictor.facts else "Time"
-
-
-def _joined(*sentences: str) -> str:
-    return " ".join(filter(None, sentences))

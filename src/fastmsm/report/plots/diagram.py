@@ -10,9 +10,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError, listing
-from fastmsm.model.covariates import Coding
 from fastmsm.model.families import Family
-from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure, Transition
 from fastmsm.prediction.predictor import Predictor
 from fastmsm.report.plots import style
@@ -35,7 +33,7 @@ def plot_diagram(predictor: Predictor, ax: Axes | None = None, *, rates: bool = 
     model = predictor.model
     values = _values(predictor) if rates else {}
     names = [textwrap.fill(state, 16, break_long_words=False) for state in model.states]
-    labels = [_label(move, values) for move in model.transitions]
+    labels = [_label(model, move, values) for move in model.transitions]
     moves = [(move.source, move.target) for move in model.transitions]
     box = np.maximum(np.max([_size(n, _STATE_POINTS) for n in names], axis=0) + 0.26, [0.7, 0.48])
     sizes = [_size(label, _RATE_POINTS) + 0.07 for label in labels]
@@ -96,26 +94,26 @@ def _values(predictor: Predictor) -> Mapping[str, float]:
     if not hasattr(predictor.params, "items"):
         raise ModelError("params must map each parameter's name to its value.")
     model = predictor.model  # no effect is shown, so the covariates need no coding
-    moves = {move.name: move.family for move in model.transitions}
-    misread = [model.move_name(*pair) for pair in model.misread]
-    bare = Structure(moves, misread=misread, states=model.states)
-    parameters = Parameters(bare, Coding(bare.formulas))
-    shown = {name: value for name, value in predictor.params.items() if name in parameters.by_name}
-    for group in model.shared:
-        given = [shown[name] for name in group if name in shown]
-        shown |= {name: given[0] for name in group if given and name not in shown}
-    return parameters.as_mapping(parameters.read(shown))
+    given = {str(name).replace(" ", ""): value for name, value in predictor.params.items()}
+    for group in ([name.replace(" ", "") for name in group] for group in model.shared):
+        given = {name: given[known] for known in group if known in given for name in group} | given
+    misread = [p for p in model.record_parameters(()) if p.kind == "misread"]
+    names = {p.name: p.name.replace(" ", "") for p in [*model.hazard_parameters, *misread]}
+    if missing := [name for name, key in names.items() if key not in given]:
+        raise ModelError(f"params has no value for {listing(missing)}. Give one for each.")
+    return {name: float(given[key]) for name, key in names.items()}
 
 
-def _label(move: Transition, values: Mapping[str, float]) -> str:
+def _label(model: Structure, move: Transition, values: Mapping[str, float]) -> str:
     family, is_constant = move.family, move.family == Family()
     if not values:
         return "" if is_constant else textwrap.fill(repr(family), 18)
-    shown = {p.name: f"{values[f'{move.name}.{p.name}']:.3g}" for p in family.parameters}
-    if is_constant:
-        return shown["rate"]
-    lines = [family.name, *(f"{name} {value}" for name, value in shown.items())]
-    if len(family.windows) > 1:
+    own = (p.name for p in model.hazard_parameters if p.name.startswith(f"{move.name}."))
+    shown = {name[len(move.name) + 1 :]: f"{values[name]:.3g}" for name in own}
+    if is_constant and len(shown) == 1:
+        return next(iter(shown.values()))
+    lines = [family.name] * (not is_constant) + [f"{name} {value}" for name, value in shown.items()]
+    if len(family.windows) == len(shown) > 1:
         *ends, (last, _) = family.windows.values()
         spans = [*(f"t ≤ {end:g}" for _, end in ends), f"t > {last:g}"]
         lines = [f"{span}:  {rate}" for rate, span in zip(shown.values(), spans, strict=True)]
@@ -126,6 +124,10 @@ def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
     model, sentences = predictor.model, []
     if values and any(model.formulas):
         sentences.append("Rates are at covariates 0.")
+    if restarted := [move.name for move in model.transitions if move.restarts]:
+        sentences.append(f"On the time since entry: {listing(restarted)}.")
+    if excess := [move.name for move in model.transitions if move.background is not None]:
+        sentences.append(f"Over a life table: {listing(excess)}.")
     if model.misread:
         readings = (
             f"{model.states[true]} as {model.states[recorded]}"

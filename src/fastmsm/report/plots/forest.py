@@ -21,11 +21,11 @@ _WIDEST = 1e3  # an interval that goes further from the estimates than this runs
 
 def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str = "log") -> Axes:
     """A row for each covariate and transition, grouped by covariate."""
-    from matplotlib import ticker
-
     table, model = fit.hazard_ratios(level, method), fit.model
     if table.empty:
-        raise ModelError('The model has no covariates, so no hazard ratios. Try plot("hazards").')
+        raise ModelError(
+            'The model has no constant hazard ratios. Try plot("hazards") or "ratios".'
+        )
     effects = [fit.solution.parameters.by_name[name] for name in table.index]
     labels = column_labels(fit.solution.parameters.coding)
     moves, columns = [p.acts_on for p in effects], [labels[p.column] for p in effects]
@@ -42,22 +42,16 @@ def plot_forest(fit: Any, ax: Axes | None, *, level: float = 0.95, method: str =
     left, right = ends.min() / margin, ends.max() * margin
 
     ax = style.axes(ax, (7.2, 1.3 + 0.27 * (places[-1] + 1)))
-    ax.set_xscale("log")
+    style.ratio_axis(ax.xaxis, left, right)
     ax.axvline(1, color=style.MUTED, linewidth=0.9)
     colour = style.line(0)["color"]
     shown = np.clip([lower[known], upper[known]], left, right)
     ax.hlines(places[known], shown[0], shown[1], colour, linewidth=1.6)
     ax.plot(ratio[known], places[known], "s", color=colour, markersize=5)
-    ax.set(xlim=(left, right), ylim=(places[-1] + 0.7, -0.7))
+    ax.set_ylim(places[-1] + 0.7, -0.7)
     rows = (f"{columns[i]},  {moves[i].replace('>', ' > ')}" for i in order)
     ax.set_yticks(places, list(map(style.plain, rows)))
     ax.tick_params(axis="y", length=0)
-    if right / left < 3:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6 if right / left > 1.001 else 3))
-    elif right / left < 300:
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
     for i, place, *numbers, is_known in zip(order, places, ratio, lower, upper, known, strict=True):
         lacking = NOT_DETERMINED if table.index[i] in fit.unidentified else "no interval"
         text = interval_text(*numbers) if is_known else lacking

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypedDict, cast
 
 import numpy as np
 
@@ -12,21 +12,28 @@ from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing
 from fastmsm.prediction.arguments import Coded, living_states
 from fastmsm.prediction.intervals import Estimates
-from fastmsm.prediction.predictor import Options, Prediction, Predictor
+from fastmsm.prediction.predictor import Prediction, Predictor
 from fastmsm.prediction.probabilities import occupancy_of
 from fastmsm.prediction.quantities import Amounts, Quantity
+from fastmsm.results.parameter_table import person_in_words
 from fastmsm.studies.base import Records
 
 _N_TIMES = 97
 _MOST_PEOPLE = 200  # in an average over covariates
 
 
-class Course(Options, total=False):
+class Course(TypedDict, total=False):
     """What every plot of curves over time takes."""
 
     times: Any
     start: float | None
     covariates: Any
+    entered: float
+    changes: Any
+    level: float | None
+    replicates: Any
+    engine: str
+    threads: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +43,7 @@ class Scenario:
     ask: Prediction
     times: Floats
     weights: Floats  # by distinct person
-    origin: str  # where people start, in words
+    from_state: Any
     whom: str  # a sentence, or nothing for a model without covariates
     is_of_data: bool  # the curves are for the people in the data
 
@@ -48,8 +55,15 @@ class Scenario:
         is_of_data = records is not None and covariates is None and from_state is None
         is_of_data &= start is None or bool(np.all(start == first))
         start = first if start is None else start
-        if np.ndim(start) or isinstance(start, str) or np.ndim(times) > 1 or np.ndim(from_state):
-            raise ModelError("A plot takes one start, one from_state and one list of times.")
+        moments = [start, options.get("entered")]
+        if (
+            any(np.ndim(t) or isinstance(t, str) for t in moments)
+            or np.ndim(times) > 1
+            or np.ndim(from_state)
+        ):
+            raise ModelError(
+                "A plot takes one start, one entered, one from_state and one list of times."
+            )
         if from_state is None:
             from_state = model.states[living_states(model)[0] if born_in is None else born_in]
         weights, whom = None, ""
@@ -67,8 +81,16 @@ class Scenario:
             raise ModelError("A plot needs finite times.")
         counts = np.bincount(ask.profiles.kind, weights)
         whom = whom or _given_people(ask)
-        origin = f"From {_in_words(from_state)} at {start:g}."
-        return cls(ask, ask.profiles.times[0], counts / counts.sum(), origin, whom, is_of_data)
+        for time, values in (options.get("changes") or {}).items():
+            whom += f" From {time:g}, {person_in_words(values)}."
+        return cls(ask, ask.profiles.times[0], counts / counts.sum(), from_state, whom, is_of_data)
+
+    @property
+    def origin(self) -> str:
+        """Where people start, in words."""
+        since = self.ask.options.get("entered")
+        entered = "" if since is None else f", entered at {since:g}"
+        return f"From {_in_words(self.from_state)} at {self.ask.people.start[0]:g}{entered}."
 
     def band(
         self, quantity: Quantity, view: Callable[[Amounts], Amounts] | None = None

@@ -144,3 +144,20 @@ def add_note(ax: Axes, note: str) -> None:
     """Small text above the plot, wrapped to its width."""
     text = textwrap.fill(note, max(int(15 * inches(ax)[0]), 20))
     ax.set_title(plain(text), loc="left", fontsize="small", color=MUTED)
+
+
+def joined(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def ratio_axis(axis: Any, low: float, high: float) -> None:
+    """A log scale between two limits, marked in plain numbers."""
+    from matplotlib import ticker
+
+    axis.axes.set(**{f"{axis.axis_name}scale": "log", f"{axis.axis_name}lim": (low, high)})
+    if high / low < 3:
+        axis.set_major_locator(ticker.MaxNLocator(6 if high / low > 1.001 else 3))
+    elif high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,77 @@
+"""The report's section on screening."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from fastmsm.report.figures import drawing
+from fastmsm.report.markup import Html, paragraph, table
+from fastmsm.report.plots.screening import draw_outcomes
+from fastmsm.report.standard_tables import Findings
+from fastmsm.results.summary import interval_text
+
+NO_MORTALITY = (
+    "No death rates were given (--mortality), so overdiagnosis is understated: it counts only "
+    "disease that never progresses, and deaths that the model itself has."
+)
+# By quantity: its heading, and the number of people that it is shown for.
+_QUANTITIES = {
+    "screens": ("Screens attended by each person", 1),
+    "screen-detected": ("Found by screening, per 1,000", 1000),
+    "interval": ("Interval cases, per 1,000", 1000),
+    "overdiagnosed": ("Overdiagnosed, per 1,000", 1000),
+    "lead time": ("Mean lead time", 1),
+}
+
+
+def screening_section(findings: Findings) -> list[Html | None]:
+    outcomes, level = findings.screening_outcomes, f"{100 * findings.level:g}%"
+    parts = []
+    if (test := findings.screening_summary) is not None:
+        shown = test.rename(index=str.capitalize, level="quantity").drop(columns="correlation")
+        parts += [
+            table(shown, "The hidden state and the test.", **findings.limits),
+            paragraph(
+                f"The two estimates have a correlation of {test['correlation'].iloc[0]:.2f}: a "
+                "long stay with a poor test looks much like a short one with a good test.",
+                class_="note",
+            )
+            if test["correlation"].notna().all()
+            else None,
+        ]
+    if outcomes is None:
+        why = findings.lacking.get("screening outcomes")
+        return [*parts, paragraph(f"No schedules are compared: {why}")] if why else parts
+    notes = [
+        "These are for people who are alive and not diagnosed at the first screen, and attend "
+        "them all. An interval case surfaces between the first screen and the last. Lead time is "
+        "how much sooner a case is found, among those that would have surfaced.",
+        "An overdiagnosed case is found by screening, but would never have surfaced in life.",
+    ]
+    if findings.screening.get("mortality") is None:
+        notes.append(NO_MORTALITY)
+    parts.append(table(by_schedule(outcomes), f"What screening does, with {level} intervals."))
+    if "difference" in outcomes:
+        first = outcomes["schedule"].iloc[0]
+        others = by_schedule(outcomes[outcomes["schedule"] != first], "difference")
+        parts.append(table(others, f"Differences from the schedule {first}."))
+        parts.append(
+            drawing(
+                findings,
+                "screening",
+                "Cases against screens.",
+                lambda: draw_outcomes(outcomes, None, findings.level),
+            )
+        )
+    return [*parts, paragraph(*notes, class_="note")]
+
+
+def by_schedule(outcomes: pd.DataFrame, what: str = "estimate") -> pd.DataFrame:
+    """Text with a row for each quantity and a column for each schedule."""
+    ends = ["lower", "upper"] if what == "estimate" else [f"{what}_lower", f"{what}_upper"]
+    cells: dict[str, dict[str, str]] = {}
+    for _, row in outcomes.iterrows():
+        heading, people = _QUANTITIES[row["quantity"]]
+        text = interval_text(*(people * row[name] for name in [what, *ends]))
+        cells.setdefault(str(row.get("schedule", "estimate")), {})[heading] = text
+    return pd.DataFrame(cells)
