@@ -175,7 +175,7 @@ class NaturalHistory:
                 end[own] = self._first_moves(r, age, times[own, None], width) @ fates[b]
                 total[own] = self.gathered(r, age, times[own, None], width)[:, 0]
             leave, counted, stay = -np.expm1(-total), end.sum(axis=1), np.exp(-total)
-            end *= (leave / np.where(counted > 0, counted, 1))[:, None]
+            end = end / np.where(counted > 0, counted, 1)[:, None] * leave[:, None]
             left = mass * stay
             kept = np.arange(len(state))
             kept = kept[(kept < k) | (left > _FORGOTTEN * np.bincount(state, left)[state])]

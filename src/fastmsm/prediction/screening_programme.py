@@ -104,7 +104,10 @@ class Programme:
             -np.cumsum([0, *(self._death_rates() * np.diff(edges) * (edges[:-1] >= last))])
         )
         errors = np.array(lost) * alive[:-1] / np.maximum(scale + flow, 1e-300)
-        errors[0] *= (edges[1] - edges[0]) / (edges[at[0] or 1] - edges[0])
+        # At a pole of the onset, all that can go wrong is when in the first panel people move.
+        age, width = edges[:1], np.diff(edges[:2])
+        onward = [history.gathered(r, age, 0 * age, width)[0] for r in history.entered.tolist()]
+        errors[0] *= min(max([width[0] / (edges[at[0] or 1] - age[0]), *onward]), 1)
         state, times, mass = history.after(steps[-1], edges[-1] - edges[-2], mass)
         gathered = np.zeros(len(state))
         for r in np.flatnonzero(history.living).tolist():
