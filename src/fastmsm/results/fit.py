@@ -294,6 +294,8 @@ class Fit:
         method: str = "log",
         test: Mapping[str, Any] | None = None,
         title: str | None = None,
+        screens: Any = None,
+        mortality: Any = None,
     ) -> None:
         """Write one page of HTML that needs no other file.
 
@@ -306,8 +308,12 @@ class Fit:
             As in `conf_int`.
         test
             Arguments of `goodness_of_fit`.
+        screens, mortality
+            Schedules to compare, and deaths from other causes, as in `screening_outcomes`. A
+            screening model has some schedules by default.
         """
-        write_report(path, Findings(self, level, method, covariates, test), title)
+        screening = {"screens": screens, "mortality": mortality}
+        write_report(path, Findings(self, level, method, covariates, test, screening), title)
 
     def export(
         self,
@@ -317,9 +323,14 @@ class Fit:
         level: float = 0.95,
         method: str = "log",
         test: Mapping[str, Any] | None = None,
+        screens: Any = None,
+        mortality: Any = None,
     ) -> list[Path]:
         """Write the tables of `report` to .xlsx, .csv or .tsv, and return the files written."""
-        return write_tables(path, Findings(self, level, method, covariates, test).tables())
+        screening = {"screens": screens, "mortality": mortality}
+        return write_tables(
+            path, Findings(self, level, method, covariates, test, screening).tables()
+        )
 
     def _needing_data(self, what: str) -> Problem:
         if self._problem is None:
