@@ -18,7 +18,7 @@ from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
 from fastmsm.report import write_report
 from fastmsm.report.screening import NO_MORTALITY, by_schedule
-from fastmsm.report.standard_tables import TABLES, Findings, verdict_of
+from fastmsm.report.standard_tables import TABLES, StandardTables, verdict_of
 from fastmsm.results.confidence import check_method
 from fastmsm.results.fit import Fit
 
@@ -51,79 +51,79 @@ class Presentation:
     def _test_options(self) -> dict[str, Any]:
         return {key: value for key, value in self.settings["results"].items() if key in _OF_TEST}
 
-    def findings(self, fit: Fit) -> Findings:
+    def standard(self, fit: Fit) -> StandardTables:
         asked = self.settings["results"]
         level, method = asked.get("level", 0.95), asked.get("intervals", "log")
         if not fit.converged and method in ("profile", "bootstrap", "posterior"):
             terminal.remark(f"Warning: {method} intervals need a maximum, so these are log ones.")
             method = "log"
         tests = self._test_options(), screening_of(self.settings), asked.get("p_values", False)
-        return Findings(fit, level, method, asked.get("at"), *tests)
+        return StandardTables(fit, level, method, asked.get("at"), *tests)
 
     def present(self, fit: Fit) -> None:
         """Files come first, so that a closed pipe, as under `head`, does not cost them."""
         if self.save:
             fit.save(self.save)
-        findings, tested = self.findings(fit), self.settings["results"].get("test", True)
-        written = self.write(findings)
-        more = self._asked_for(findings)
+        standard, tested = self.standard(fit), self.settings["results"].get("test", True)
+        written = self.write(standard)
+        more = self._asked_for(standard)
         if self.json:
-            terminal.show_json(_as_json(fit, findings, tested) | more)
+            terminal.show_json(_as_json(fit, standard, tested) | more)
         else:
-            _show(findings, more, tested, self.settings["results"].get("cells", False))
+            _show(standard, more, tested, self.settings["results"].get("cells", False))
         terminal.remark_written(self.save, *written)
 
-    def _asked_for(self, findings: Findings) -> dict[str, Any]:
+    def _asked_for(self, standard: StandardTables) -> dict[str, Any]:
         """The tables that are printed only on request."""
         found, terms = {}, self.settings["results"].get("joint_test")
         if terms:
             named = (
-                () if terms is True else (spell.parameter(t, findings.model.states) for t in terms)
+                () if terms is True else (spell.parameter(t, standard.model.states) for t in terms)
             )
-            found["joint_tests"] = findings.fit.joint_test(*named)
-        if findings.screening:
-            found["screening"] = findings.screening_outcomes
+            found["joint_tests"] = standard.fit.joint_test(*named)
+        if standard.screening:
+            found["screening"] = standard.screening_outcomes
         return found
 
-    def write(self, findings: Findings) -> list[Path | None]:
-        tables = write_tables(self.export, findings.tables()) if self.export else []
+    def write(self, standard: StandardTables) -> list[Path | None]:
+        tables = write_tables(self.export, standard.tables()) if self.export else []
         if self.report:
-            write_report(self.report, findings)
+            write_report(self.report, standard)
         return [*tables, self.report]
 
 
-def _show(findings: Findings, more: dict[str, Any], tested: bool, cells: bool) -> None:
-    terminal.show_summary(findings.estimates)
+def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: bool) -> None:
+    terminal.show_summary(standard.estimates)
     if "joint_tests" in more:
         terminal.show_summary(more["joint_tests"])
     if more.get("screening") is not None:
         terminal.show_table(by_schedule(more["screening"]))
-        if "mortality" not in findings.screening:
+        if "mortality" not in standard.screening:
             terminal.say(f"{NO_MORTALITY}\n")
     elif "screening" in more:
-        terminal.say(f"No schedules are compared. {findings.lacking['screening outcomes']}\n")
-    if tested and (test := findings.test):
+        terminal.say(f"No schedules are compared. {standard.lacking['screening outcomes']}\n")
+    if tested and (test := standard.test):
         verdict = f"{verdict_of(test.p_value)} {'' if cells else '--cells shows the counts.'}"
         terminal.say("\n".join([test.headline, verdict.strip(), *map(naming_flags, test.notes)]))
-        if cells and findings.cells is not None:
-            terminal.show_table(findings.cells, " ")
+        if cells and standard.cells is not None:
+            terminal.show_table(standard.cells, " ")
     elif tested:
-        terminal.say(f"There is no chi-squared test. {naming_flags(findings.lacking['test'])}")
+        terminal.say(f"There is no chi-squared test. {naming_flags(standard.lacking['test'])}")
 
 
-def _as_json(fit: Fit, findings: Findings, tested: bool) -> dict[str, Any]:
-    estimates, test = findings.estimates, findings.test if tested else None
+def _as_json(fit: Fit, standard: StandardTables, tested: bool) -> dict[str, Any]:
+    estimates, test = standard.estimates, standard.test if tested else None
     of_test = ("statistic", "df", "p_value", "method", "notes", "table")
     return {
         **{name: getattr(fit, name) for name in _IN_JSON},
-        "level": findings.level,
-        "intervals": findings.method,
+        "level": standard.level,
+        "intervals": standard.method,
         "lower": estimates["lower"],
         "upper": estimates["upper"],
-        "hazard_ratios": findings.hazard_ratios.to_dict("index"),
-        "odds_ratios": findings.odds_ratios.to_dict("index"),
-        "medians": findings.medians,
-        **({"p_values": estimates["p_value"]} if findings.p_values else {}),
+        "hazard_ratios": standard.hazard_ratios.to_dict("index"),
+        "odds_ratios": standard.odds_ratios.to_dict("index"),
+        "medians": standard.medians,
+        **({"p_values": estimates["p_value"]} if standard.p_values else {}),
         "n_people": fit.facts.n_people,
         "dropped": fit.facts.dropped,
         "doubts": fit.facts.doubts,

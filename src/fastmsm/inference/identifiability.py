@@ -26,10 +26,10 @@ _FAR = 4.0  # in a log hazard, from one that suits the data's scale of time
 
 def explain(solution: Solution, objective: Objective, space: Space) -> list[str]:
     """Sentences that between them account for every undetermined parameter."""
-    return list(dict.fromkeys(_Inquiry(solution, objective, space).causes()))
+    return list(dict.fromkeys(_Causes(solution, objective, space).causes()))
 
 
-class _Inquiry:
+class _Causes:
     def __init__(self, solution: Solution, objective: Objective, space: Space) -> None:
         self.solution, self.objective, self.space = solution, objective, space
         self.parameters, self.x, self.moments = solution.parameters, solution.x, objective.moments

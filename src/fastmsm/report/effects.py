@@ -9,38 +9,38 @@ from fastmsm.labels import as_label
 from fastmsm.model.covariates import variables_of
 from fastmsm.report.figures import figure
 from fastmsm.report.markup import Html, paragraph, table
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.standard_tables import StandardTables
 
 _MOST_PLOTS = 8
 
 
-def effects_section(findings: Findings) -> list[Html | None]:
-    parts, headings = [], findings.limits | {"p_value": "p (Wald)"}
+def effects_section(standard: StandardTables) -> list[Html | None]:
+    parts, headings = [], standard.limits | {"p_value": "p (Wald)"}
     unit = "Each is for one more unit of the covariate, or for one level against another."
-    if len(ratios := findings.hazard_ratios):
+    if len(ratios := standard.hazard_ratios):
         caveats = [remark for remark in ratios.remarks if "()" not in remark]
         parts += [
             table(ratios, "Hazard ratios.", **headings),
             paragraph(unit, *caveats, class_="note"),
         ]
         # The plot would work slow intervals out again, and must not show others than the table's.
-        if findings.method in ("log", "wald"):
+        if standard.method in ("log", "wald"):
             parts.append(
-                figure(findings, "forest", "The same, on a log scale.", level=findings.level)
+                figure(standard, "forest", "The same, on a log scale.", level=standard.level)
             )
-    for caption, options in list(_changing(findings))[:_MOST_PLOTS]:
-        parts.append(figure(findings, "ratios", caption, level=findings.level, **options))
-    if len(odds := findings.odds_ratios):
+    for caption, options in list(_changing(standard))[:_MOST_PLOTS]:
+        parts.append(figure(standard, "ratios", caption, level=standard.level, **options))
+    if len(odds := standard.odds_ratios):
         parts += [table(odds, "Odds ratios.", **headings), paragraph(unit, class_="note")]
     return parts
 
 
-def _changing(findings: Findings) -> Iterator[tuple[str, dict[str, Any]]]:
+def _changing(standard: StandardTables) -> Iterator[tuple[str, dict[str, Any]]]:
     """A plot's caption and options, for each contrast whose hazard ratio is not constant."""
-    model, person, parameters = findings.model, findings.person, findings.solution.parameters
+    model, person, parameters = standard.model, standard.person, standard.solution.parameters
     for i, move in enumerate(model.transitions if person else ()):
         effects = [p for p in parameters.by_name.values() if p.column and p.transition == i]
-        targets = {p.acts_on for p in effects if p.name not in findings.hazard_ratios.index}
+        targets = {p.acts_on for p in effects if p.name not in standard.hazard_ratios.index}
         formulas = [model.formula_on(p) for p in model.hazard_parameters if p.name in targets]
         for name in variables_of(formulas):
             assert person is not None
@@ -49,7 +49,7 @@ def _changing(findings: Findings) -> Iterator[tuple[str, dict[str, Any]]]:
                 contrast = f"{name}: {as_label(value)} vs {as_label(first)}"
                 whom = {"covariates": person | {name: value}, "versus": {name: first}}
                 caption = f"The hazard ratio of {move.name} over time, for {contrast}."
-                yield caption, whom | {"transitions": move.name} | findings.span_of([move])
+                yield caption, whom | {"transitions": move.name} | standard.span_of([move])
 
 
 def _one_unit(value: Any) -> list[float]:

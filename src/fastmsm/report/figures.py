@@ -9,21 +9,21 @@ from typing import Any
 
 from fastmsm.report.markup import Html, joined, paragraph, tag
 from fastmsm.report.plots.style import off_screen, with_own_letters
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.standard_tables import StandardTables
 
 _SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider ones scroll.
 
 
-def figure(findings: Findings, kind: str, caption: str, **options: Any) -> Html:
+def figure(standard: StandardTables, kind: str, caption: str, **options: Any) -> Html:
     """One of the fit's plots under its caption, or else why there is none."""
-    return drawing(findings, kind, caption, lambda: findings.fit.plot(kind, **options))
+    return drawing(standard, kind, caption, lambda: standard.fit.plot(kind, **options))
 
 
-def drawing(findings: Findings, kind: str, caption: str, draw: Callable[[], Any]) -> Html:
+def drawing(standard: StandardTables, kind: str, caption: str, draw: Callable[[], Any]) -> Html:
     """The same for any function that returns an Axes."""
-    drawn = findings.attempt(kind, lambda: _svg(caption, draw))
+    drawn = standard.attempt(kind, lambda: _svg(caption, draw))
     if drawn is None:
-        return joined(paragraph(f"{caption} Not shown: {findings.lacking[kind]}", class_="note"))
+        return joined(paragraph(f"{caption} Not shown: {standard.lacking[kind]}", class_="note"))
     svg, inches = drawn
     size = f"max-width:{1.1 * inches:.2f}in;min-width:{_SMALLEST * inches:.2f}in"
     picture = tag("div", svg, style=size, role="img", aria_label=caption)

@@ -11,7 +11,7 @@ from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.report.markup import Html, paragraph, tag
 from fastmsm.report.sections import SECTIONS
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.standard_tables import StandardTables
 
 # matplotlib's settings belong to the whole process, and its text is not safe on threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -23,14 +23,14 @@ _HEAD = Html(
 )
 
 
-def write_report(path: FilePath, findings: Findings, title: str | None = None) -> None:
+def write_report(path: FilePath, standard: StandardTables, title: str | None = None) -> None:
     """Write the page whole or not at all."""
     with _ONE_AT_A_TIME, held_warnings() as caught:
-        parts = {heading: section(findings) for heading, section in SECTIONS.items()}
+        parts = {heading: section(standard) for heading, section in SECTIONS.items()}
     raised = {str(warning): type(warning) for warning in caught}
     doubts = (ConvergenceWarning, IdentifiabilityWarning)
-    cautions = _cautions(findings, [text for text, kind in raised.items() if kind in doubts])
-    facts = findings.saved.facts
+    cautions = _cautions(standard, [text for text, kind in raised.items() if kind in doubts])
+    facts = standard.saved.facts
     title = title or (
         f"Multi-state model of {facts.source}" if facts.source else "Multi-state model"
     )
@@ -40,7 +40,7 @@ def write_report(path: FilePath, findings: Findings, title: str | None = None) -
         tag("h1", title),
         paragraph(f"{facts.n_people:,.10g} people, {facts.design.people}", class_="lead"),
         cautions,
-        _key_figures(findings),
+        _key_figures(standard),
         *sections,
         tag("footer", f"Written by fastmsm {__version__}."),
     )
@@ -51,8 +51,8 @@ def write_report(path: FilePath, findings: Findings, title: str | None = None) -
         warn(message, category)
 
 
-def _cautions(findings: Findings, raised: list[str]) -> Html | None:
-    solution, saved = findings.solution, findings.saved
+def _cautions(standard: StandardTables, raised: list[str]) -> Html | None:
+    solution, saved = standard.solution, standard.saved
     listed = [*saved.warnings, *saved.facts.dropped_in_numbers, *saved.facts.doubts, *raised]
     bounded = solution.parameters.names_of(solution.on_bound & ~solution.unidentified)
     if bounded and not any("bound" in warning for warning in saved.warnings):
@@ -65,12 +65,12 @@ def _cautions(findings: Findings, raised: list[str]) -> Html | None:
     return tag("section", tag("h2", heading), tag("ul", *items), class_=kind, role="alert")
 
 
-def _key_figures(findings: Findings) -> Html:
-    fit = findings.fit
+def _key_figures(standard: StandardTables) -> Html:
+    fit = standard.fit
     figures = {
-        "Converged": "No" if findings.solution.failure else "Yes",
-        "Parameters": findings.solution.n_free,
-        "Log-likelihood": f"{findings.solution.loglik:.3f}",
+        "Converged": "No" if standard.solution.failure else "Yes",
+        "Parameters": standard.solution.n_free,
+        "Log-likelihood": f"{standard.solution.loglik:.3f}",
         "AIC": f"{fit.aic:.2f}",
         "BIC": f"{fit.bic:.2f}",
     }

@@ -7,7 +7,7 @@ import pandas as pd
 from fastmsm.report.figures import drawing
 from fastmsm.report.markup import Html, paragraph, table
 from fastmsm.report.plots.screening import draw_outcomes
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.standard_tables import StandardTables
 from fastmsm.results.summary import interval_text
 
 NO_MORTALITY = (
@@ -24,13 +24,13 @@ _QUANTITIES = {
 }
 
 
-def screening_section(findings: Findings) -> list[Html | None]:
-    outcomes, level = findings.screening_outcomes, f"{100 * findings.level:g}%"
+def screening_section(standard: StandardTables) -> list[Html | None]:
+    outcomes, level = standard.screening_outcomes, f"{100 * standard.level:g}%"
     parts = []
-    if (test := findings.screening_summary) is not None:
+    if (test := standard.screening_summary) is not None:
         shown = test.rename(index=str.capitalize, level="quantity").drop(columns="correlation")
         parts += [
-            table(shown, "The hidden state and the test.", **findings.limits),
+            table(shown, "The hidden state and the test.", **standard.limits),
             paragraph(
                 f"The two estimates have a correlation of {test['correlation'].iloc[0]:.2f}: a "
                 "long stay with a poor test looks much like a short one with a good test.",
@@ -40,7 +40,7 @@ def screening_section(findings: Findings) -> list[Html | None]:
             else None,
         ]
     if outcomes is None:
-        why = findings.lacking.get("screening outcomes")
+        why = standard.lacking.get("screening outcomes")
         return [*parts, paragraph(f"No schedules are compared: {why}")] if why else parts
     notes = [
         "These are for people who are alive and not diagnosed at the first screen, and attend "
@@ -48,7 +48,7 @@ def screening_section(findings: Findings) -> list[Html | None]:
         "how much sooner a case is found, among those that would have surfaced.",
         "An overdiagnosed case is found by screening, but would never have surfaced in life.",
     ]
-    if findings.screening.get("mortality") is None:
+    if standard.screening.get("mortality") is None:
         notes.append(NO_MORTALITY)
     parts.append(table(by_schedule(outcomes), f"What screening does, with {level} intervals."))
     if "difference" in outcomes:
@@ -57,10 +57,10 @@ def screening_section(findings: Findings) -> list[Html | None]:
         parts.append(table(others, f"Differences from the schedule {first}."))
         parts.append(
             drawing(
-                findings,
+                standard,
                 "screening",
                 "Cases against screens.",
-                lambda: draw_outcomes(outcomes, None, findings.level),
+                lambda: draw_outcomes(outcomes, None, standard.level),
             )
         )
     return [*parts, paragraph(*notes, class_="note")]

@@ -39,7 +39,7 @@ _LONGEST_LIFE = 120
 
 
 @dataclass(eq=False)
-class Findings:
+class StandardTables:
     """Each is worked out once, when it is first asked for. `Fit.report` describes the options."""
 
     fit: Any  # a Fit, which imports this module
@@ -53,9 +53,9 @@ class Findings:
 
     def __post_init__(self) -> None:
         self.saved = self.fit._saved
-        self.solution, self.overview = self.saved.solution, self.saved.overview
+        self.solution, self.data_summary = self.saved.solution, self.saved.data_summary
         self.model = self.solution.parameters.model
-        self.start = self.overview.start if self.overview else 0.0
+        self.start = self.data_summary.start if self.data_summary else 0.0
         self.person = self._person()
         self.limits = {end: f"{end.title()} {100 * self.level:g}%" for end in ("lower", "upper")}
         self.screening = {k: value for k, value in self.screening.items() if value is not None}
@@ -63,7 +63,10 @@ class Findings:
     def _person(self) -> dict[str, Any] | None:
         """Whose predictions are shown. None if some covariate has no value."""
         coding = self.solution.parameters.coding
-        person, names = dict(self.overview.typical if self.overview else {}), coding.variables
+        person, names = (
+            dict(self.data_summary.typical if self.data_summary else {}),
+            coding.variables,
+        )
         for name, value in (self.covariates or {}).items():
             if np.ndim(value):
                 raise ModelError(f"A report is for one person. Give {name!r} one value.")
@@ -138,7 +141,7 @@ class Findings:
         compare: Callable[..., pd.DataFrame] = partial(self.fit.screening_outcomes, **options)
         if "screens" in options:
             return compare()
-        first, last = self.overview.times if self.overview else (0, 0)
+        first, last = self.data_summary.times if self.data_summary else (0, 0)
         if not (self.screening or is_screening(self.model)):
             return None
         if not 1 < last - first < _LONGEST_LIFE:
@@ -155,7 +158,7 @@ class Findings:
 
     def span_of(self, moves: Sequence[Transition]) -> dict[str, Any]:
         """A plot's start and times, on the clock that these moves run on."""
-        last = self.overview.times[1] if self.overview else None
+        last = self.data_summary.times[1] if self.data_summary else None
         if not (moves and all(is_by_stay(self.model, move) for move in moves)):
             return {"start": self.start, "times": last}
         states = list({self.model.states[move.source] for move in moves})
@@ -189,7 +192,7 @@ class Findings:
 
     @property
     def observed(self) -> pd.DataFrame | None:
-        return absorbing_last(self.overview.table, self.model) if self.overview else None
+        return absorbing_last(self.data_summary.table, self.model) if self.data_summary else None
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By the names in TABLES. The first holds what the others can't be read without."""

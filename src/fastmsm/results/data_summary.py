@@ -16,7 +16,7 @@ from fastmsm.studies.design import BIRTH
 
 
 @dataclass(frozen=True, eq=False)
-class Overview:
+class DataSummary:
     """`counts` has the columns `state`, `path`, or `from` and `to`, and then `count`."""
 
     counts: pd.DataFrame
@@ -27,7 +27,7 @@ class Overview:
     design: list[str]  # sentences on what the likelihood allows for
 
     @classmethod
-    def of(cls, records: Records) -> Overview:
+    def of(cls, records: Records) -> DataSummary:
         (counts, state), low, high = records.counts(), records.times.min(), records.times.max()
         digits = _digits(high - low or high)
         first, last = math.floor(low * 10.0**digits), math.ceil(high * 10.0**digits)

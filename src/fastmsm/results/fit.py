@@ -46,10 +46,10 @@ from fastmsm.prediction.quantiles import sojourn_quantiles, time_to_state
 from fastmsm.prediction.screening_outcomes import screening_outcomes
 from fastmsm.report import write_report
 from fastmsm.report.plots import draw
-from fastmsm.report.standard_tables import Findings
+from fastmsm.report.standard_tables import StandardTables
 from fastmsm.results import confidence, ratios
 from fastmsm.results.bootstrap import Bootstrap
-from fastmsm.results.data_summary import Overview
+from fastmsm.results.data_summary import DataSummary
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.joint_tests import joint_tests
 from fastmsm.results.parameter_table import ParameterTable
@@ -278,8 +278,10 @@ class Fit:
     def _saved(self) -> Saved:
         """All that outlives the data."""
         objective = self._problem and self._problem.objective
-        overview = Overview.of(objective.records) if isinstance(objective, LocalObjective) else None
-        return Saved(self.solution, self.facts, self.warnings, overview, software_versions())
+        data_summary = (
+            DataSummary.of(objective.records) if isinstance(objective, LocalObjective) else None
+        )
+        return Saved(self.solution, self.facts, self.warnings, data_summary, software_versions())
 
     def save(self, path: FilePath) -> None:
         """Write JSON that `load` reads. It can predict, and holds none of the subjects' rows."""
@@ -313,7 +315,7 @@ class Fit:
             screening model has some schedules by default.
         """
         screening = {"screens": screens, "mortality": mortality}
-        write_report(path, Findings(self, level, method, covariates, test, screening), title)
+        write_report(path, StandardTables(self, level, method, covariates, test, screening), title)
 
     def export(
         self,
@@ -329,7 +331,7 @@ class Fit:
         """Write the tables of `report` to .xlsx, .csv or .tsv, and return the files written."""
         screening = {"screens": screens, "mortality": mortality}
         return write_tables(
-            path, Findings(self, level, method, covariates, test, screening).tables()
+            path, StandardTables(self, level, method, covariates, test, screening).tables()
         )
 
     def _needing_data(self, what: str) -> Problem:

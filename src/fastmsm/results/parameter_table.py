@@ -65,8 +65,8 @@ def _medians(
     fit: Any, person: Mapping[str, Any] | None, level: float
 ) -> tuple[dict[str, str], str]:
     """By the first parameter of each move, and a sentence that says what they are."""
-    parameters, overview = fit.solution.parameters, fit._saved.overview
-    person = person or (overview.typical if overview else None)
+    parameters, data_summary = fit.solution.parameters, fit._saved.data_summary
+    person = person or (data_summary.typical if data_summary else None)
     if not person and parameters.coding.variables:
         return {}, ""  # partitioned data have no typical person
     try:

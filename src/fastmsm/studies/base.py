@@ -174,7 +174,7 @@ class Records:
         return None
 
     def counts(self) -> tuple[pd.DataFrame, int]:
-        """What was seen, as in `Overview.counts`, and the state where most people begin."""
+        """What was seen, as in `DataSummary.counts`, and the state where most people begin."""
         raise NotImplementedError
 
     def assumptions(self) -> Iterator[str]:

@@ -21,7 +21,7 @@ from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.labels import folded, in_natural_order
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
-from fastmsm.results.data_summary import Overview
+from fastmsm.results.data_summary import DataSummary
 from fastmsm.results.display import number_text
 from fastmsm.studies.base import Records, Study
 from fastmsm.studies.panel.aalen_johansen import aalen_johansen
@@ -63,21 +63,21 @@ def check(
     except DataError:
         if has_model and not json:  # the moves that were seen help to mend the model
             with contextlib.suppress(DataError, ModelError):
-                terminal.show_table(Overview.of(study.check(_any_move(study))).table, "Observed")
+                terminal.show_table(DataSummary.of(study.check(_any_move(study))).table, "Observed")
         raise
-    overview, facts = Overview.of(records), records.facts
+    data_summary, facts = DataSummary.of(records), records.facts
     found: dict[str, Any] = {
         "study": facts.kind,
         "n_rows": facts.n_rows,
         "n_people": facts.n_people,
         "notes": facts.notes,
         "columns": _columns(study),
-        "counts": overview.counts,
+        "counts": data_summary.counts,
         "parameters": Parameters(records.model, records.coding).names if has_model else None,
         "problems": [
             *facts.dropped,
             *facts.doubts,
-            *(_unseen(records, overview) if has_model else ()),
+            *(_unseen(records, data_summary) if has_model else ()),
         ],
     }
     if occupancy:
@@ -89,7 +89,7 @@ def check(
         return
     terminal.say("\n".join([facts.headline, *facts.notes]) + "\n")
     terminal.show_table(found["columns"])
-    terminal.show_table(overview.table, facts.design.counted)
+    terminal.show_table(data_summary.table, facts.design.counted)
     if occupancy:
         terminal.show_table(found["occupancy"].set_index(["state", "time"]), "Aalen-Johansen")
     if has_model:
@@ -134,9 +134,9 @@ def _columns(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, index, ["read as", "missing", "distinct", "values"])
 
 
-def _unseen(records: Records, overview: Overview) -> list[str]:
+def _unseen(records: Records, data_summary: DataSummary) -> list[str]:
     """What the model has and the data never show."""
-    model, counts = records.model, overview.counts[overview.counts["count"] > 0]
+    model, counts = records.model, data_summary.counts[data_summary.counts["count"] > 0]
     if model.outcomes or not {"from", "state", "path"} & set(counts):
         return _constant(records)
     if "from" in counts:

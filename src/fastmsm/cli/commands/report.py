@@ -34,4 +34,4 @@ def report(
     fit = load(saved)
     presentation = Presentation(settings, report=out or saved.with_suffix(".html"), export=export)
     presentation.check(saved)
-    terminal.remark_written(*presentation.write(presentation.findings(fit)))
+    terminal.remark_written(*presentation.write(presentation.standard(fit)))

@@ -14,7 +14,7 @@ import scipy
 from fastmsm._version import __version__
 from fastmsm.estimation.solution import Solution
 from fastmsm.model.parameters import Parameters
-from fastmsm.results.data_summary import Overview
+from fastmsm.results.data_summary import DataSummary
 from fastmsm.studies.base import DataFacts
 
 NAME = "fastmsm fit"
@@ -29,7 +29,7 @@ class Saved(NamedTuple):
     solution: Solution
     facts: DataFacts
     warnings: list[str]
-    overview: Overview | None
+    data_summary: DataSummary | None
     versions: dict[str, str]  # of the software that made the fit
 
 

@@ -19,7 +19,7 @@ from fastmsm.io.source import FilePath, read_bytes
 from fastmsm.model.coding_format import coding_from_plain
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
-from fastmsm.results.data_summary import Overview
+from fastmsm.results.data_summary import DataSummary
 from fastmsm.results.saved.format import FLAGS, NAME, VERSION, Saved, checksum, scales_of
 from fastmsm.results.saved.migrations import migrated
 from fastmsm.studies.base import DataFacts
@@ -46,12 +46,12 @@ def read_fit(path: FilePath, model_class: type[Structure]) -> Saved:
         coding = coding_from_plain(field_of(content, "coding", Entry), model.formulas)
         initial = field_of(content, "initial_states", list[str])
         parameters = Parameters(model, coding, [model.state_index(s, "initial") for s in initial])
-        overview = field_of(content, "overview", Entry | None)
+        data_summary = field_of(content, "overview", Entry | None)
         saved = Saved(
             _solution(content, parameters),
             _facts(field_of(content, "data", Entry)),
             field_of(content, "warnings", list[str]),
-            None if overview is None else _overview(overview, model),
+            None if data_summary is None else _data_summary(data_summary, model),
             field_of(content, "software", dict[str, str]),
         )
         if not is_intact:
@@ -180,13 +180,13 @@ def _facts(entry: dict[str, Any]) -> DataFacts:
     )
 
 
-def _overview(entry: dict[str, Any], model: Structure) -> Overview:
+def _data_summary(entry: dict[str, Any], model: Structure) -> DataSummary:
     counts = field_of(entry, "counts", dict[str, list[str] | list[float]])
     columns = next((names for names in _COUNTED if set(names) == set(counts)), None)
     if columns is None:
         raise ValueError("Its 'counts' are of the wrong kind")
     first, last = field_of(entry, "times", tuple[float, float])
-    return Overview(
+    return DataSummary(
         counts=pd.DataFrame(counts)[columns],
         first_state=model.states[
             model.state_index(field_of(entry, "first_state", str), "overview")

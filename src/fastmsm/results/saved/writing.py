@@ -17,7 +17,7 @@ from fastmsm.studies.base import DataFacts
 
 def write_fit(path: FilePath, saved: Saved) -> None:
     """Write the file whole or not at all."""
-    parameters, totals = saved.solution.parameters, saved.overview
+    parameters, totals = saved.solution.parameters, saved.data_summary
     content = plain(
         {
             "format": NAME,
