@@ -309,3 +309,16 @@ def test_the_plot_shows_every_residual(build):
     assert fit.plot("residuals", ax, by="age") is ax
     drawn = np.concatenate([line.get_xdata() for line in ax.lines[1:]])
     assert sorted(drawn) == sorted(fit.goodness_of_fit("age").table["residual"])
+
+
+@pytest.mark.filterwarnings("ignore::fastmsm.errors.IdentifiabilityWarning")
+@pytest.mark.parametrize("extra", ["a copy of a covariate", "a move that nobody made"])
+def test_an_undetermined_parameter_takes_no_degree_of_freedom(extra):
+    table = pd.DataFrame({"path": ["1", "1>2"] * 3, "count": [80, 20, 55, 45, 48, 52]})
+    study = fm.Paths(table.assign(u=[0, 0, 1, 1, 2, 2], v=[0, 0, 2, 2, 4, 4]))
+    plain = fm.Model(["1>2"], "u").fit(study).goodness_of_fit(by="u", replicates=0)
+    rich = fm.Model(["1>2"], "u + v") if "copy" in extra else fm.Model(["1>2", "1>3"], {"1>2": "u"})
+    test = rich.fit(study).goodness_of_fit(by="u", replicates=0)
+    assert test.df == plain.df == 1
+    assert test.p_value == pytest.approx(plain.p_value, rel=1e-3)
+    assert "Only the 2 parameters" in " ".join(test.notes)

@@ -252,3 +252,56 @@ def test_follow_up_that_ends_early_at_random_is_not_taken_for_that():
     death, lost = rng.normal(10, 1, 9000), rng.exponential(3, 9000)
     ends = history(np.minimum(death, lost), np.where(death < lost, 3, 1), np.arange(9000))
     assert told(pd.concat([ends, ends.assign(time=0, state=1)]), exact=[3]) == ""
+
+
+MEANT = {1: [1, 0, 0], 2: [0, 1, 0], 3: [0, 0, 1], 7: [0, 1, 0], 8: [0, 0, 1], 9: [1, 1, 0]}
+
+
+def row_by_row(rows, exact, errors, mix):
+    """The manual's table of what a row says, one matrix at a time."""
+    vector, last = np.array(mix) * (errors @ MEANT[rows[0][1]]), rows[0][1]
+    for gap, code, kind in rows[1:]:
+        is_new = MEANT[code] != MEANT[last]
+        q = NO_ILLNESS if 2 in exact and not kind and not (code == 7 and is_new) else Q
+        link = (
+            P(gap, q) @ OFF if kind == 3 or (not kind and code in exact and is_new) else P(gap, q)
+        )
+        if kind == 2:
+            link = P(gap, STAY) @ (np.eye(3) + OFF)
+        vector = (vector @ link) * (errors @ MEANT[code])
+        last = last if code == 9 and 2 in exact else code
+    return vector.sum()
+
+
+@settings(max_examples=250, deadline=None, derandomize=True)
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.sampled_from([0.01, 1, 9]),
+            st.sampled_from([1, 2, 9]),
+            st.sampled_from([0, 0, 1, 2, 3]),
+        ),
+        min_size=1,
+        max_size=4,
+    ),
+    last=st.sampled_from([1, 2, 3, 7, 8]),
+    exact=st.sampled_from([(), (3,), (2,), (2, 3)]),
+    misread=st.booleans(),
+)
+def test_a_history_is_refused_if_it_is_impossible_and_is_otherwise_right(
+    rows, last, exact, misread
+):
+    rows, misread = [(0, 9, 0), *rows, (0.5, last, 0)], misread and 2 not in exact
+    gaps, codes, kinds = map(np.array, zip(*rows, strict=True))
+    data = history(gaps.cumsum(), codes, kind=np.where(kinds, kinds, np.nan))
+    options = {"censored": {7: [2], 8: [3], 9: [1, 2]}, "initial": [0.6, 0.4, 0]}
+    study = fm.Panel(data[::-1], exact=exact, obstype="kind", **options)
+    model, params, errors = (MISREAD, ERRORS, E) if misread else (MODEL, PARAMS, np.eye(3))
+    expected = row_by_row(rows, exact, errors, options["initial"])
+    if expected < 1e-14:
+        with pytest.raises(fm.DataError, match="subject 1"):
+            model.loglik(study, params)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*is read as no move")
+            assert model.loglik(study, params) == pytest.approx(np.log(expected), abs=1e-7)
