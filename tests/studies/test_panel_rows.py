@@ -63,6 +63,19 @@ def test_entries_are_dated_from_birth_unless_people_entered_late():
     assert chance(history([2, 3], [2, 2]), truncated=[3], **options) == prevalent * np.exp(-0.5)
 
 
+def test_a_relapse_needs_a_code_of_its_own():
+    options = {"exact": [2, 3, 7], "censored": {7: [2]}}
+    relapse = P(1, NO_ILLNESS)[1, 0] * 0.3
+    assert chance(history([0, 1, 1, 2], [2, 7, 2, 2]), **options) == relapse * np.exp(-0.5)
+    data = MODEL.simulate(PARAMS, 4000, visits=np.arange(5.0), exact=[2, 3], seed=0)
+    assert "entered again" in told(data, exact=[2, 3])
+    data.loc[(data.state == 2) & (data.time % 1 > 0), "state"] = 7
+    fit = MODEL.fit(fm.Panel(data, **options))
+    assert (abs(fit.params - pd.Series(PARAMS)) < 3 * fit.se).all()
+    assert fit.goodness_of_fit(by="time").p_value > 0.01
+    assert (abs(fit.bootstrap(8, seed=0).params.mean() - fit.params) < 1.2 * fit.se).all()
+
+
 def test_a_dated_state_that_was_skipped_is_named():
     with pytest.raises(fm.DataError, match=r"subject 1 goes from 1 to 3, but no row dates .* 2"):
         fm.Model.progressive(3).fit(fm.Panel(history([0, 1], [1, 3]), exact=[2, 3]))

@@ -41,6 +41,9 @@ class DataSummary:
     @property
     def table(self) -> pd.DataFrame:
         """The counts for reading: a panel's have a row for each state left."""
+        if "round" in self.counts:
+            table = self.counts.pivot_table("count", "round", "outcome", "sum", sort=False)
+            return table.rename_axis(columns=None)
         if "from" not in self.counts:
             return self.counts.set_index(self.counts.columns[0])
         sources = list(dict.fromkeys(self.counts["from"]))

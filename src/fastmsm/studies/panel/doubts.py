@@ -10,6 +10,7 @@ from scipy import special
 
 from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.errors import listing
+from fastmsm.graphs import reachable
 from fastmsm.studies.panel.runs import following
 from fastmsm.studies.panel.visits import Visits
 
@@ -43,6 +44,7 @@ class _Steps(NamedTuple):
 def doubts_about(visits: Visits) -> Iterator[str]:
     """Sentences that name no subject, since they go into reports."""
     yield from _about_codes(visits)
+    yield from _about_relapses(visits)
     yield from _about_life_tables(visits)
     if visits.all_exact:
         return
@@ -95,6 +97,26 @@ def _about_codes(visits: Visits) -> Iterator[str]:
                 f"With exact=True, the code {listing(vague)} is read as no move, or a move to one "
                 "of its states at that very time. If it marks the end of follow-up, write the last "
                 "state in its place. If it dates an entry, list the states and it in exact=."
+            )
+
+
+def _about_relapses(visits: Visits) -> Iterator[str]:
+    moves = [(move.source, move.target) for move in visits.model.transitions]
+    for state in np.flatnonzero(visits.watched):
+        unseen = reachable(len(visits.exact), [m for m in moves if not visits.watched[m[1]]])[state]
+        marked = (visits.is_entry_code & visits.codes.members[:, state])[visits.code].any()
+        repeats = (visits.code == state) & visits.is_no_change & ~visits.is_first
+        repeats &= (visits.ending == Ending.VISIT) & visits.watches[0][visits.watches[1], state]
+        if (
+            not marked
+            and repeats.sum() >= _LEAST_VISITS
+            and any(unseen[r] for r, s in moves if s == state)
+        ):
+            name = visits.model.states[state]
+            yield (
+                f"State {name} can be left unseen and entered again, but a row that repeats it is "
+                "read as a visit. If some date a new entry, the rates are wrong: give those a code "
+                f"of their own, as in censored={{'again': [{name!r}]}}, and list it in exact= too."
             )
 
 

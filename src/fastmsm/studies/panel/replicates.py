@@ -268,6 +268,9 @@ def _codes_of_entries(visits: Visits, counts: Any) -> Floats:
     within = ~(members[None] & ~members[:, None]).any(axis=2)  # [c, d]: d is part of c
     chances = members.T * counts / np.maximum(within @ counts, 1e-300)
     chances[:, :k] = np.diag(np.maximum(1 - chances[:, k:].sum(axis=1), 0))
+    for code in np.flatnonzero(visits.is_entry_code):  # unlike its state, it never means a visit
+        state = members[code].argmax()
+        chances[state, [code, state]] = chances[state, [code, state]].sum(), 0
     return np.asarray(chances)
 
 

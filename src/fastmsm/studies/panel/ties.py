@@ -39,7 +39,7 @@ class Ties:
         ahead = (members @ self.model.reach).sum(axis=1)
         rank = np.where(
             dated,
-            4 * len(self.model.states) - ahead[code],
+            5 * len(self.model.states) - 2 * ahead[code] - (code >= len(self.model.states)),
             2 * members.sum(axis=1)[code] - self.confirmed[row],
         )
         return row[np.lexsort((rank, time, subject))], True
@@ -71,14 +71,18 @@ class Ties:
         a, b = self.pairs(row)
         vague, other = np.append(a, b), np.append(b, a)
         members, k = self.codes.members, len(self.model.states)
-        sure = members.copy()
+        sure, leaves = members.copy(), self.model.reach.sum(axis=1) > 1
         for true, recorded in self.model.misread:
             sure[:, true] &= members[:, recorded] | ~self.codes.is_reading
         follows = ~(self.codes.support(self.model) @ ~sure.T)  # [c, d]: whatever gives c, gives d
         follows &= ~follows.T | (np.arange(len(members))[:, None] < np.arange(len(members)))
         follows[:, :k] = False
         needless = follows[self.code[other], self.code[vague]] & ~self._is_measured(vague)
-        return vague[needless & (self.is_dated[other] | ~self.is_dated[vague])]
+        dates = self.is_dated[vague] & (
+            ~self.is_dated[other]
+            | (members @ leaves)[self.code[vague]] & (members.sum(axis=1) == 1)[self.code[vague]]
+        )
+        return vague[needless & ~dates]
 
     def doubts(self, row: Positions) -> tuple[str, ...]:
         """On ties that could be read in another way."""

@@ -140,6 +140,12 @@ class Visits(Records):
         return np.asarray(sole & ~self.dated & (np.arange(len(members)) >= k))
 
     @cached_property
+    def is_entry_code(self) -> Flags:
+        """The codes that date an entry to one state, even of someone who was last seen in it."""
+        sole = self.codes.members.sum(axis=1) == 1
+        return np.asarray(sole & self.dated & (np.arange(len(sole)) >= len(self.exact)))
+
+    @cached_property
     def sees_all(self) -> Flags:
         """The records before which, since the last, no move went unseen."""
         by_default = ~self.is_first & self.all_exact
@@ -175,6 +181,8 @@ class Visits(Records):
         """How the step that leads to each record ends."""
         members, ending = self.codes.members, np.full(len(self.time), Ending.VISIT, np.int32)
         moved = self.dated.take(self.code) & ~self.is_no_change
+        if self.is_entry_code.any():
+            moved |= self.is_entry_code.take(self.code) & ~self.is_first
         if self.watched.any():
             moved &= ~(self._before_entry & (members @ self.watched)[self.code])
         if self.obstype is not None:
