@@ -46,6 +46,24 @@ def test_the_first_state_was_entered_at_the_first_row_or_as_given(exact):
         chance(*history, {"since": 5.5}, entered="since")
 
 
+@pytest.mark.parametrize("exact", [True, [2, 3]])
+def test_someone_who_is_ill_at_entry_and_is_then_watched(exact):
+    found = chance([2, 3, 4], [2, 2, 3], exact=exact, born_in=1, truncated=[3])
+    alive = np.exp(-0.7) + over_onsets(0, 2, lambda u: STAY.sf(2 - u))
+    assert found == over_onsets(0, 2, lambda u: STAY.pdf(4 - u)) / alive
+
+
+@pytest.mark.parametrize("exact", [True, [1, 2]])
+def test_a_cycle_with_every_entry_dated(exact):
+    model = fm.Model({"1>2": "weibull", "2>1": "weibull"}, reset=True)
+    params = {
+        f"{move}.{name}": v for move in ("1>2", "2>1") for name, v in (("rate", 0.25), ("shape", 2))
+    }
+    data = pd.DataFrame({"subject": 1, "time": [1, 2, 4, 5, 7], "state": [1, 2, 1, 1, 1]})
+    expected = STAY.logpdf([1, 2]).sum() + STAY.logsf(3)
+    assert model.loglik(fm.Panel(data, exact=exact), params) == pytest.approx(expected)
+
+
 def test_what_cannot_be_worked_out_is_refused_by_name():
     data = pd.DataFrame({"subject": 1, "time": [0, 1, 2], "state": [1, 2, 2], "kind": [1, 1, 2]})
     looping = fm.Model({"1>2": "weibull", "2>1": "weibull"}, reset=True)
@@ -53,7 +71,10 @@ def test_what_cannot_be_worked_out_is_refused_by_name():
         with pytest.raises(fm.ModelError, match=r"cycle.*phases="):
             looping.fit(study)
     with pytest.raises(fm.DataError, match=r"what is dated changes.*reset="):
-        MODEL.fit(fm.Panel(data, obstype="kind"))
+        longer = fm.Model(
+            {"1>2": "weibull", "2>3": "weibull", "3>4": "weibull", "2>4": "weibull"}, reset=True
+        )
+        longer.fit(fm.Panel(data.assign(state=[1, 2, 4]), obstype="kind"))
     with pytest.raises(fm.ModelError, match=r"entered=.*phases="):
         fm.Model(["1>2"], phases={1: 2}).fit(fm.Panel(data.assign(since=-1), entered="since"))
 
@@ -62,6 +83,7 @@ DESIGNS = {
     "deaths": ({"exact": [3]}, {}),
     "every move": ({"exact": True}, {}),
     "late entry": ({"exact": [3], "truncated": [3], "born_in": 1}, {"ages": (1, 3)}),
+    "watched from entry": ({"exact": True, "truncated": [3], "born_in": 1}, {"ages": (1, 3)}),
 }
 
 

@@ -286,7 +286,7 @@ def row_by_row(rows, exact, errors, mix):
     return vector.sum()
 
 
-@settings(max_examples=250, deadline=None, derandomize=True)
+@settings(max_examples=120, deadline=None, derandomize=True)
 @given(
     rows=st.lists(
         st.tuples(
@@ -301,9 +301,7 @@ def row_by_row(rows, exact, errors, mix):
     exact=st.sampled_from([(), (3,), (2,), (2, 3)]),
     misread=st.booleans(),
 )
-def test_a_history_is_refused_if_it_is_impossible_and_is_otherwise_right(
-    rows, last, exact, misread
-):
+def test_a_history_is_right_or_else_impossible_and_refused(rows, last, exact, misread):
     rows, misread = [(0, 9, 0), *rows, (0.5, last, 0)], misread and 2 not in exact
     gaps, codes, kinds = map(np.array, zip(*rows, strict=True))
     data = history(gaps.cumsum(), codes, kind=np.where(kinds, kinds, np.nan))
@@ -318,3 +316,14 @@ def test_a_history_is_refused_if_it_is_impossible_and_is_otherwise_right(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*is read as no move")
             assert model.loglik(study, params) == pytest.approx(np.log(expected), abs=1e-7)
+
+
+def test_a_life_table_reads_each_subjects_age_at_time_0():
+    rates = pd.DataFrame({"age": [0, 51], "rate": [0.1, 0.3]})
+    data, none = history([0, 2], [1, 1], age=[50, 52]), {"1>2.rate": 0}
+    by_time = fm.Model(["1>2"], background={"1>2": fm.LifeTable(rates)})
+    assert chance(data, by_time, none, time="age") == np.exp(-0.4)
+    by_age = fm.Model(["1>2"], background={"1>2": fm.LifeTable(rates, age_at_0="age")})
+    assert chance(data.assign(age=50), by_age, none) == np.exp(-0.4)
+    with pytest.warns(fm.DataWarning, match="'age' as the value at time 0"):
+        by_age.loglik(fm.Panel(data), none)

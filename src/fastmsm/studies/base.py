@@ -15,7 +15,7 @@ from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table, load_table
 from fastmsm.labels import folded
-from fastmsm.model.covariates import Coding, learn_coding, variables_of
+from fastmsm.model.covariates import Coding, learn_coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.codes import Censored, Codes
 from fastmsm.model.structure import Structure, one_or_many
@@ -288,7 +288,8 @@ def meanings(codes: Codes, model: Structure) -> Iterator[str]:
     """A sentence on each code that is not a state."""
     for code in range(len(model.states), len(codes.labels)):
         meant = listing(np.array(model.states)[codes.members[code]])
-        yield f"The code {codes.labels[code]} meant one of the states {meant}."
+        name = "A blank state" if code == codes.blank else f"The code {codes.labels[code]}"
+        yield f"{name} meant one of the states {meant}."
 
 
 def meant_by(codes: Codes, model: Structure) -> str:
@@ -405,7 +406,7 @@ def code_covariates(
             "value that is needed, counts nobody, or is its subject's only one."
             + (f" Column {listing(map(repr, empty))} is empty." if empty else "")
         )
-    if not variables_of(model.formulas):
+    if not model.formulas:
         return Coding(model.formulas), np.empty((0, len(rows)))
     used = np.zeros(len(table), dtype=bool)
     used[rows] = True

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Layout, Positions
+from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Ints, Layout, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.layouts import Edge, layout_of, no_move_layout, state_layout
 from fastmsm.likelihood.packing import select
@@ -71,7 +71,7 @@ def visit_chains(visits: Visits, parameters: Parameters) -> tuple[Chains, Positi
         end=visits.time[record],
         outcome=outcome,
         given=given,
-        ending=np.where(known, np.int32(Ending.VISIT), visits.ending[record]),
+        ending=np.where(known, np.int32(Ending.VISIT), _endings(visits)[record]),
         z=visits.z.take(before, axis=1),
         y=factors.columns(visits.z, visits.measured, record),
         entered=None if model.is_markov else _entered(visits, record, opens),
@@ -113,9 +113,36 @@ def chain_watches(visits: Visits) -> Positions:
     if len(sets) == 1 or opens.all():
         return watch[opens]
     lasts, opening = (visits.time > visits.since)[record], np.flatnonzero(opens)
-    least = np.minimum.reduceat(np.where(lasts, watch, len(sets)), opening)
-    most = np.maximum.reduceat(np.where(lasts, watch, -1), opening)
-    return np.where(most < 0, watch[opening], np.where(least == most, most, -1))
+    leads = np.minimum.reduceat(np.where(lasts, np.arange(len(record)), len(record)), opening)
+    own = np.where(leads < len(record), watch.take(leads, mode="clip"), watch[opening])
+    assumed = own[np.cumsum(opens) - 1]
+    # Another watch does no harm to a step in which none of the states concerned can be entered.
+    differs = np.flatnonzero(lasts & (assumed != watch))
+    at, ending = record[differs], _endings(visits)[record[differs], None]
+    found = visits.supports[visits.reading[at]]
+    arrives = (found & (ending != Ending.MOVE)) | (
+        found @ visits.direct.T & (ending != Ending.VISIT)
+    )
+    passed = may_enter(visits, at) & (arrives @ visits.model.reach.T)
+    harmed = differs[(passed & (sets[assumed[differs]] != sets[watch[differs]])).any(axis=1)]
+    own[np.searchsorted(opening, harmed, side="right") - 1] = -1
+    return own
+
+
+def may_enter(visits: Visits, record: Positions) -> Flags:
+    """records x states: those that could be entered on the way from the record before."""
+    before = visits.supports[visits.reading[visits.earlier[record]]]
+    return np.asarray(before @ visits.direct @ visits.model.reach)
+
+
+def _endings(visits: Visits) -> Ints:
+    """By record. With memory, each is made definite if it can be, so as to suit any layout."""
+    if visits.model.is_markov:
+        return visits.ending
+    state, before = visits.true_state, visits.true_state[visits.earlier]
+    known = (visits.ending == Ending.EITHER) & (state >= 0) & (before >= 0) & ~visits.is_first
+    definite = np.where(state == before, Ending.VISIT, Ending.MOVE)
+    return np.where(known, definite, visits.ending).astype(np.int32)
 
 
 def changes_watch(visits: Visits) -> bool:

@@ -64,6 +64,7 @@ class PanelDesign(Visits):
         return {
             "initial": initial * (self.born_in is None),
             "born_in": "" if self.born_in is None else self.named(self.born_in),
+            "entered": "given" * (self.entered is not None),
             "truncated": self.named(self.truncated),
             "exact": "" if self.all_exact else self.named(self.exact & ~self.absorbing),
             "censored": meant_by(self.codes, self.model),
@@ -118,7 +119,7 @@ class PanelDesign(Visits):
         return FollowUp(self, parameters, x).draw
 
     def counts(self) -> tuple[pd.DataFrame, int]:
-        labels, code, opens = self.codes.labels, self.code, self.is_first
+        labels, code, opens = self.labels, self.code, self.is_first
         n, counted = len(labels), ~opens | (self.born_in is not None)
         before = np.where(opens, 0, previous(code) + 1)  # with born_in, a first record counts too
         count = totals((before * n + code)[counted], self.weight[self.subject[counted]], n * n + n)

@@ -69,7 +69,7 @@ def forecast_visits(
         row=visits.row[steps.earlier[every]],
         time=time,
         interval=time - steps.chains.start[every],
-        strata={"from": Levels(origin, [ENTRY, *visits.codes.labels])},
+        strata={"from": Levels(origin, [ENTRY, *visits.labels])},
         expected_at=expected_at if is_whole else None,
         notes=tuple(notes),
     )

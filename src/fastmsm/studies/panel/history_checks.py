@@ -89,13 +89,12 @@ def _check_first_rows(visits: Visits) -> None:
 def _routes(visits: Visits) -> tuple[Flags, Positions]:
     """[kind, r, s] is true where that kind of step can lead from r to s; and each record's kind."""
     moves, k = [(m.source, m.target) for m in visits.model.transitions], len(visits.exact)
-    (sets, watch), direct = visits.watches, np.zeros((k, k), dtype=bool)
-    direct[*np.transpose(moves)] = True
+    sets, watch = visits.watches
     routes = np.zeros((len(sets) + 1, max(Ending) + 1, k, k), dtype=bool)
     for own, watched in zip(routes, [*sets, np.ones(k, bool)], strict=True):
         unseen = [move for move in moves if not watched[move[1]]]
         own[Ending.VISIT] = reachable(k, unseen) if watched.any() else visits.model.reach
-        own[Ending.MOVE] = own[Ending.VISIT] @ direct
+        own[Ending.MOVE] = own[Ending.VISIT] @ visits.direct
         own[Ending.EITHER] = own[Ending.VISIT] | own[Ending.MOVE]
     watch = np.where(visits.time == visits.since, len(sets), watch)  # nothing happens in no time
     return routes.reshape(-1, k, k), watch * routes.shape[1] + visits.ending

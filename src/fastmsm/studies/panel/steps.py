@@ -15,7 +15,7 @@ from fastmsm.likelihood.layouts import Edge, layout_of, state_layout
 from fastmsm.likelihood.threads import kernel_for
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.forecasts import Cuts, as_read, normalised, shared_out
-from fastmsm.studies.panel.chains import visit_chains
+from fastmsm.studies.panel.chains import chain_watches, may_enter, visit_chains
 from fastmsm.studies.panel.visits import Visits
 
 # Within a stretch, timed moves are taken to keep their shares of the hazard, and their timing to
@@ -54,10 +54,24 @@ class Steps:
         self.sets = np.vstack([sets | (visits.timed & visits.absorbing), np.zeros(self.k, bool)])
         unwatched = self.is_entry & ~visits.sees_all[self.record] & visits.timed.all()
         self.kind = np.where(unwatched, len(sets), watch[self.record])
+        if len(sets) > 1 and not visits.model.is_markov:
+            self._keep_to_one_kind()
         self.timed = np.flatnonzero(self.sets[np.unique(self.kind)].any(axis=0))
         changed = (self.chains.ending == Ending.EITHER) & ~(self.members & self.had).any(axis=1)
         self.is_move: Flags = (self.chains.ending == Ending.MOVE) | changed
         self._refuse_uncountable()
+
+    def _keep_to_one_kind(self) -> None:
+        """With memory a forecast takes its whole chain through one layout."""
+        own = np.repeat(chain_watches(self.visits), np.diff(self.chains.offsets))
+        later = np.setdiff1d(np.flatnonzero(own != self.kind), self.chains.offsets)
+        differs = self.sets[own[later]] != self.sets[self.kind[later]]
+        if (differs & may_enter(self.visits, self.record[later])).any():
+            raise ModelError(
+                "With reset=, phases= or stayers=, records can't be forecast where what is dated "
+                "changes during a stay. Compare the fit with a richer one, by fm.compare."
+            )
+        self.kind[later] = own[later]
 
     def _refuse_uncountable(self) -> None:
         visits, dated = self.visits, self.sets[self.kind]

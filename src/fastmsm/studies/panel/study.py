@@ -264,8 +264,11 @@ class Panel(Study):
             if complaint := self._gaps_complaint(sure=False):
                 raise DataError(f"{complaint} Taken as they are: {error}") from None
             raise
-        if not model.is_markov and not visits.sees_all[visits.time > visits.since].all():
-            refuse_unseen_restarts(model)
+        if not model.is_markov:
+            sets, watch = visits.watches
+            used = sets[np.unique(watch[visits.time > visits.since])]
+            if not (used | visits.absorbing | ~visits.direct.any(axis=0)).all():
+                refuse_unseen_restarts(model)
         hidden = [*model.phases, *model.stayers]
         if (
             self.entered is not None

@@ -126,6 +126,19 @@ class Visits(Records):
         return np.asarray(self.model.reach.sum(axis=1) == 1)
 
     @cached_property
+    def direct(self) -> Flags:
+        """[r, s] is true where the model has the move."""
+        direct = np.zeros((len(self.exact),) * 2, bool)
+        for move in self.model.transitions:
+            direct[move.source, move.target] = True
+        return direct
+
+    @property
+    def labels(self) -> list[str]:
+        """The codes, for tables."""
+        return [label or "(blank)" for label in self.codes.labels]
+
+    @cached_property
     def watched(self) -> Flags:
         """The states that can be left, and that nobody enters without a row that says when."""
         watched = self.exact & ~self.absorbing
