@@ -119,3 +119,51 @@ def test_time_before_and_after_one_move(law, shape, scale):
         assert time[1] == approx(last * scale / 20, rel=2e-8, abs=0)
         assert time.sum(axis=0) == approx(ends - start, rel=1e-8, abs=0)
         assert entries == approx(last, rel=2e-8, abs=0)
+
+
+def random_model(rng):
+    """Any families on any graph with a way out, with scales up to a hundred apart."""
+    k, scale = rng.integers(2, 5), 10 ** rng.uniform(-3, 4)
+    pairs = [(r, s) for r in range(k) for s in range(k + 1) if r != s]
+    moves, params = {}, {}
+    for r, s in pairs:
+        if s == r + 1 or rng.random() < (0.4 if s > r else 0.2):
+            law, low, high = [
+                (weibull, 0.4, 30),
+                (gompertz, 0.1, 40),
+                (gamma, 0.3, 200),
+                (lognormal, 0.03, 1.5),
+                (loglogistic, 6, 30),
+            ][rng.integers(5)]
+            shape = low * (high / low) ** rng.random()
+            moves[f"{r}>{s}"], values, *_ = law(scale * 10 ** rng.uniform(-1, 1), shape)
+            params |= named(f"{r}>{s}", values)
+    return fm.Model(moves), params, scale
+
+
+def check_flows(seed):
+    """Moves in less moves out are the change in occupancy, and discounted time follows from it."""
+    rng = np.random.default_rng(seed)
+    model, params, scale = random_model(rng)
+    start, k, rate = scale * rng.choice([0, 0.05]), len(model.states), rng.choice([0, 0.3]) / scale
+    ends = np.array([0.3 * scale, 4 * scale, INF])
+    given = {"start": start, "discount": rate}
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        there = model.occupancy(params, ends, start).estimate.to_numpy().reshape(k, 3)
+        time = model.time_in_states(params, ends, **given).estimate.to_numpy().reshape(k, 3)
+        net, gross = np.zeros((2, k, 3))
+        for move in model.transitions:
+            made = model.expected_value(params, ends, moves={move.name: 1}, **given).estimate
+            net[move.target] += made
+            net[move.source] -= made
+            gross[[move.source, move.target]] += made.to_numpy()
+    left = there * np.exp(-rate * (ends - start)) + rate * time if rate else there
+    error = abs(left - np.eye(k)[0][:, None] - net) / (1 + gross)
+    assert told or not np.isnan(error[np.isfinite(gross)]).any()
+    assert not (error > 2e-8).any()
+    return bool(told)
+
+
+def test_flows_balance_on_random_graphs():
+    assert sum(map(check_flows, range(12))) <= 3

@@ -78,7 +78,7 @@ def expected_value(
     process, model = ask.process(discount=discount_rate(discount)), ask.model
     by_state = _values(states, "states", lambda name: model.state_index(name, "states"))
     by_move = _values(moves, "moves", lambda name: transition_index(model, name, "moves"))
-    parts = [
+    parts: list[tuple[Callable[..., Floats], dict[int, float]]] = [
         (process.time_in_states, by_state),
         (partial(process.moves, n_transitions=len(model.transitions)), by_move),
     ]

@@ -121,14 +121,14 @@ class Given:
             )
         versus = self.options.get("versus")
         clashes = [self.covariates is not None, self.from_state is not None]
-        clashes += [self.start is not NO_START and np.any(self.start != 0)]
+        clashes += [self.start is not NO_START and bool(np.any(self.start != 0))]
         if any(clashes) or (isinstance(versus, Mapping) and {"start", "from_state"} & set(versus)):
             raise ModelError("history= gives the start, the state and the covariates. Drop those.")
         engine = self.options.get("engine", "compiled")
         return last_visits(self.options["history"], solution.parameters, engine)
 
     def _table(
-        self, model: Structure, covariates: Any, formulas: Sequence[str], known: list[str]
+        self, model: Structure, covariates: Any, formulas: Sequence[Any], known: list[str]
     ) -> tuple[Table, list[str]]:
         """With all that is needed, and the names of what was assumed."""
         traits, later = self.needs.traits, {}
@@ -246,14 +246,14 @@ def _changed(known: list[str], table: Table, values: Mapping[str, Any]) -> Table
         variable = known[find_label(name, known) or 0]
         column = table.resolve(variable) if table.has(variable) else variable
         own = pd.Series(np.broadcast_to(value, len(frame)), frame.index)
-        dtype = frame.dtypes.get(column)
+        dtype: Any = frame.dtypes.get(column)
         keeps_order = isinstance(dtype, pd.CategoricalDtype) and own.isin(dtype.categories).all()
         frame[column] = own.astype(dtype) if keeps_order else own
     return replace(table, frame=frame)
 
 
 def _read_together(
-    model: Structure, params: Params, tables: Sequence[Table], formulas: Sequence[str]
+    model: Structure, params: Params, tables: Sequence[Table], formulas: Sequence[Any]
 ) -> tuple[Parameters, Floats, list[Floats]]:
     """With no fit, a factor's reference level is known only from the values, so all are shown."""
     whole = Table(pd.concat([t.frame for t in tables])) if len(tables) > 1 else tables[0]

@@ -120,7 +120,8 @@ def _march(
                 values[missed] = over(rows[missed], now.take(missed))
         so_far[rows] += values[:, k:] if with_totals else 0
         before = np.where((now.end == wanted)[:, None], found[rows], np.nan)
-        there, found[rows], settled = cross(Span(rows, now, *np.hsplit(values, [k, 2 * k]), before))
+        there, time, made = np.hsplit(values, [k, 2 * k])
+        there, found[rows], settled = cross(Span(rows, now, there, time, made, before))
         settled &= now.start >= process.last_cut
         going = ~settled & there.any(axis=1) & ~np.isnan(found[rows]).any(axis=1)
         now = People(there, now.end, origin + GROWTH * (now.end - origin), now.z).take(going)
@@ -169,7 +170,8 @@ def _follows_power(before: Floats, after: Floats, powers: Floats) -> Flags:
 
 def _in_tail(before: Floats, after: Floats, powers: Floats) -> Flags:
     """By row: whether every state keeps its people, is empty, or empties as it will in the end."""
-    return np.all((powers == 0) | (after <= 1e-15) | _follows_power(before, after, powers), axis=1)
+    in_tail = (powers == 0) | (after <= 1e-15) | _follows_power(before, after, powers)
+    return np.asarray(in_tail.all(axis=1))
 
 
 def _total_time(process: MarkovProcess, phi: Floats, people: People) -> Floats:
@@ -188,19 +190,20 @@ def _total_moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
     # A move can be made without end only on a cycle where people spend an infinite time.
     cycle = (process.reach & process.reach.T)[layout.source]
     returns = cycle[np.arange(len(cycle)), layout.target] & ((powers <= FINITE_ABOVE) @ cycle.T)
-    may_be_endless = returns @ np.eye(layout.n_hazards, dtype=bool)[layout.hazard]
+    by_hazard = np.eye(layout.n_hazards, dtype=bool)[layout.hazard]
+    may_be_endless = returns @ by_hazard
 
     def cross(span: Span) -> tuple[Floats, Floats, Flags]:
         rows, now, there, _, gain, before = span
         there = there * living
         made[rows] += gain
-        estimate = geometric_limit(made[rows], gain, gains[rows])
+        at_risk = ((there > 1e-18) @ process.reach)[:, layout.source] @ by_hazard
+        estimate = np.where(at_risk, geometric_limit(made[rows], gain, gains[rows]), made[rows])
         endless = may_be_endless[rows] & (made[rows] > _COUNTLESS) & (gain > gains[rows])
         steady = (abs(estimate - before) <= TOLERANCE * estimate + 1e-15) | endless
         gains[rows] = gain
         settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
-        at_risk = ((there > 1e-18) @ process.reach)[:, layout.source]
-        settled |= np.all(endless[:, layout.hazard] | ~at_risk, axis=1)
+        settled |= np.all(endless | ~at_risk, axis=1)
         return there, np.where(endless, np.inf, estimate), settled
 
     return _march(process, phi, people, cross, layout.n_hazards)

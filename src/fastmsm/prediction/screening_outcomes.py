@@ -210,7 +210,7 @@ def _side_by_side(table: pd.DataFrame, n_items: int) -> pd.DataFrame:
     is_own = np.arange(len(table)) // n_items % 2 == 0
     own, other = (table[rows].reset_index(drop=True) for rows in (is_own, ~is_own))
     limits = {f"difference_{name}": other[name] for name in ("se", "lower", "upper")}
-    return own.assign(difference=other["estimate"], **limits)
+    return pd.DataFrame(own.assign(difference=other["estimate"], **limits))
 
 
 def _schedules(screens: Any) -> dict[Any, Floats]:

@@ -61,7 +61,7 @@ class Programme:
         The six are the screens attended; the chances of detection, of an interval case, of
         overdiagnosis and of a detected case that would have surfaced; and the lead time so gained.
         """
-        found = (sensitivity > 0).any(axis=0)
+        found = sensitivity.max(axis=0) > 0
         most = _MOST_WITH_MEMORY if len(history.remembered) else _MOST_PANELS
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             steps, errors, unfinished, never = self._tried(history, initial, spent, found)
@@ -80,7 +80,7 @@ class Programme:
 
     def _death_rates(self) -> Floats:
         """By panel. Before the first screen it is of no account, since everyone there is alive."""
-        return self.mortality.after(self.edges[:-1]) * (self.edges[:-1] >= self.screens[0])
+        return np.where(self.edges[:-1] < self.screens[0], 0, self.mortality.after(self.edges[:-1]))
 
     def _tried(
         self, history: NaturalHistory, initial: Floats, spent: float, found: Flags

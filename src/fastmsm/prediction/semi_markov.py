@@ -46,7 +46,9 @@ def _has_no_mean(layout: Layout, phi: Floats, initial: Floats, z: Floats) -> Fla
     lost = np.full_like(layout.target, k)
     stays = replace(layout, n_states=k + 1, target=lost, landing=lost)
     powers = decay_powers(stays, phi, np.ones((n, k + 1)), np.full(n, -np.inf), z)[:, :k]
-    acts = Rates.of(layout, phi, z).cumulative_hazards(np.zeros(n), np.full(n, 1e100)).any(axis=0)
+    acts = (
+        Rates.of(layout, phi, z).cumulative_hazards(np.zeros(n), np.full(n, 1e100)).max(axis=0) > 0
+    )
     live = acts[layout.hazard]
     reach = reachable(k, zip(layout.source[live], layout.target[live], strict=True))
     return np.asarray(((initial > 0) @ reach) & (powers <= FINITE_ABOVE))

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -472,7 +472,8 @@ class Fit:
         A row for each time and state. See docs/goodness-of-fit.md for how drop-out is allowed for.
         """
         local = self._needing_rows("prevalence")[0]
-        return local.records.prevalence(local.parameters, local.engine, self.solution.x, times)
+        found = local.records.prevalence(local.parameters, local.engine, self.solution.x, times)
+        return cast(pd.DataFrame, found)
 
     def summary(
         self, level: float = 0.95, method: str = "log", *, p_values: bool = False
@@ -491,7 +492,8 @@ class Fit:
         }
         notes = [", ".join(m for m, at in marks.items() if at[slot]) for slot in parameters.slots]
         limits = self.conf_int(level, method)
-        columns: dict[str, Any] = {"estimate": self.params, "se": self.se, **dict(limits.items())}
+        columns: dict[str, Any] = {"estimate": self.params, "se": self.se}
+        columns |= {"lower": limits["lower"], "upper": limits["upper"]}
         if p_values:
             columns["p_value"] = self._by_name(wald_tests.p_values(solution))
         columns["note"] = notes

@@ -46,7 +46,7 @@ def draw_outcomes(table: pd.DataFrame, ax: Axes | None, level: float | None) -> 
         cases, lower, upper = (
             _PEOPLE * by_quantity[quantity][["estimate", "lower", "upper"]].to_numpy().T
         )
-        points = style.points(i) | ({} if is_few else {"markersize": 3})
+        points: dict[str, Any] = style.points(i) | ({} if is_few else {"markersize": 3})
         ax.vlines(screens, lower, upper, points["color"], lw=1, alpha=0.7 if is_few else 0.2)
         handles += ax.plot(screens, cases, **points)
     if is_few and "schedule" in table:
