@@ -174,3 +174,19 @@ def test_measurements_and_a_file_of_patients(run):
     assert [row["likeliest"] for row in run(line).json["states"]] == ["1", "2", "1", "1"]
     onward = [row["estimate"] for row in run(f"{line} --times 1").json["occupancy"]]
     assert onward == approx(fm.load("fit.json").transition_matrix(1).to_numpy()[::-1].ravel())
+
+
+def test_a_familys_own_setting_is_not_taken_for_a_move(run):
+    run("example visits --write .")
+    line = "check visits.csv --subject id --time years --exact Dead --json"
+    line += " --transitions Well-Ill,Ill-Well,Well-Dead,Ill-Dead"
+    for flag, count in (("spline:df=2", 12), ("Well-Ill=spline:df=2", 6)):
+        assert len(run(f"{line} --family {flag}").json["parameters"]) == count
+
+
+def test_a_terminal_shows_a_warning_once(run, monkeypatch):
+    line = f"fit {EPISODES} --transitions Well-Ill,Well-Dead,Ill-Dead,Ill-Well"
+    assert "".join(run(line)[1:]).count("goes to 0") == 2
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "500")
+    assert "".join(run(line)[1:]).count("goes to 0") == 1

@@ -92,8 +92,18 @@ def remark_idle(settings: Settings, section: str, keys: Iterable[str], why: str)
         terminal.remark(f"Note: {listing(given, 30)} had no effect, since {why}.")
 
 
+def in_flags(message: str) -> str:
+    """Advice to ask for other intervals, as it is done here."""
+    return re.sub(
+        r'(?:fit\.posterior\(\), or )?(?:fit\.)?conf_int\(method="(\w+)"\)',
+        r"--intervals \1",
+        message,
+    )
+
+
 def naming_flags(message: str) -> str:
     """The library's messages name its keywords, such as born_in=. This adds their flags."""
+    message = in_flags(message)
     flags = {
         k: s.flag
         for name in ("predict", "screening", "study", "fit", "results", "model")

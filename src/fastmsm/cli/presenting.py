@@ -9,7 +9,7 @@ from typing import Any
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import screening_of
-from fastmsm.cli.flags import naming_flags, remark_idle
+from fastmsm.cli.flags import in_flags, naming_flags, remark_idle
 from fastmsm.cli.outputs import check_outputs, files_read
 from fastmsm.cli.settings import Settings
 from fastmsm.inference.goodness.pearson import Request
@@ -93,7 +93,9 @@ class Presentation:
 
 
 def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: bool) -> None:
-    terminal.show_summary(standard.estimates)
+    estimates = standard.estimates._view()
+    estimates.remarks = list(map(in_flags, estimates.remarks))
+    terminal.show_summary(estimates)
     if "joint_tests" in more:
         terminal.show_summary(more["joint_tests"])
     if more.get("screening") is not None:

@@ -60,6 +60,8 @@ def by_move(texts: Sequence[str]) -> dict[str, list[str]]:
         move = EVERY
         for item in items([text]):
             *named, value = _split(item, "=")
+            if named and re.fullmatch(r"\w+:\w+", named[-1]):  # a family's setting, as in name:df=3
+                value = f"{named.pop()}={value}"
             move = "=".join(named) or move
             found.setdefault(move, []).append(value)
     return found

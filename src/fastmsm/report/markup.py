@@ -39,6 +39,10 @@ def paragraph(*sentences: str, class_: str = "") -> Html | None:
     return tag("p", text, class_=class_) if text else None
 
 
+def _kind(cell: str, of_column: str) -> str:
+    return "interval" if re.search(r"\d \(\S+ to \S+\)", cell) else of_column
+
+
 def table(frame: pd.DataFrame | None, caption: str = "", **headings: str) -> Html | None:
     """It scrolls sideways on a narrow screen, so that no number is broken."""
     if frame is None:
@@ -55,7 +59,11 @@ def table(frame: pd.DataFrame | None, caption: str = "", **headings: str) -> Htm
         tag(
             "tr",
             *(tag("th", cell, scope="row") for cell in row[:n_labels]),
-            *(tag("td", cell, class_=kinds[i]) for i, cell in enumerate(row) if i >= n_labels),
+            *(
+                tag("td", cell, class_=_kind(cell, kinds[i]))
+                for i, cell in enumerate(row)
+                if i >= n_labels
+            ),
         )
         for row in cells
     )

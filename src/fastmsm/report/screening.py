@@ -8,19 +8,19 @@ from fastmsm.report.figures import drawing
 from fastmsm.report.markup import Html, paragraph, table
 from fastmsm.report.plots.screening import draw_outcomes
 from fastmsm.report.standard_tables import StandardTables
-from fastmsm.results.summary import interval_text
+from fastmsm.results.parameter_table import NOT_DETERMINED
 
 NO_MORTALITY = (
     "No death rates were given (--mortality), so overdiagnosis is understated: it counts only "
     "disease that never progresses, and deaths that the model itself has."
 )
-# By quantity: its heading, and the number of people that it is shown for.
+# By quantity: its heading, the number of people that it is shown for, and its decimal places.
 _QUANTITIES = {
-    "screens": ("Screens attended by each person", 1),
-    "screen-detected": ("Found by screening, per 1,000", 1000),
-    "interval": ("Interval cases, per 1,000", 1000),
-    "overdiagnosed": ("Overdiagnosed, per 1,000", 1000),
-    "lead time": ("Mean lead time", 1),
+    "screens": ("Screens per person", 1, 1),
+    "screen-detected": ("Found by screening, per 1,000", 1000, 1),
+    "interval": ("Interval cases, per 1,000", 1000, 1),
+    "overdiagnosed": ("Overdiagnosed, per 1,000", 1000, 1),
+    "lead time": ("Mean lead time", 1, 2),
 }
 
 
@@ -71,7 +71,15 @@ def by_schedule(outcomes: pd.DataFrame, what: str = "estimate") -> pd.DataFrame:
     ends = ["lower", "upper"] if what == "estimate" else [f"{what}_lower", f"{what}_upper"]
     cells: dict[str, dict[str, str]] = {}
     for _, row in outcomes.iterrows():
-        heading, people = _QUANTITIES[row["quantity"]]
-        text = interval_text(*(people * row[name] for name in [what, *ends]))
+        heading, people, places = _QUANTITIES[row["quantity"]]
+        if (
+            1e-6
+            < people * outcomes.loc[outcomes["quantity"] == row["quantity"], what].abs().max()
+            < 1
+        ):
+            places += 1
+        estimate, lower, upper = (f"{people * row[name]:z.{places}f}" for name in [what, *ends])
+        text = estimate if lower == upper else f"{estimate} ({lower} to {upper})"
+        text = NOT_DETERMINED if row[[what, *ends]].isna().any() else text
         cells.setdefault(str(row.get("schedule", "estimate")), {})[heading] = text
     return pd.DataFrame(cells)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fastmsm.report.effects import effects_section
@@ -22,9 +23,10 @@ Parts = list[Html | None]
 
 
 def _model(standard: StandardTables) -> Parts:
+    is_constant = all(move.family.is_constant for move in standard.model.transitions)
     described = describe(standard.model)
     return [
-        figure(standard, "diagram", "States and transitions."),
+        figure(standard, "diagram", "States and transitions.", rates=is_constant),
         table(described),
         paragraph(*described.heading, *described.remarks, class_="note"),
     ]
@@ -81,16 +83,22 @@ def _predictions(standard: StandardTables) -> Parts:
     if (sojourn := standard.sojourn) is None:
         parts.append(paragraph(f"No sojourn times: {standard.lacking['sojourn']}", class_="note"))
     else:
-        caption = f"Mean sojourn time: the length of one stay, for someone in the state {when}."
+        caption = (
+            f"Mean sojourn time: the length of one stay, for someone who enters the state {when}."
+        )
         note = "A mean over all time carries the fitted hazards on past the end of the data."
+        note += " It is infinite where some never leave." * bool(
+            np.isinf(sojourn["estimate"]).any()
+        )
         parts += [
             table(sojourn, caption, estimate="Mean", **limits),
             paragraph(note, class_="note"),
         ]
     sources = [move.source for move in standard.model.transitions]
     if len(set(sources)) < len(sources) and standard.next_state is not None:
-        caption = f"Which state comes next, for someone in the first {when}."
-        parts.append(table(standard.next_state, caption, estimate="Probability", **limits))
+        caption = f"Which state comes next, for someone who enters the state {when}."
+        forks = standard.next_state.groupby("from").filter(lambda exits: len(exits) > 1)
+        parts.append(table(forks, caption, estimate="Probability", **limits))
     model, first = standard.model, data_summary.first_state if data_summary else None
     course = {"covariates": standard.person or None, "level": standard.level}
     caption, span = "Where people are, over time.", standard.span_of([])

@@ -82,5 +82,7 @@ def reading_order(model: Structure) -> list[int]:
 def absorbing_last(table: pd.DataFrame, model: Structure) -> pd.DataFrame:
     """Where the last level of the index is a state: the absorbing ones end each group of rows."""
     index: Any = table.index
+    if index.names[-1] not in ("state", "from", "to"):
+        return table
     group = pd.factorize(index.droplevel(-1))[0] if index.nlevels > 1 else np.zeros(len(index))
     return table.iloc[np.lexsort((index.get_level_values(-1).isin(model.absorbing), group))]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from pathlib import Path
 
 import typer
@@ -12,6 +14,7 @@ from fastmsm.cli.flags import with_settings
 from fastmsm.cli.outputs import Export, Json, Report, Save
 from fastmsm.cli.presenting import Presentation
 from fastmsm.cli.settings import Settings
+from fastmsm.errors import held_warnings
 from fastmsm.model.user_values import refuse_unknown_covariates
 
 EXAMPLES = [
@@ -49,7 +52,21 @@ def run_fit(data: Path, presentation: Presentation) -> None:
     study = study_of(data, settings)
     model = model_of(settings, study)
     refuse_unknown_covariates(model, settings["results"].get("at", {}))
-    result = fit_of(model, study, settings)
+    with held_warnings() as raised:
+        try:
+            result = fit_of(model, study, settings)
+        except BaseException:
+            _give(raised)
+            raise
+    # On a terminal, those that the summary is about to give would show twice.
+    is_shown = sys.stdout.isatty() and not presentation.json
+    shown = " ".join([*result.warnings, *result.facts.dropped]) if is_shown else ""
+    _give([warning for warning in raised if str(warning) not in shown])
     presentation.present(result)
     if not result.converged:
         raise typer.Exit(Exit.NOT_CONVERGED)
+
+
+def _give(raised: list[Warning]) -> None:
+    for warning in raised:
+        warnings.warn(warning, stacklevel=2)

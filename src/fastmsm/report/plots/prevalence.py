@@ -24,4 +24,7 @@ def plot_prevalence(fit: Any, ax: Axes | None, times: Any = None) -> Axes:
     ax.set_ylim(0, 1)
     style.legend(ax, handles, states, "State")
     note = "The state as last recorded. Points are observed, and lines expected."
+    note += " A blank state counts by its chances, given the measurements." * bool(
+        fit.model.outcomes
+    )
     return style.finish(ax, "Time", "Share of those who have entered", note)
