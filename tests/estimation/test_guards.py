@@ -162,7 +162,7 @@ def test_a_shape_at_its_upper_limit_takes_its_rate_with_it():
 
 
 def test_a_start_that_gets_stuck_is_made_good_by_the_usual_one():
-    toy = Toy(lambda x: bowl(x) if x[0] < 5 else (-99 - 1e9 * abs(x - 9).sum(), 10 - x))
+    toy = Toy(lambda x: bowl(x) if x[0] < 5 else (-1e4 - 100 * abs(x - 9).sum(), 10 - x))
     assert toy.search(9, 9).x == pytest.approx([0, 0], abs=1e-8)
 
 

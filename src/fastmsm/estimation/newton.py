@@ -205,6 +205,8 @@ class _Climber:
             # Under the noise, values can't judge a step, but its far end's slope still can.
             slopes = [float(g @ space.basis @ step.move) for g in (self.gradient, gradient)]
             if abs(gain) < self._noise() > abs(step.gain):
+                if length < 1e-6 and step.decrement > 1e3 * self._noise():
+                    return False  # the values have refused every step that they could judge
                 gain = sum(slopes) / 2
             if gain > 1e-4 * abs(step.gain):
                 break
