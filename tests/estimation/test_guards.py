@@ -21,6 +21,7 @@ class Toy(Objective):
     """`function` gives a value and a gradient. The space's units are those of x."""
 
     n_people = n_units = 100
+    no_e_step = "a toy"
 
     def __init__(self, function, model=None, information=None, **limits):
         model = model or fm.Model(["1>2", "1>3"])
@@ -229,6 +230,36 @@ def test_a_large_effect_that_has_a_top_is_not_left():
         fm.Model(["1>2"], "z"),
     )
     assert toy.climb(0, 0).x == pytest.approx([0, 300], abs=1e-6)
+
+
+def ridge(slope):
+    """A parabola, along which the function rises by `slope`."""
+
+    def function(x):
+        off, (value, rise) = x[0] - x[1] ** 2 / 4, slope(x[1])
+        return value - 1e3 * off**2, [-2e3 * off, rise + 1e3 * x[1] * off]
+
+    return function
+
+
+def test_a_crawl_along_a_curved_ridge_is_stopped_and_named():
+    toy = Toy(
+        ridge(lambda u: (-1e-3 * np.exp(-u), 1e-3 * np.exp(-u))), fm.Model({"1>2": "gompertz"})
+    )
+    found = Solution.of(toy.climb(0.25, 1), toy.space, 1)
+    assert (found.failure, found.unidentified.all(), found.on_bound.any()) == ("", True, False)
+    assert found.loglik > -4e-4
+    assert len(toy.seen) < 80
+
+
+def test_what_was_pinned_is_freed_if_there_is_more_to_gain():
+    toy = Toy(bowl)
+    climber = _Climber(toy, toy.space, np.array([1.0, 1]), None, None)
+    climber.unpinned = toy.space
+    climber.space = replace(toy.space, lower=np.array([1, -9.0]), upper=np.array([1, 9.0]))
+    assert climber.run(50).x == pytest.approx([1, 0])
+    assert climber.unpin()
+    assert climber.run(50).x == pytest.approx([0, 0])
 
 
 def hill(centre):

@@ -34,6 +34,7 @@ def assert_follows(draws, name, cdf):
     np.testing.assert_allclose(cdf(draws.conf_int(0.8).loc[name].to_numpy()), LIMITS, atol=0.035)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals take")
 @pytest.mark.parametrize("upper", [np.inf, 0.3])
 def test_a_rate_has_a_gamma_posterior_and_predictions_follow(upper):
     fit = fm.Model(["1>2"]).fit(dated([1, 2, 3, 6]), bounds={"1>2.rate": (0, upper)})

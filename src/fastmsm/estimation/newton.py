@@ -31,6 +31,9 @@ _WIDEST = 8.0
 _LOST = "the likelihood can't be worked out around its last point"
 # In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
 _FURTHEST = 450.0
+# A climb that gains less than this over so many steps, though it keeps moving, crawls along a ridge.
+_CRAWL_GAIN, _CRAWL_STEPS = 1e-4, 5
+HOPELESS = 5.0  # a standard error this large, in a log hazard, spans over eight powers of ten
 
 
 class Iteration(NamedTuple):
@@ -72,7 +75,9 @@ def maximise(
     watch: Callable[[Iteration], None] | None = None,
 ) -> Climb:
     """Climb from x. `information`, along `space.basis`, is a first guess at the curvature."""
-    return _Climber(objective, space, x, information, watch).run(most_iterations)
+    climber = _Climber(objective, space, x, information, watch)
+    climb = climber.run(most_iterations)
+    return climber.run(most_iterations) if climber.unpin() else climb
 
 
 class _Climber:
@@ -94,7 +99,9 @@ class _Climber:
         self.hessian: Hessian | None = None  # kept only while it holds at x
         self.drift = 0.0  # how far x has come since the Hessian
         self.since_hessian = 0
-        self.leapt = np.full(len(x), np.inf)
+        self.has_leapt = np.zeros(len(x), dtype=bool)
+        self.unpinned: Space | None = None  # the space before a crawl was stopped
+        self.next_look: float = 2 * _CRAWL_STEPS  # for a crawl, in iterations
         self._record("start")
 
     def _evaluate(self, x: Floats) -> tuple[float, Floats, Floats]:
@@ -176,10 +183,10 @@ class _Climber:
     def _outrun(self, change: Floats) -> None:
         """Effects that run off gain less with every step. Leap after them, and leave them there."""
         space, by_slot = self.space, self.space.parameters.by_slot
-        running = space.runaway(self.x) & (change * self.x > 0) & (abs(self.x) < self.leapt)
+        running = space.runaway(self.x) & (change * self.x > 0) & ~self.has_leapt
         if not running.any():
             return
-        self.leapt[running] = 0
+        self.has_leapt |= running
         moves = {p.transition for p in by_slot if running[p.slot]}
         ray = np.where([p.transition in moves for p in by_slot], change, 0)
         far = ((_FURTHEST * space.reach - abs(self.x))[running] / abs(ray[running])).min()
@@ -194,6 +201,37 @@ class _Climber:
                     space, lower=lower, upper=np.where(running & (x > 0), x, space.upper)
                 )
                 return
+
+    def _stop_crawling(self) -> None:
+        """Along a curved ridge with no top, hundreds of steps gain nothing. Pin its shape."""
+        first, middle, last = self.history[-2 * _CRAWL_STEPS - 1 :: _CRAWL_STEPS]
+        before, gain = middle.loglik - first.loglik, last.loglik - middle.loglik
+        # Gains that fall faster will soon end, and gains that rise are leaving a plateau.
+        if not before / 10 < gain < min(before, _CRAWL_GAIN * self.unit):
+            return
+        space = self.space
+        lengths = abs(last.x - middle.x) / np.where(space.reach > 0, space.reach, np.inf)
+        # Without a shape, a ridge is straight, and the climb soon reaches its end.
+        lengths *= [p.kind == "shape" for p in space.parameters.by_slot] & (
+            lengths > lengths.max() / 4
+        )
+        if lengths.max() > max(HOPELESS * (2 * gain / self.unit) ** 0.5, 100 * _NEAR):
+            lower, upper = np.where(lengths == lengths.max(), self.x, [space.lower, space.upper])
+            self.unpinned, self.space = (
+                self.unpinned or space,
+                replace(space, lower=lower, upper=upper),
+            )
+            self.next_look = len(self.history) + _CRAWL_STEPS
+
+    def unpin(self) -> bool:
+        """Frees what was pinned, for good, if the last Hessian shows that there is more to gain."""
+        if self.unpinned is None or self.hessian is None:
+            return False
+        step = newton_step(self.unpinned, self.x, self.gradient, self.information, 0.5, self.unit)
+        if step.gain < 10 * _CRAWL_GAIN * self.unit:
+            return False
+        self.space, self.next_look = self.unpinned, np.inf
+        return True
 
     def _advance(self, step: Step) -> bool:
         """Take the step, or a shorter one. False if none goes uphill."""
@@ -229,6 +267,8 @@ class _Climber:
         self._learn(step, fall, outer, gain)
         if length > 1:
             self._outrun(change)
+        if len(self.history) > self.next_look:
+            self._stop_crawling()
         return True
 
     def _learn(self, step: Step, fall: Floats, outer: Floats, gain: float) -> None:

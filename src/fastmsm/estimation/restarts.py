@@ -19,7 +19,9 @@ from fastmsm.estimation.outcome_labels import best_ordering, collapsed, other_or
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.model.declarations import Link
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import first_slots, misreading, reading_slots
 
@@ -27,6 +29,10 @@ SAME, TIE = 1e-6, 1e-4  # in log-likelihood: less is the same maximum, or one ju
 # Estimates of two stays are all but independent if the move between them is seen, and have a
 # correlation near -1 if only their sum is. Past the second of these, a climb is made in any case.
 _TRADING, _SURELY_TRADING = -0.3, -0.7
+_LOOSE = (
+    0.4  # the standard error of a shape, in the units of `Space`, past which it may have a twin
+)
+_MIRROR = 2.5  # how far past a constant hazard a shape starts, on the other side
 _WILD = 3.0  # in a log hazard, from one that suits the data's scale of time
 
 
@@ -92,6 +98,7 @@ def is_mislabelled(solution: Solution) -> bool:
 def other_modes(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
     """Starts that may lead to another maximum."""
     yield from _declared(solution, objective, space)
+    yield from _mirrored_stays(solution, objective, space)
     if space.parameters.model.outcomes:  # they tell the states apart, unless they are misplaced
         yield from other_orderings(solution, objective, space)
         return
@@ -128,6 +135,37 @@ def _declared(solution: Solution, objective: Objective, space: Space) -> Iterato
             changed[slots] = list(changes.values())
             x[slots] = parameters.to_x(changed)[slots]
             yield start_point(space, objective.moments, x)
+
+
+def _mirrored_stays(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
+    """Where entries are unseen, a loosely known exit may come early in a stay or else late in it."""
+    parameters = solution.parameters
+    for p in parameters.by_slot:
+        if not (p.kind == "shape" and parameters.model.transitions[p.transition].restarts):
+            continue
+        error = abs(solution.covariance[p.slot, p.slot] * person_weight(objective)) ** 0.5
+        is_loose = solution.unidentified[p.slot] or error > _LOOSE * space.reach[p.slot]
+        if is_loose and space.free[p.slot] and starts_unseen(objective, p.transition):
+            x, values = solution.x.copy(), parameters.to_values(solution.x)
+            if p.link is Link.LOG:
+                values[p.slot] = p.start * (1 / _MIRROR if values[p.slot] > p.start else _MIRROR)
+            else:
+                values[p.slot] = p.start - np.copysign(space.reach[p.slot], x[p.slot] - p.start)
+            x[[q.slot for q in parameters.by_slot if q.transition == p.transition]] = np.nan
+            x[p.slot] = parameters.to_x(values)[p.slot]
+            yield start_point(space, objective.moments, x)
+
+
+def starts_unseen(objective: Objective, transition: int) -> bool:
+    """Whether the stay that a move ends may have begun at a time that is not known."""
+    if not isinstance(objective, LocalObjective):
+        moves = objective.parameters.model.transitions
+        return moves[transition].source in [move.target for move in moves]
+    for layout in (block.layout for block in objective.blocks):
+        sources = layout.source[layout.predictor[layout.hazard] == transition]
+        if np.isin(sources, layout.target).any():
+            return True
+    return False
 
 
 def _well_read(objective: Objective, space: Space) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
-from fastmsm.estimation.newton import Climb, Iteration
+from fastmsm.estimation.newton import HOPELESS, Climb, Iteration
 from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.space import Space, shape_limits
 from fastmsm.estimation.steps import flat_curvature, open_directions
@@ -16,8 +16,7 @@ from fastmsm.model.parameters import Parameters
 # A parameter is part of a flat direction if it has this share of it. Rounding in the
 # Hessian leaks about 1e-6 into the others.
 _INVOLVED = 1e-3
-# A standard error this large, in a log hazard, means an interval of over eight powers of ten.
-_HOPELESS = 5.0
+_FOLLOWS = 0.02  # the same, on a ridge that is curved and only nearly flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +47,15 @@ class Solution:
             curved = curvatures > flat_curvature(curvatures, unit)
             covariance = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
             flat = np.hstack([flat, axes[:, ~curved]])
-            if not (curved.all() and curvatures.min(initial=np.inf) > unit / _HOPELESS**2):
+            if not (curved.all() and curvatures.min(initial=np.inf) > unit / HOPELESS**2):
                 unidentified |= _undetermined(curvatures, axes, space, unit)
             if climb.held.any():
                 unidentified |= _ridges_cut_by_bounds(climb, space, unit)
         if climb.held.any():
             unidentified |= _lost_with_shapes(climb, space)
         on_bound = climb.held & ((climb.x <= space.lower) | (climb.x >= space.upper))
-        unidentified |= climb.held & ~on_bound  # effects that ran off, and were left
+        if (left := climb.held & ~on_bound).any():  # they ran off
+            unidentified |= left | _following(climb, space, left)
         if climb.information is None and climb.loglik > -np.inf:
             unidentified |= space.runaway(climb.x)
         history = climb.history
@@ -116,9 +116,9 @@ def _shares(axes: Floats, space: Space) -> Floats:
 
 def _undetermined(curvatures: Floats, axes: Floats, space: Space, unit: float) -> Flags:
     shares, is_flat = _shares(axes, space), curvatures <= flat_curvature(curvatures, unit)
-    weak = ~is_flat & (curvatures <= unit / _HOPELESS**2)
+    weak = ~is_flat & (curvatures <= unit / HOPELESS**2)
     errors = np.sqrt(shares[:, weak] ** 2 @ (unit / curvatures[weak]))
-    hopeless = errors >= min(_HOPELESS / 2, errors.max() or np.inf)
+    hopeless = errors >= min(HOPELESS / 2, errors.max() or np.inf)
     return np.asarray((shares[:, is_flat] > _INVOLVED).any(axis=1) | hopeless)
 
 
@@ -129,6 +129,18 @@ def _ridges_cut_by_bounds(climb: Climb, space: Space, unit: float) -> Flags:
     is_flat = abs(curvatures) <= flat_curvature(curvatures, unit)
     involved = (_shares(axes[:, is_flat], space) > _INVOLVED).any(axis=1)
     return np.asarray(involved & (involved & ~climb.held).any())
+
+
+def _following(climb: Climb, space: Space, left: Flags) -> Flags:
+    """The parameters that would have gone on with those that were left: they share a ridge."""
+    by_slot = space.parameters.by_slot
+    forms = {p.transition for p in by_slot if left[p.slot] and p.kind == "shape"}
+    following = space.free & [p.transition in forms and not p.column for p in by_slot]
+    if climb.information is not None:
+        curvatures, axes = _principal_axes(climb.information, space, climb.held & ~left)
+        for axis in _shares(axes[:, np.argsort(abs(curvatures))[: left.sum()]], space).T:
+            following |= (axis > _FOLLOWS) & (axis[left].max() > _FOLLOWS)
+    return following
 
 
 def _lost_with_shapes(climb: Climb, space: Space) -> Flags:

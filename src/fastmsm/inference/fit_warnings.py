@@ -10,7 +10,7 @@ import numpy as np
 from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ConvergenceWarning, DataWarning, IdentifiabilityWarning, listing
 from fastmsm.estimation.newton import person_weight
-from fastmsm.estimation.restarts import TIE, is_mislabelled
+from fastmsm.estimation.restarts import TIE, is_mislabelled, starts_unseen
 from fastmsm.estimation.solution import Solution, aliased_slots
 from fastmsm.estimation.space import Space
 from fastmsm.inference.identifiability import explain
@@ -23,6 +23,7 @@ Finding = tuple[str, type[Warning] | None]  # None: for the summary alone
 _RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
 # A 95% interval of a share that is this wide, or whose odds span this factor, says little.
 _WIDE_SHARE, _WIDE_ODDS = 0.4, 50.0
+_WIDE_SHAPE = 10.0  # the same for the ends of a shape's: from a falling hazard to a steep one
 
 
 def diagnose(
@@ -63,6 +64,7 @@ def diagnose(
     remarks = []
     if not solution.failure:
         doubts += [*_thin(solution, objective, space), *_loose_stayers(solution)]
+        doubts += _loose_stays(solution, objective)
         skewed |= far_from_quadratic(solution, objective, space)
         remarks = [*_on_priors(solution), *_on_skew(solution, skewed)]
     if doubts:
@@ -94,6 +96,22 @@ def _loose_stayers(solution: Solution) -> Iterator[str]:
                 f"The share {p.name} is barely determined: those who never leave are hard to tell "
                 f'from those who leave slowly. Look at its profile, fit.profile("{p.name}"), and '
                 'report conf_int(method="profile").'
+            )
+
+
+def _loose_stays(solution: Solution, objective: Objective) -> Iterator[str]:
+    parameters = solution.parameters
+    moves = parameters.model.transitions
+    for p in parameters.by_slot:
+        if p.kind != "shape" or not moves[p.transition].restarts or solution.fixed[p.slot]:
+            continue
+        low, high = log_intervals(solution, 0.95)[:, p.slot]
+        is_loose = solution.unidentified[p.slot] or (p.range[0] == 0 and high > _WIDE_SHAPE * low)
+        if is_loose and starts_unseen(objective, p.transition):
+            state = parameters.model.states[moves[p.transition].source]
+            yield (
+                f"The data barely determine {p.name}, the shape of the stay in state {state}, whose "
+                "start is not seen. Fix it, give it a prior, or use a constant hazard there."
             )
 
 

@@ -127,6 +127,9 @@ class _Causes:
             if p.kind != "shape" or not self.open[p.slot]:
                 continue
             value = self.parameters.to_values(self.x)[p.slot]
+            if not p.name.endswith(".shape"):
+                yield from self._other_shape(move, p, own)
+                continue
             if p.slope_of == "time":
                 steep, slack = abs(value) > _FAR * self.space.reach[p.slot], False
             else:
@@ -139,6 +142,28 @@ class _Causes:
                     f"{p.name} runs to its limit, {limit} (it stopped at {value:.3g}), as if the "
                     f"move {move} were made {when}. Fix the shape, or use a constant hazard."
                 )
+
+    def _other_shape(self, move: str, p: Parameter, own: list[Parameter]) -> Iterator[str]:
+        """A spread that vanishes, or a second shape that runs off and takes the first with it."""
+        value, shapes = (
+            self.parameters.to_values(self.x)[p.slot],
+            [q for q in own if q.kind == "shape"],
+        )
+        if p.limits is None or p is not shapes[-1]:
+            return
+        if p.range[0] < 0 and abs(value - p.start) > 1:
+            yield (
+                f"{p.name} runs off towards {'' if value > 0 else 'minus '}infinity (it stopped at "
+                f"{value:.3g}) for no gain, and {self._settle([q for q in own if not q.column])} "
+                f"go together: the data can't tell so much of the form of the move {move}. Fix "
+                f"{p.name}, or use a family with one shape."
+            )
+        elif p.range[0] == 0 and value < 10 * p.limits[0]:
+            self._settle(own)
+            yield (
+                f"{p.name} runs to its limit, 0 (it stopped at {value:.3g}), as if the move {move} "
+                "were made all at one time. Fix it, or use a constant hazard."
+            )
 
     def _effects(self, move: str, own: list[Parameter]) -> Iterator[str]:
         effects = [p for p in own if p.column and self.open[p.slot]]

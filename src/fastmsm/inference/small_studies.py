@@ -88,7 +88,7 @@ def far_from_quadratic(solution: Solution, objective: Objective, space: Space) -
         main = [p for p in space.parameters.by_slot if is_main[p.slot]]
         is_ridge = len({p.transition for p in main}) > 1
         # One rare move is skewed too, but the log of its rate allows for that well enough.
-        if not is_ridge and all(p.kind in ("rate", "effect") for p in main):
+        if not is_ridge and (variance < 1 or all(p.kind in ("rate", "effect") for p in main)):
             continue
         ends = space.enter(solution.x + np.outer([-1, 1], critical_value(0.95) * error))
         falls = (solution.height - space.heights(objective, ends)) / unit
