@@ -78,5 +78,5 @@ def test_a_barely_determined_share_of_stayers_points_to_its_profile():
     model = fm.Model(["1>2"], stayers=[1])
     truth = {"1>2.rate": 0.3, "1.stayers": 0.3}
     with pytest.warns(fm.IdentifiabilityWarning, match=r'fit.profile\("1.stayers"\)'):
-        model.fit(fm.Panel(model.simulate(truth, 100, visits=[0, 0.5, 1, 1.5], seed=1)))
+        model.fit(fm.Panel(model.simulate(truth, 300, visits=[0, 0.5, 1, 1.5], seed=1)))
     assert model.fit(fm.Panel(model.simulate(truth, 300, visits=[0, 2, 20], seed=1))).warnings == []

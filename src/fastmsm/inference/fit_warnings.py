@@ -16,14 +16,17 @@ from fastmsm.estimation.space import Space
 from fastmsm.inference.identifiability import explain
 from fastmsm.inference.intervals import beyond_floats, log_intervals, x_covariance
 from fastmsm.inference.outcome_warnings import outcome_warnings
-from fastmsm.inference.small_studies import far_from_quadratic, resting_on_priors, thin_moves
+from fastmsm.inference.small_studies import (
+    far_from_quadratic,
+    is_loose_share,
+    resting_on_priors,
+    thin_moves,
+)
 from fastmsm.likelihood.objective import Objective
 
 Finding = tuple[str, type[Warning] | None]  # None: for the summary alone
 _RIVAL = 3.0  # a mode further below lies outside 95% regions, even for two parameters
-# A 95% interval of a share that is this wide, or whose odds span this factor, says little.
-_WIDE_SHARE, _WIDE_ODDS = 0.4, 50.0
-_WIDE_SHAPE = 10.0  # the same for the ends of a shape's: from a falling hazard to a steep one
+_WIDE_SHAPE = 10.0  # between the ends of a 95% interval: from a falling hazard to a steep one
 
 
 def diagnose(
@@ -63,7 +66,7 @@ def diagnose(
         )
     remarks = []
     if not solution.failure:
-        doubts += [*_thin(solution, objective, space), *_loose_stayers(solution)]
+        doubts += [*_thin(solution, objective, space), *_loose_stayers(solution, objective, space)]
         doubts += _loose_stays(solution, objective)
         skewed |= far_from_quadratic(solution, objective, space)
         remarks = [*_on_priors(solution), *_on_skew(solution, skewed)]
@@ -86,12 +89,13 @@ def _thin(solution: Solution, objective: Objective, space: Space) -> Iterator[st
         )
 
 
-def _loose_stayers(solution: Solution) -> Iterator[str]:
+def _loose_stayers(solution: Solution, objective: Objective, space: Space) -> Iterator[str]:
     for p in solution.parameters.by_slot:
-        if p.kind != "stayers" or solution.fixed[p.slot]:
-            continue
-        low, high = log_intervals(solution, 0.95)[:, p.slot]
-        if not (high - low < _WIDE_SHARE and high * (1 - low) < _WIDE_ODDS * low * (1 - high)):
+        if (
+            p.kind == "stayers"
+            and space.free[p.slot]
+            and is_loose_share(solution, objective, space, p)
+        ):
             yield (
                 f"The share {p.name} is barely determined: those who never leave are hard to tell "
                 f'from those who leave slowly. Look at its profile, fit.profile("{p.name}"), and '

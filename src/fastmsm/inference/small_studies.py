@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from fastmsm._kernels.interface import Flags, Floats
-from fastmsm.estimation.newton import person_weight
+from fastmsm.estimation.newton import maximise, person_weight
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.inference.intervals import critical_value
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.model.declarations import Parameter
 
 _FEW_EVENTS = 3.5  # the information on a log hazard, if all else is known, counts its seen events
 _MOST = 0.85  # of the information on a move: what its two main witnesses must hold
@@ -21,6 +23,9 @@ _LOOSE = 0.25  # a standard error in the units of `Space`, under which any likel
 # Where a 95% interval ends, the likelihood should have fallen by 1.92. Coverage suffers outside the
 # first range; and outside the second, on a ridge between several moves that is also this loose.
 _FALLS, _RIDGE_FALLS, _LOOSE_RIDGE = (0.5, 8.0), (0.8, 3.0), 0.6
+_WIDE_SHARE = (
+    0.25  # a 95% interval that reaches this far from a share, or a tenth of it, says little
+)
 
 
 def thin_moves(solution: Solution, objective: Objective, space: Space) -> Iterator[tuple[str, int]]:
@@ -96,6 +101,25 @@ def far_from_quadratic(solution: Solution, objective: Objective, space: Space) -
         least, most = _RIDGE_FALLS if is_ridge and variance > _LOOSE_RIDGE**2 else _FALLS
         skewed |= is_main & ((falls > most) | ((falls < least) & ~is_cut)).any()
     return skewed
+
+
+def is_loose_share(
+    solution: Solution, objective: Objective, space: Space, share: Parameter
+) -> bool:
+    """By its profile, since its standard error hides a long, flat side towards 0."""
+    slot, z = share.slot, critical_value(0.95)
+    if solution.unidentified[slot]:
+        return True
+    # The share of a typical person, whose covariates are not 0.
+    typical = special.expit(space.metric[slot] @ solution.x / space.metric[slot, slot])
+    lower = (
+        solution.x[slot]
+        + special.logit(max(typical - _WIDE_SHARE, typical / 10))
+        - special.logit(typical)
+    )
+    held = space.holding(slot, lower)
+    fall = solution.height - maximise(objective, held, held.enter(solution.x), 60).loglik
+    return bool(lower > space.lower[slot] and fall < z**2 / 2 * person_weight(objective))
 
 
 def resting_on_priors(solution: Solution) -> Flags:
