@@ -27,7 +27,7 @@ class Design:
     truth: dict[str, float]
     draw: Callable[[fm.Model, dict[str, float], Rng], Any]
     by: Any  # the cells of the test
-    wrong: fm.Model  # with another onset family
+    wrong: fm.Model  # with another family for one move
     profiled: tuple[str, ...] = ()  # parameters whose profile intervals are tried too
     fit_options: dict[str, Any] = field(default_factory=dict)
     sampled: bool = False  # whether the posterior's intervals are tried too
@@ -135,12 +135,27 @@ def screening(n: int, model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.
     return fm.Panel(data, exact=[3], born_in=1, truncated=[3], weight="n")
 
 
+def examined(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.CrossSection:
+    return fm.CrossSection(model.simulate(truth, 20_000, rng.integers(1, 21, 20_000), seed=rng))
+
+
+def stays(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
+    data = model.simulate(truth, 300, visits=np.arange(7), exact=[3], seed=rng)
+    return fm.Panel(data, exact=[3])
+
+
+def measured(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
+    data = model.simulate(truth, 200, visits=np.arange(6), seed=rng)
+    return fm.Panel(data, state=None, initial={1: 1})
+
+
 def _with_onset(family: str, *others: str, onset: str = "1>2", **options: Any) -> fm.Model:
     return fm.Model({onset: family} | dict.fromkeys(others, "exponential"), **options)
 
 
 _LIVER = ["Cirrhosis>DLD", "Cirrhosis>DCR", "HCC>DLD", "HCC>DCR"]
 _WEIBULL = {"1>2.rate": 5e-5, "1>2.shape": 2.3, "2>3.rate": 0.04}
+_OUTCOMES = {"marker": "normal", "count": "poisson"}
 _SCREENING = {"1>2.rate": 0.012, "2>3.rate": 0.3, "2>1.misread": 0.2}
 
 DESIGNS = [
@@ -248,5 +263,33 @@ DESIGNS = [
         fm.Model.progressive(3, "linear", misread=["2>1"]),
         profiled=tuple(_SCREENING),
         sampled=True,
+    ),
+    Design(
+        "reset-once",
+        "20,000 people seen once at 1 to 20; Weibull onset, then a Weibull stay on its own clock",
+        fm.Model({"1>2": "weibull", "2>3": "weibull"}, reset=["2>3"]),
+        {"1>2.rate": 0.02, "1>2.shape": 1.8, "2>3.rate": 0.04, "2>3.shape": 2.0},
+        examined,
+        "age",
+        fm.Model.progressive(3, "weibull"),
+    ),
+    Design(
+        "reset-visits",
+        "300 people, seven yearly visits; Weibull death on the time since an unseen onset, dated",
+        fm.Model({"1>2": "exponential", "1>3": "exponential", "2>3": "weibull"}, reset=["2>3"]),
+        {"1>2.rate": 0.25, "1>3.rate": 0.05, "2>3.rate": 0.12, "2>3.shape": 1.8},
+        stays,
+        "time",
+        fm.Model(["1>2", "1>3", "2>3"]),
+    ),
+    Design(
+        "outcomes",
+        "200 people, six yearly visits; two states seen only through a marker and a count",
+        fm.Model(["1>2", "2>1"], outcomes=_OUTCOMES),
+        {"1>2.rate": 0.3, "2>1.rate": 0.15, "count[1].mean": 1, "count[2].mean": 4}
+        | {"marker[1].mean": 10, "marker[1].sd": 2, "marker[2].mean": 14, "marker[2].sd": 3},
+        measured,
+        "time",
+        _with_onset("linear", "2>1", outcomes=_OUTCOMES),
     ),
 ]

@@ -31,7 +31,7 @@ _WIDEST = 8.0
 _LOST = "the likelihood can't be worked out around its last point"
 # In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
 _FURTHEST = 450.0
-# A climb that gains less than this over so many steps, though it keeps moving, crawls along a ridge.
+# A climb that gains less than this over so many steps, yet keeps moving, crawls along a ridge.
 _CRAWL_GAIN, _CRAWL_STEPS = 1e-4, 5
 HOPELESS = 5.0  # a standard error this large, in a log hazard, spans over eight powers of ten
 

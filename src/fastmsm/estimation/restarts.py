@@ -138,7 +138,7 @@ def _declared(solution: Solution, objective: Objective, space: Space) -> Iterato
 
 
 def _mirrored_stays(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
-    """Where entries are unseen, a loosely known exit may come early in a stay or else late in it."""
+    """Where entries are unseen, a loosely known exit may come early in a stay or late in it."""
     parameters = solution.parameters
     for p in parameters.by_slot:
         if not (p.kind == "shape" and parameters.model.transitions[p.transition].restarts):

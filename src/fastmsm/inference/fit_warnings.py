@@ -114,8 +114,8 @@ def _loose_stays(solution: Solution, objective: Objective) -> Iterator[str]:
         if is_loose and starts_unseen(objective, p.transition):
             state = parameters.model.states[moves[p.transition].source]
             yield (
-                f"The data barely determine {p.name}, the shape of the stay in state {state}, whose "
-                "start is not seen. Fix it, give it a prior, or use a constant hazard there."
+                f"The data barely determine {p.name}, the shape of the stay in state {state}, "
+                "whose start is not seen. Fix it, give it a prior, or use a constant hazard there."
             )
 
 

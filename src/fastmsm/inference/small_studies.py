@@ -23,9 +23,7 @@ _LOOSE = 0.25  # a standard error in the units of `Space`, under which any likel
 # Where a 95% interval ends, the likelihood should have fallen by 1.92. Coverage suffers outside the
 # first range; and outside the second, on a ridge between several moves that is also this loose.
 _FALLS, _RIDGE_FALLS, _LOOSE_RIDGE = (0.5, 8.0), (0.8, 3.0), 0.6
-_WIDE_SHARE = (
-    0.25  # a 95% interval that reaches this far from a share, or a tenth of it, says little
-)
+_WIDE_SHARE = 0.25  # a 95% interval that reaches this far below a share says little
 
 
 def thin_moves(solution: Solution, objective: Objective, space: Space) -> Iterator[tuple[str, int]]:
