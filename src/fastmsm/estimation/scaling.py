@@ -35,7 +35,7 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
     def add(listed: list[tuple[int, int, int]], by_time: Floats = products) -> None:
         slots, times, zs = np.array(listed, dtype=int).reshape(-1, 3).T
         if by_time is products and ((times == _ONE) | (zs == _ONE)).all():
-            variables = np.where(times == _ONE, zs, times)
+            variables = times + zs - _ONE
             found = products[variables[:, None], variables]
         else:  # the moments don't hold these, so time and covariates are taken as independent
             found = by_time[times[:, None], times] * products[zs[:, None], zs]
@@ -45,7 +45,7 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
     for i, move in enumerate(parameters.model.transitions):
         own, by_time = (
             [p for p in alone if p.transition == i],
-            getattr(move.family, "products", None),
+            move.family.products,
         )
         levels = [p for p in own if p.kind in ("rate", "level")]
         shapes = [p for p in own if p not in levels and (p.slope_of or by_time is not None)]

@@ -99,7 +99,7 @@ class LocalObjective(Objective):
         return other
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> Moments:  # type: ignore[override]
         chunks = [chunk for block in self.blocks for chunk in block.chunks]
         return reduce(add, in_order(Moments.of, chunks, self._threads_for(1)))
 

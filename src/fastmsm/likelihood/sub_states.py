@@ -1,33 +1,23 @@
 """States with unseen parts, as larger graphs that the kernels take as they are.
 
-Everything above a layout is in the user's states. Here a state becomes its phases and its stayers,
-chains are widened to match, and results are summed back. A chain starts on entering its state.
+Everything above a layout is in the user's states. Here a state becomes its phases and its stayers.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.chains import Chains, Terms
+from fastmsm._kernels.chains import Chains
 from fastmsm._kernels.interface import (
-    Contributions,
-    Ending,
     Floats,
-    Hazards,
     Ints,
-    Kernel,
     Layout,
-    Order,
     Positions,
-    Probabilities,
-    Score,
 )
-from fastmsm.errors import ModelError
 from fastmsm.likelihood.layouts import with_constant_hazards, with_propagator
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.sub_states import in_phase, onward_name, stayers_name
@@ -57,7 +47,7 @@ class Expanded:
     first: Positions  # by node: the sub-state that it is entered by
     shares: list[_Share] = field(default_factory=list)
     nowhere: int | None = None  # where a dated move between phases lands, since none is recorded
-    _widened: WeakKeyDictionary[Chains, Chains] = field(default_factory=WeakKeyDictionary)
+    widened: WeakKeyDictionary[Chains, Chains] = field(default_factory=WeakKeyDictionary)
 
     def entry(self, phi: Floats, z: Floats) -> Floats:
         """rows x sub-states: the share of those entering its node who begin in it."""
@@ -69,66 +59,6 @@ class Expanded:
             logit = logit + sum(phi[slot] * z[row] for slot, row in share.effects)
             shares[:, share.movers], shares[:, share.stayers] = special.expit([-logit, logit])
         return shares
-
-    def widened(self, chains: Chains) -> Chains:
-        """Each chain gains a step of no length, from every node's entry to its own first vector."""
-        if chains not in self._widened:
-            self._widened[chains] = self._widen(chains)
-        return self._widened[chains]
-
-    def _widen(self, chains: Chains) -> Chains:
-        opening, n = chains.offsets[:-1], len(chains.first)
-        if chains.entered is not None:
-            _refuse_earlier_entry(self, chains)
-        recorded = self.node_of.copy()
-        recorded[[] if self.nowhere is None else self.nowhere] = -1
-        steps = np.insert(np.arange(len(chains.start)), opening, opening)
-        offsets = chains.offsets + np.arange(n + 1, dtype=np.int32)
-        wide, added = chains.widened(recorded).with_steps(steps, offsets=offsets), offsets[:-1]
-        wide.table[:, recorded < 0] = 0
-        wide.end[added], wide.outcome[added] = wide.start[added], chains.first
-        wide.given[added], wide.ending[added] = -1, Ending.VISIT
-        if wide.terms is not None:
-            wide.y[np.ix_(np.unique(wide.terms.measures[:, 3]), added)] = np.nan
-        entry = np.isin(range(len(recorded)), self.first).astype(float)
-        entry[[share.movers for share in self.shares]] = 0
-        table, first = np.vstack([wide.table, entry]), np.full(n, len(wide.table), np.int32)
-        return replace(wide, table=table, first=first, **self._with_shares(wide))
-
-    def _with_shares(self, chains: Chains) -> dict[str, Any]:
-        """The terms and their columns, with each share of stayers in the table's next row."""
-        if not self.shares:
-            return {}
-        empty = [np.empty((0, width), np.int32) for width in (2, 3, 2, 3, 4)]
-        terms = chains.terms or Terms(*empty, np.empty(0), (), 0)
-        more: dict[str, list[Any]] = {"values": [], "effects": [], "mixes": [], "entries": []}
-        columns, row = list(chains.y), len(chains.table)
-        for i, share in enumerate(self.shares):
-            value = len(terms.values) + 2 * i
-            more["values"] += [(share.slot, True), (share.rest, True)]
-            more["mixes"] += [(value, value + 2)]
-            more["entries"] += [(value, row, share.stayers), (value + 1, row, share.movers)]
-            for slot, column in share.effects:
-                more["effects"] += [(value, slot, len(columns))]
-                columns.append(chains.z[column])
-        longer: dict[str, Any] = {
-            name: np.vstack([getattr(terms, name), *rows], dtype=np.int32, casting="unsafe")
-            for name, rows in more.items()
-        }
-        y = np.reshape(columns, (len(columns), len(chains.start)))
-        return {"terms": replace(terms, n_columns=len(y), **longer), "y": y}
-
-
-def _refuse_earlier_entry(expansion: Expanded, chains: Chains) -> None:
-    opening = chains.offsets[:-1]
-    assert chains.entered is not None
-    divided = np.bincount(expansion.node_of[: expansion.nowhere]) > 1
-    earlier = chains.first[chains.entered[opening] < chains.start[opening]]
-    if chains.table[earlier][:, divided].any():
-        raise ModelError(
-            "entered= can't be combined with phases= or stayers= for the state that was entered. "
-            "Add a row at the time of entry."
-        )
 
 
 _expansions: WeakKeyDictionary[Layout, Expanded] = WeakKeyDictionary()
@@ -228,35 +158,3 @@ def _share(parameters: Parameters, state: str, movers: int, stayers: int) -> _Sh
     return _Share(
         movers, stayers, parameters.by_name[name].slot, parameters.rest_slot(name), effects
     )
-
-
-class SubStateKernel:
-    """The `Kernel` of a layout with sub-states, given one of its expansion."""
-
-    def __init__(self, expansion: Expanded, kernel: Kernel) -> None:
-        self.expansion, self.kernel = expansion, kernel
-
-    def score(self, chains: Chains, points: Floats, order: Order) -> Score:
-        return self.kernel.score(self.expansion.widened(chains), points, order)
-
-    def contributions(self, chains: Chains, phi: Floats, order: Order) -> Contributions:
-        return self.kernel.contributions(self.expansion.widened(chains), phi, order)
-
-    def propagate(
-        self, phi: Floats, initial: Floats, start: Floats, end: Floats, z: Floats
-    ) -> Probabilities:
-        node_of = self.expansion.node_of
-        wide = np.ascontiguousarray(initial[:, node_of] * self.expansion.entry(phi, z))
-        values, missed = self.kernel.propagate(phi, wide, start, end, z)
-        return Probabilities(values @ np.eye(initial.shape[1])[node_of], missed)
-
-    def matrices(self, phi: Floats, start: Floats, end: Floats, z: Floats) -> Probabilities:
-        each = np.eye(len(self.expansion.first))
-        rows = [self.propagate(phi, np.tile(row, (len(start), 1)), start, end, z) for row in each]
-        return Probabilities(np.stack([r.values for r in rows], 1), sum(r.missed for r in rows))
-
-    def expect(self, chains: Chains, phi: Floats, nodes: bool) -> NoReturn:
-        raise ModelError("The E-step, and so E-M, can't be combined with phases= or stayers=.")
-
-    def hazards(self, phi: Floats, time: Floats, z: Floats) -> Hazards:
-        raise NotImplementedError("they depend on the time in the state: see `expanded`")

@@ -14,7 +14,8 @@ from weakref import WeakKeyDictionary
 
 from fastmsm._kernels.interface import Kernel, Layout, Propagator
 from fastmsm.errors import ModelError
-from fastmsm.likelihood.sub_states import SubStateKernel, expanded
+from fastmsm.likelihood.sub_state_kernel import SubStateKernel
+from fastmsm.likelihood.sub_states import expanded
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

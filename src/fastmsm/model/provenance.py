@@ -39,13 +39,11 @@ def provenance_of(model: Structure, params: Any) -> Provenance:
     """What is known of the fit that these values came from."""
     if not hasattr(params, "items"):
         return Provenance()
-    text = getattr(params, "attrs", {}).get(KEY)
+    given = {(name, value) for name, value in params.items() if isinstance(value, float)}
+    texts = {text for estimates, text in list(model.fitted) if estimates & given}
+    text = texts.pop() if len(texts) == 1 else getattr(params, "attrs", {}).get(KEY)
     if not isinstance(text, str):
-        given = {(name, value) for name, value in params.items() if isinstance(value, float)}
-        texts = {text for estimates, text in list(model.fitted) if estimates & given}
-        if len(texts) != 1:
-            return Provenance()
-        (text,) = texts
+        return Provenance()
     coding, content = _parsed(text, model.formulas)
     logs = {
         name: log

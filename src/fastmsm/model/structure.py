@@ -13,13 +13,22 @@ import numpy as np
 from fastmsm._kernels.interface import Flags
 from fastmsm.errors import ModelError, listing, suggestion
 from fastmsm.graphs import reachable
-from fastmsm.labels import as_label, find_label, in_natural_order, states_along
+from fastmsm.labels import as_label, find_label, states_along
+from fastmsm.model.arguments import (
+    as_life_table,
+    as_mapping,
+    checked_formula,
+    ends_of,
+    one_or_many,
+    ordered_states,
+    shared_groups,
+    with_family,
+)
 from fastmsm.model.covariates import Formulas, Lookup
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
-from fastmsm.model.formulas import parse_formula, warn_of_powers
 from fastmsm.model.life_table import LifeTable
-from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES, MOST_STATES
+from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES
 from fastmsm.model.records.declared import record_parameters
 from fastmsm.model.records.outcomes import Outcome, outcome_named
 from fastmsm.model.sub_states import phase_parameters, phase_restarts, stayer_parameters
@@ -62,9 +71,9 @@ class Structure:
         outcomes: Mapping[str, Any] | None = None,
     ) -> None:
         listed = transitions.items() if isinstance(transitions, Mapping) else transitions
-        named = [_with_family(move) for move in one_or_many(listed)]
-        moves = [_ends_of(name) for name, _ in named]
-        self.states = _order_states(moves, states)
+        named = [with_family(move) for move in one_or_many(listed)]
+        moves = [ends_of(name) for name, _ in named]
+        self.states = ordered_states(moves, states)
         pairs = self._distinct_pairs([name for name, _ in named], "transition")
         if sum(len(family_named(family).windows) for _, family in named) > MOST_PARAMETERS:
             raise ModelError(f"The model has over {MOST_PARAMETERS} rates, the limit. Drop some.")
@@ -73,19 +82,19 @@ class Structure:
             for pair, (_, family) in zip(pairs, named, strict=True)
         )
         self.misread = tuple(self._distinct_pairs(one_or_many(misread), "misread"))
-        self.shared = _groups(shared)
+        self.shared = shared_groups(shared)
         if effect not in ("hazard", "scale"):
             raise ModelError(f'effect must be "hazard" or "scale", not {effect!r}.')
         self.effect = effect
         self.fitted: deque[tuple[frozenset[Any], str]] = deque(maxlen=64)  # see `provenance`
-        self.phases = self._phases(_mapping(phases, "phases", "{1: 2}"))
+        self.phases = self._phases(as_mapping(phases, "phases", "{1: 2}"))
         self.stayers = tuple(sorted({self._left(s, "stayers") for s in one_or_many(stayers)}))
-        measured = _mapping(outcomes, "outcomes", '{"fev": "normal"}')
+        measured = as_mapping(outcomes, "outcomes", '{"fev": "normal"}')
         self.outcomes = {str(column): outcome_named(kind) for column, kind in measured.items()}
         self.covariates = self._keyed_formulas(covariates)
-        tables = _mapping(background, "background", '{"1>3": fm.LifeTable(...)}')
+        tables = as_mapping(background, "background", '{"1>3": fm.LifeTable(...)}')
         tables = {
-            self._move(name, "background"): _life_table(table) for name, table in tables.items()
+            self._move(name, "background"): as_life_table(table) for name, table in tables.items()
         }
         restarted = [] if isinstance(reset, bool) else one_or_many(reset)
         restarted = [self._move(name, "reset") for name in restarted]
@@ -205,7 +214,7 @@ class Structure:
         return found
 
     def _pair(self, name: object, where: str) -> tuple[int, int]:
-        source, target = (self.state_index(end, f"{where} {name!r}") for end in _ends_of(name))
+        source, target = (self.state_index(end, f"{where} {name!r}") for end in ends_of(name))
         return source, target
 
     def _move(self, name: object, where: str) -> str:
@@ -244,7 +253,7 @@ class Structure:
         """By the name of a move, a parameter or a group of parameters, in the model's order."""
         moves = [move.name for move in self.transitions]
         if not isinstance(covariates, Mapping):
-            return dict.fromkeys(moves, _checked_formula(covariates))
+            return dict.fromkeys(moves, checked_formula(covariates))
         later = set(phase_parameters(self))  # a move's formulas act in all its phases
         declared = [p for p in [*self.hazard_parameters, *self.possible_records] if p not in later]
         known = [*moves, *filter(None, (key for p in declared for key in (p.group, p.name)))]
@@ -253,7 +262,7 @@ class Structure:
             key = self._formula_key(given, known)
             if key in formulas:
                 raise ModelError(f"covariates gives two formulas for {key}. Keep one.")
-            formulas[key] = _checked_formula(formula)
+            formulas[key] = checked_formula(formula)
         return {key: formulas[key] for key in known if key in formulas}
 
     def _formula_key(self, given: object, known: list[str]) -> str:
@@ -287,84 +296,3 @@ class Structure:
         others = [f"{key} ~ {f}" for key, f in self.covariates.items() if f and key not in names]
         listed = [f"{what} {which}" for what, which in parts.items() if which]
         return f"Model({'; '.join([listing(moves, 30), *listed, *others])})"
-
-
-def one_or_many(items: Any) -> list[Any]:
-    """A list of the items, where one item alone, or None, may stand for a list."""
-    if items is None:
-        return []
-    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
-
-
-def _with_family(move: Any) -> tuple[Any, Any]:
-    """From a move, or a pair of a move and its family."""
-    if isinstance(move, str):
-        return move, Family()
-    if isinstance(move, tuple | list) and len(move) == 2 and isinstance(move[0], str):
-        return move[0], move[1]
-    raise ModelError(
-        f'{move!r} is not a move. Write it as "1>2", or with its family, as in {{"1>2": ...}}.'
-    )
-
-
-def _life_table(given: object) -> LifeTable:
-    if isinstance(given, Mapping) and "rates" in given:
-        return LifeTable.from_spec(given)
-    if not isinstance(given, LifeTable):
-        raise ModelError(
-            f"background takes life tables, not a {type(given).__name__}. Say what the columns "
-            'are, as in fm.LifeTable(table, rate="hazard", age="age").'
-        )
-    return given
-
-
-def _mapping(given: object, where: str, example: str) -> dict[Any, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise ModelError(f"{where} must be a mapping, as in {where}={example}, not {given!r}.")
-    return dict(given or {})
-
-
-def _ends_of(name: object) -> tuple[str, str]:
-    ends = states_along(name)
-    if not isinstance(name, str) or len(ends) != 2 or not all(ends):
-        raise ModelError(
-            f'{name!r} is not a move. Write two states around ">", as in "1>2".'
-            + ' A name can\'t hold ">": write "over 500" for ">500".' * (len(ends) > 2)
-        )
-    if ends[0] == ends[1]:
-        raise ModelError(f"{name!r} leads nowhere. Staying in a state needs no entry; drop it.")
-    return ends[0], ends[1]
-
-
-def _order_states(moves: list[tuple[str, str]], given: Iterable[object] | None) -> tuple[str, ...]:
-    if not moves:
-        raise ModelError('A model needs at least one transition, as in Model(["1>2"]).')
-    if given is None:
-        states = in_natural_order(state for move in moves for state in move)
-    else:
-        states = [as_label(state) for state in one_or_many(given)]
-    if len(states) > MOST_STATES:
-        raise ModelError(
-            f"The model has {len(states)} states, and the limit is {MOST_STATES}. Merge some."
-        )
-    if len(set(states)) < len(states):
-        raise ModelError(f"states names a state twice: {listing(states)}. Name each once.")
-    return tuple(states)
-
-
-def _checked_formula(formula: object) -> str | None:
-    text = " + ".join(str(part) for part in one_or_many(formula)).strip()
-    if not (text and parse_formula(text).variables):
-        return None
-    warn_of_powers(text)
-    return text
-
-
-def _groups(shared: Iterable[Iterable[str]]) -> tuple[tuple[str, ...], ...]:
-    groups = tuple(tuple(map(str, one_or_many(group))) for group in one_or_many(shared))
-    if any(len(group) < 2 for group in groups):
-        raise ModelError(
-            "shared takes groups of two or more parameter names, "
-            'as in shared=[["1>2:sex", "2>3:sex"]].'
-        )
-    return groups
