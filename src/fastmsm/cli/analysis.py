@@ -15,9 +15,10 @@ from fastmsm.cli.flags import remark_idle
 from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.life_table import LifeTable
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
 from fastmsm.studies.panel.readers import Reader

@@ -13,8 +13,9 @@ from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.io import Table
 from fastmsm.labels import find_label
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.records.codes import state_mask
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.studies.base import by_state
 
 NO_START = object()  # for what is asked of one moment

@@ -13,8 +13,8 @@ from scipy import special
 
 from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.errors import ModelError
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.records.codes import state_mask
-from fastmsm.model.structure import one_or_many
 from fastmsm.prediction.arguments import chosen_states, end_states
 from fastmsm.prediction.predictor import Options, Prediction, Predictor
 from fastmsm.prediction.process import Process

@@ -11,11 +11,12 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, ModelError, listing, suggestion, warn
 from fastmsm.io import Table
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import variables_of
 from fastmsm.model.life_table import LifeTable
 from fastmsm.model.records.chances import readings_of
 from fastmsm.model.records.codes import state_mask
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.prediction.arguments import living_states, numbers
 from fastmsm.prediction.given import Needs
 from fastmsm.prediction.natural_history import NaturalHistory

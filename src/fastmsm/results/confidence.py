@@ -11,7 +11,7 @@ import pandas as pd
 from fastmsm.errors import ModelError, suggestion
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.profile import Profiler
-from fastmsm.model.structure import one_or_many
+from fastmsm.model.arguments import one_or_many
 
 _METHODS = ("log", "wald", "profile", "bootstrap", "posterior")
 

@@ -34,8 +34,9 @@ from fastmsm.io import write_tables
 from fastmsm.io.source import FilePath
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.estimates import estimates_as_series, remember
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.prediction import paths, probabilities, screening
 from fastmsm.prediction.binding import of_fit
 from fastmsm.prediction.expected_time import life_expectancy, sojourn, time_in_states

@@ -10,8 +10,8 @@ import pandas as pd
 from fastmsm.errors import ModelError
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.wald_tests import JointTest, effects_by_term, effects_of, joint_test
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.declarations import Parameter
-from fastmsm.model.structure import one_or_many
 from fastmsm.results.summary import Summary
 
 

@@ -11,11 +11,12 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError
 from fastmsm.labels import as_number
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.parameters import Params
 from fastmsm.model.records.chances import draw_readings, first_states
 from fastmsm.model.records.codes import state_mask
 from fastmsm.model.records.measurements import draw_outcomes
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import covariate_table, read_given
 from fastmsm.simulation.histories import Histories, draw_histories
 from fastmsm.studies.base import by_state

@@ -15,10 +15,11 @@ from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table, load_table
 from fastmsm.labels import folded
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, learn_coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.codes import Censored, Codes
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of
 from fastmsm.studies.forecasts import Cuts, Forecasts

@@ -12,9 +12,9 @@ from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.io import Table
 from fastmsm.labels import as_label, as_number
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import levels_in
 from fastmsm.model.limits import MOST_STATES
-from fastmsm.model.structure import one_or_many
 from fastmsm.studies.base import Records
 from fastmsm.studies.forecasts import Cuts, Forecasts, Levels
 

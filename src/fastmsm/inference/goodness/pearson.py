@@ -24,7 +24,7 @@ from fastmsm.inference.goodness.keys import categorical_covariates, read_keys
 from fastmsm.inference.goodness.limit import upper_tail, weights_from_model, weights_from_units
 from fastmsm.inference.goodness.resampling import resample
 from fastmsm.likelihood.local import LocalObjective
-from fastmsm.model.structure import one_or_many
+from fastmsm.model.arguments import one_or_many
 from fastmsm.studies.base import DataFacts
 
 RULES = ("calibrated", "macro")

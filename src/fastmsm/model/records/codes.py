@@ -12,7 +12,8 @@ from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError, suggestion
 from fastmsm.io import Table
 from fastmsm.labels import as_label, find_label
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.arguments import one_or_many
+from fastmsm.model.structure import Structure
 
 Censored = Mapping[Any, Iterable[object]]
 BLANK = ""

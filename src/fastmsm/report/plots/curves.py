@@ -10,8 +10,9 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import listing
 from fastmsm.inference.intervals import critical_value
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.families import Family
-from fastmsm.model.structure import Structure, Transition, one_or_many
+from fastmsm.model.structure import Structure, Transition
 from fastmsm.prediction.arguments import chosen_states, transition_index
 from fastmsm.prediction.hazards import hazards_of
 from fastmsm.prediction.intervals import Estimates

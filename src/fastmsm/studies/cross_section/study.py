@@ -11,9 +11,10 @@ from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, missing_covariates
 from fastmsm.model.records.codes import Censored, Codes, state_mask
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.studies.base import (
     Study,
     amounts,

@@ -13,7 +13,7 @@ from scipy.special import expit, logit, ndtri
 from fastmsm._kernels.interface import Ending, Flags, Floats, Positions
 from fastmsm._kernels.product_limit import product_limit
 from fastmsm.errors import DataError, DataWarning, ModelError, warn
-from fastmsm.model.structure import one_or_many
+from fastmsm.model.arguments import one_or_many
 from fastmsm.studies.base import are_counts
 from fastmsm.studies.panel.visits import Visits
 

@@ -12,8 +12,9 @@ import pandas as pd
 from fastmsm._kernels.interface import Floats, Positions
 from fastmsm.errors import DataError, DataWarning, ModelError, listing, warn
 from fastmsm.labels import as_label, as_number
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, missing_covariates, variables_of
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.studies.base import amounts, refuse
 from fastmsm.studies.panel.readers import Reader, Rewritten
 from fastmsm.studies.panel.round_records import RoundRecords

@@ -12,10 +12,11 @@ from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, DataWarning, ModelError, listing, warn
 from fastmsm.io import Table
 from fastmsm.labels import find_label
+from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.records.measurements import read_outcomes, settled_by_study
-from fastmsm.model.structure import Structure, one_or_many
+from fastmsm.model.structure import Structure
 from fastmsm.studies.base import (
     Study,
     by_state,
