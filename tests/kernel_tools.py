@@ -8,6 +8,7 @@ import numpy as np
 import fastmsm as fm
 from fastmsm import reference
 from fastmsm._kernels import compiled
+from fastmsm._kernels.interface import Chains, Ending
 from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.covariates import Coding
 from fastmsm.model.families import family_named
@@ -117,3 +118,24 @@ def random_model(rng, structure, stiff=False):
 
 def _has_rate(family):
     return family_named(family).level.kind != "location"
+
+
+def one_step(n_states, first, last, start, end, ending=Ending.VISIT):
+    """One chain from a state to another, or to any if `last` is None."""
+
+    def ints(*values):
+        return np.array(values, np.int32)
+
+    return Chains(
+        table=np.vstack([np.eye(n_states), np.ones(n_states)]),
+        entries=np.empty((0, 3), np.int32),
+        offsets=ints(0, 1),
+        first=ints(first),
+        weight=np.ones(1),
+        start=np.array([start], float),
+        end=np.array([end], float),
+        outcome=ints(n_states if last is None else last),
+        given=ints(-1),
+        ending=ints(ending),
+        z=np.empty((0, 1)),
+    )

@@ -1,5 +1,7 @@
 """Laws that transition probabilities obey on any graph, and agreement between the propagators."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -151,3 +153,20 @@ def test_a_race_between_hazards_too_large_to_hold_is_a_miss(build):
     early = fm.Model({"b>c": "gompertz", "b>d": "gompertz"}, shared=[["b>c.shape", "b>d.shape"]])
     found = matrices(BUILDS[build], early, params, 0, 1e4)[0, 0]
     np.testing.assert_allclose(found, [0, 0.25, 0.75], 1e-8)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-4])
+@settings(seeded, max_examples=150)
+@given(seed=seeds)
+def test_the_power_series_meets_its_tolerance(build, tolerance, seed):
+    # Beside a lane that starts from time 0, the same interval is taken by implicit steps.
+    rng = np.random.default_rng(seed)
+    layout, phi = laid_out(*random_model(rng, "general", rng.random() < 0.3))
+    start = rng.uniform(0.1, 3)
+    end, z = start * (1 + 10 ** rng.uniform(-2, 0.7)), np.full((1, 2), rng.normal())
+    exact, asked = (replace(layout, tolerance=value) for value in (1e-10, tolerance))
+    expected = BUILDS[build](exact).matrices(phi, np.array([start, 0]), np.array([end, 1e-9]), z)
+    found = BUILDS[build](asked).matrices(phi, np.full(2, start), np.full(2, end), z)
+    assert not found.missed
+    np.testing.assert_allclose(found.values[0], expected.values[0], rtol=tolerance, atol=1e-250)

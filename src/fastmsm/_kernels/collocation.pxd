@@ -4,7 +4,6 @@
 # of the Runge-Kutta matrix. States are solved a strongly connected group at a time, in the order
 # that people flow: without recovery every group is one state. D is diagonally stable and the flows
 # form an M-matrix, so there is no pivoting, which lanes could not do each in their own way.
-from fastmsm._kernels.hazards cimport Point
 from fastmsm._kernels.lanes cimport clear, reciprocal, splat, vec
 from fastmsm._kernels.process cimport Process
 from fastmsm._kernels.workspace cimport Workspace, take, take_doubles, take_ints, take_vecs
@@ -27,10 +26,12 @@ cdef struct Groups:
 
 
 cdef struct Collocation:
-    const double* rule  # rules.radau_rule: nodes, then D 1, then D
+    const double* rule  # rules.radau_rule: nodes, D 1, D and weights
     vec* factors
     vec* stages  # places x stages
-    Point* points  # hazards x stages
+    vec* flows  # edges x stages
+    bint slowed
+    vec* shrink  # states x stages, if so: see `slow_down`
     bint absorbing_factored  # their matrices never change
 
 
@@ -53,7 +54,7 @@ cdef inline int init_collocation(
     c.rule = take_doubles(space, rule)
     c.factors = take_vecs(space, g.offset[g.count] * stages * stages)
     c.stages = take_vecs(space, p.n_states * stages)
-    c.points = <Point*> take(space, p.n_hazards * stages * sizeof(Point))
+    c.flows, c.shrink = take_vecs(space, p.n_edges * stages), take_vecs(space, p.n_states * stages)
     c.absorbing_factored = False
     return 0
 
@@ -106,7 +107,7 @@ cdef inline void assemble(
     const Collocation* c, const Process* p, const Groups* g, int group, int n, int s, vec* a
 ) noexcept nogil:
     cdef int place, row, to, e, i, j, first = g.first[group], stop = g.first[group + 1]
-    cdef const Point* points
+    cdef const vec* flows
     if n > s:
         clear(a, n * n)
     for place in range(first, stop):
@@ -115,20 +116,20 @@ cdef inline void assemble(
             for j in range(s):
                 a[(row + i) * n + row + j] = splat(c.rule[(2 + i) * s + j])
         for e in range(p.first_out[g.state_at[place]], p.first_out[g.state_at[place] + 1]):
-            points, to = c.points + p.hazard_of[e] * s, g.place_of[p.target[e]]
+            flows, to = c.flows + e * s, g.place_of[p.target[e]]
             for i in range(s):
-                a[(row + i) * (n + 1)] += points[i].flow
+                a[(row + i) * (n + 1)] += flows[i]
             if to < stop:
                 for i in range(s):
-                    a[((to - first) * s + i) * n + row + i] -= points[i].flow
+                    a[((to - first) * s + i) * n + row + i] -= flows[i]
 
 
 cdef inline void step_forward(
     Collocation* c, const Process* p, const Groups* g, int s, const vec* row
 ) noexcept nogil:
-    """Solve for the stages, given the flows in `points`. The last stage is the step's end."""
+    """Solve for the stages, given the `flows`. The last stage is the step's end."""
     cdef int group, place, state, origin, first, n, band, e, i
-    cdef const Point* points
+    cdef const vec* flows
     cdef vec* a
     cdef vec* stages
     for group in range(g.count):
@@ -139,10 +140,10 @@ cdef inline void step_forward(
                 stages[i] = row[state] * c.rule[s + i]
             for e in range(p.first_in[state], p.first_in[state + 1]):
                 origin = g.place_of[p.source_in[e]]
-                points = c.points + p.hazard_of[p.edge_in[e]] * s
+                flows = c.flows + p.edge_in[e] * s
                 if origin < first:
                     for i in range(s):
-                        stages[i] += points[i].flow * c.stages[origin * s + i]
+                        stages[i] += flows[i] * c.stages[origin * s + i]
         n, band = (g.first[group + 1] - first) * s, (g.band[group] + 1) * s
         a, state = c.factors + g.offset[group] * s * s, g.state_at[first]
         if n > s:
@@ -163,7 +164,7 @@ cdef inline void step_backward(
 ) noexcept nogil:
     """Carry `column` back over the step just taken. `adjoint` gets its weighted stages."""
     cdef int group, place, state, to, first, stop, n, e, i, s = STAGES
-    cdef const Point* points
+    cdef const vec* flows
     cdef const vec* a
     cdef vec* stages
     for group in range(g.count - 1, -1, -1):
@@ -173,10 +174,10 @@ cdef inline void step_backward(
             clear(stages, s)
             stages[s - 1] = column[state]
             for e in range(p.first_out[state], p.first_out[state + 1]):
-                points, to = c.points + p.hazard_of[e] * s, g.place_of[p.target[e]]
+                flows, to = c.flows + e * s, g.place_of[p.target[e]]
                 if to >= stop:
                     for i in range(s):
-                        stages[i] += points[i].flow * adjoint[to * s + i]
+                        stages[i] += flows[i] * adjoint[to * s + i]
         n, a = (stop - first) * s, c.factors + g.offset[group] * s * s
         if n > s:
             solve_transposed(a, n, (g.band[group] + 1) * s, adjoint + first * s)

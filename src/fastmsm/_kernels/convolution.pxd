@@ -50,6 +50,7 @@ cdef enum:
     HALF = 10  # as many running sums as fit in registers
     MOST_PANELS = 40
     CACHED_GRIDS = 64
+    SHARPEST = 1000  # a span times a hazard's steepness: the outer nodes are then 3 e-folds in
     MOST_STRETCH = 40  # any more, and x would underflow
 
 
@@ -382,6 +383,24 @@ cdef inline bint leave_root(
     return all_at_most(gathered, splat(700.0))
 
 
+cdef inline bint is_too_sharp(
+    const Convolution* c, const Process* p, const Span* span
+) noexcept nogil:
+    """Whether a hazard could rise or die away beyond the outermost nodes."""
+    cdef vec width, length = span.end - span.start
+    cdef const Hazard* hazard
+    cdef int exit
+    for exit in range(c.n_exits):
+        hazard = exit_hazard(c, p, exit)
+        width = length
+        if hazard.singular:
+            width = splat(1.0) if c.stretched else length / span.start
+        width *= c.stretch if c.stretched else 1
+        if hazard.active and not all_at_most(width * hazard.steepness, splat(SHARPEST)):
+            return True
+    return False
+
+
 cdef inline bint convolution_forward(
     Convolution* c,
     const Process* p,
@@ -410,7 +429,9 @@ cdef inline bint convolution_forward(
             return False
         if c.integrated:
             expand_exits(c, p, need)
-            if not 0 < c.stretch <= MOST_STRETCH or not integrate(c, p, span, slopes, out):
+            if not 0 < c.stretch <= MOST_STRETCH or is_too_sharp(c, p, span):
+                return False
+            if not integrate(c, p, span, slopes, out):
                 return False
         out[c.root] = c.root_stays
         for j in range(k):

@@ -28,6 +28,7 @@ from fastmsm._kernels.chains cimport (
     run_backward,
     run_forward,
 )
+from fastmsm._kernels.dated cimport Dated, init_dated, take_dated
 from fastmsm._kernels.hazards cimport Point
 from fastmsm._kernels.interval cimport Interval, begin, forward, init_interval, matrix
 from fastmsm._kernels.lanes cimport (
@@ -89,6 +90,7 @@ cdef class Kernel:
     cdef Batch* batch
     cdef Data data
     cdef Shortcut shortcut
+    cdef Dated dated
     cdef double batch_effort
     cdef double nodes_per_step  # in the latest E-step
     cdef vec* gradient
@@ -104,6 +106,7 @@ cdef class Kernel:
         self.process = &self.interval.process
         init_interval(self.interval, &self.space, layout, plan_for(layout))
         init_batch(self.batch, &self.space, self.process, layout.n_phi)
+        init_dated(&self.dated, &self.space, self.process, plan_for(layout), layout.n_phi)
         self.gradient = take_vecs(&self.space, layout.n_phi)
         self.outer = take_vecs(&self.space, layout.n_phi * (layout.n_phi + 1) // 2)
         self.room = take_vecs(&self.space, (layout.n_states + 1) * layout.n_states)
@@ -142,12 +145,17 @@ cdef class Kernel:
         return 0
 
     cdef void use(self, const double* phi, bint tallying) noexcept nogil:
+        self.dated.n_touched = -1
         set_record_phi(self.data.record, phi)
         begin(self.interval, phi, tallying)
         open_shortcut(&self.shortcut, self.interval)
 
     cdef bint run_batch(self, Py_ssize_t first, bint slopes, Tally* tally) noexcept nogil:
         """False once interrupted."""
+        if self.dated.suits_model and tally == NULL:
+            if take_dated(&self.dated, self.batch, &self.data, self.process, first, slopes):
+                return not must_stop(&self.space, 2000)
+            self.dated.n_touched = -1
         if not self.shortcut.is_open or not take_shortcut(
             &self.shortcut, self.batch, &self.data, self.process, first, slopes
         ):
@@ -157,7 +165,23 @@ cdef class Kernel:
                 run_in_logs(self.batch, &self.data, self.interval, slopes, tally)
             elif slopes:
                 run_backward(self.batch, &self.data, self.interval, tally)
+            self.interval.missed += self.process.overflowed
+            self.process.overflowed = False
         return not must_stop(&self.space, self.batch.longest * self.batch_effort)
+
+    cdef inline void add_few_scores(self, bint information) noexcept nogil:
+        cdef Batch* b = self.batch
+        cdef const int* touched = self.dated.touched
+        cdef vec weighted
+        cdef vec* outer
+        cdef int i, j, at
+        for i in range(self.dated.n_touched):
+            at = touched[i]
+            b.scores[at] = if_positive(vabs(b.weight), b.scores[at], splat(0.0))
+            weighted, outer = b.weight * b.scores[at], self.outer + at * (at + 1) // 2
+            self.gradient[at] += weighted
+            for j in range(i + 1 if information else 0):
+                outer[touched[j]] += weighted * b.scores[touched[j]]
 
     cdef double total(self, bint slopes, bint information, Tally* tally) noexcept nogil:
         """The weighted log-likelihood, leaving the other sums in their lanes."""
@@ -173,6 +197,9 @@ cdef class Kernel:
             loglik += if_positive(size, b.weight * b.loglik, zero)
             if self.interval.missed or not all_at_most(vabs(loglik), splat(1e300)):
                 return -INFINITY
+            if self.dated.n_touched >= 0:
+                self.add_few_scores(information)
+                continue
             outer = self.outer
             for i in range(b.n_phi if slopes else 0):
                 b.scores[i] = if_positive(size, b.scores[i], zero)

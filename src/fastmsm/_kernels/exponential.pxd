@@ -3,8 +3,8 @@
 from libc.math cimport INFINITY, ldexp
 
 from fastmsm._kernels.hazards cimport Hazard, Node, Nodes, Point, credit_totals, evaluate
-from fastmsm._kernels.lanes cimport all_at_most, dot, if_less, splat, vec, vexp, vmax, vmin
-from fastmsm._kernels.process cimport Process, Span, span_ends
+from fastmsm._kernels.lanes cimport all_zero, dot, splat, vec, vexp, vmax
+from fastmsm._kernels.process cimport Process, Span, slow_down, span_ends
 from fastmsm._kernels.series cimport (
     LARGEST_BOUND,
     Generator,
@@ -26,6 +26,8 @@ cdef struct Exponential:
     Squaring squaring
     const vec* matrix  # NULL unless the generator was stiff
     vec* terms
+    bint slowed
+    vec* shrink  # by state, if so: see `slow_down`. Then room for a column.
     Point* ends  # two for each hazard
     Workspace* space
 
@@ -35,7 +37,7 @@ cdef inline int init_exponential(Exponential* x, Workspace* space, const Process
     init_squaring(&x.squaring, space, p)
     x.terms = take_vecs(space, room_for_terms(p))
     x.ends = <Point*> take(space, 2 * p.n_hazards * sizeof(Point))
-    x.space = space
+    x.space, x.shrink = space, take_vecs(space, 2 * p.n_states)
     return 0
 
 
@@ -46,7 +48,7 @@ cdef inline double set_generator(
     cdef Node ends[2]
     cdef Nodes nodes
     cdef const Hazard* hazard
-    cdef vec gathered, huge = splat(0.0)
+    cdef vec gathered, doubt
     cdef double bound
     cdef int e, h
     span_ends(span, p.singular, ends, &nodes)
@@ -62,18 +64,18 @@ cdef inline double set_generator(
             gathered = hazard.factor * (span.end - span.start)
         else:
             gathered = vmax(x.ends[2 * h + 1].total - x.ends[2 * h].total, splat(0.0))
-        x.generator.rate[e] = vmin(gathered, splat(1e55))
+        x.generator.rate[e] = gathered
     bound = uniformise(&x.generator, p)
-    if bound < 1e55:
+    x.slowed = not bound < 1e40
+    if not x.slowed:
         return bound
-    # The cap is harmless to one instant move, but would decide a race between two.
-    for e in range(p.n_edges):
-        huge += if_less(x.generator.rate[e], splat(1e35), splat(0.0), splat(1.0))
-    return bound if all_at_most(huge, splat(1.0)) else INFINITY
+    doubt = slow_down(p, x.generator.rate, 1, x.shrink)
+    bound = uniformise(&x.generator, p)
+    return bound if all_zero(doubt) else INFINITY
 
 
 cdef inline const vec* whole_matrix(Exponential* x, const Process* p, double bound) noexcept nogil:
-    x.matrix = exponentiate(&x.squaring, &x.generator, p, min(bound, 1e60))
+    x.matrix = exponentiate(&x.squaring, &x.generator, p, min(bound, 1e41))
     must_stop(x.space, (10.0 + x.squaring.count) * p.n_states * p.n_states * p.n_states)
     return x.matrix
 
@@ -94,6 +96,8 @@ cdef inline bint exponential_forward(
         out[j] = splat(0.0)
         for i in range(k):
             out[j] += row[i] * x.matrix[i * k + j]
+        if x.slowed:
+            out[j] *= x.shrink[j]
     return bound < INFINITY
 
 
@@ -112,6 +116,10 @@ cdef inline void exponential_backward(
     cdef double scale = 1
     cdef vec weight = vexp(-g.bound), slope
     clear_gradient(g, p)
+    if x.slowed:
+        for r in range(k):
+            x.shrink[k + r] = column[r] * x.shrink[r]
+        column = x.shrink + k
     if x.matrix == NULL:
         pull_back(g, p, x.terms, &weight, 0, column, by_row)
     else:
@@ -125,7 +133,7 @@ cdef inline void exponential_backward(
         if p.hazards[h].constant:
             p.hazards[h].by_level += slope * g.rate[e]
         elif p.hazards[h].active:
-            slope *= scale
+            slope *= x.shrink[p.source[e]] * scale if x.slowed else splat(scale)
             credit_totals(&p.hazards[h], x.ends + 2 * h, x.ends + 2 * h + 1, &slope, 1)
     if tally == NULL:
         return
@@ -135,4 +143,5 @@ cdef inline void exponential_backward(
         tally.load[p.hazard_of[e]] += g.rate[e] * g.by_stay[p.source[e]]
     close_node(tally, span.end)
     for r in range(k):
-        add_time(tally, r, g.by_stay[r] * scale * (span.end - span.start))
+        slope = g.by_stay[r] * scale * (span.end - span.start)
+        add_time(tally, r, slope * x.shrink[r] if x.slowed else slope)

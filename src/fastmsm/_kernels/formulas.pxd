@@ -3,7 +3,18 @@
 # A function fills a `Point` for each node. It may leave out the totals and the slopes unless they
 # are asked for.
 from fastmsm._kernels.hazards cimport Hazard, Nodes, Point, constant
-from fastmsm._kernels.lanes cimport if_less, reciprocal, splat, vabs, vec, vexp, vlog1p, vmax, vmin
+from fastmsm._kernels.lanes cimport (
+    if_less,
+    reciprocal,
+    splat,
+    vabs,
+    vec,
+    vexp,
+    vlog1p,
+    vmax,
+    vmin,
+    vsqrt,
+)
 from fastmsm._kernels.life_table cimport life_table, next_row
 from fastmsm._kernels.special cimport (
     Shape,
@@ -58,6 +69,7 @@ cdef inline void gompertz(
     cdef int i, n
     cdef vec value, span, x, mean, moment, inverse, at_origin = splat(0.0)
     cdef vec level = hazard.level, shape = hazard.value[0]
+    hazard.steepness = vabs(shape)
     if totals:
         at_origin = vexp(level + shape * nodes.origin)
     for i in range(nodes.count):
@@ -106,7 +118,7 @@ cdef inline void weibull(
 ) noexcept nogil:
     cdef int i
     cdef vec shape = hazard.value[0], inverse = reciprocal(shape)
-    hazard.power = shape
+    hazard.power = hazard.steepness = shape
     scaled_powers(hazard.level, shape, nodes, out)
     for i in range(nodes.count):
         out[i].flow = shape * out[i].total * nodes.at[i].weight_over_time
@@ -121,7 +133,7 @@ cdef inline void loglogistic(
     cdef int i
     cdef vec log_rate = hazard.value[0], shape = hazard.value[1], inverse = reciprocal(shape)
     cdef vec odds, left, gone, log_time, factor = hazard.factor
-    hazard.power = shape
+    hazard.power = hazard.steepness = shape
     scaled_powers(log_rate, shape, nodes, out)
     for i in range(nodes.count):
         log_time = nodes.at[i].log_time
@@ -145,7 +157,7 @@ cdef inline void gamma(
     cdef vec x, log_rate = hazard.value[0], rate = vexp(log_rate), factor = hazard.factor
     cdef Shape* shape = <Shape*> hazard.kept
     cdef Survival s
-    hazard.power = hazard.value[1]
+    hazard.power, hazard.steepness = hazard.value[1], vsqrt(hazard.value[1])
     set_shape(shape, hazard.value[1])
     for i in range(nodes.count):
         x = rate * nodes.at[i].time
@@ -164,7 +176,8 @@ cdef inline void lognormal(
     cdef int i
     cdef vec w, bend, flow, mean = hazard.value[0], inverse = reciprocal(hazard.value[1])
     cdef Survival s
-    hazard.power, s.log = inverse, splat(0.0)  # it starts flatter than any power: this is a scale
+    hazard.power = hazard.steepness = inverse  # it starts flatter than any power: this is a scale
+    s.log = splat(0.0)
     for i in range(nodes.count):
         w = (nodes.at[i].log_time - mean) * inverse
         upper_normal(w, totals, &s)
@@ -183,6 +196,7 @@ cdef inline void gengamma(
     cdef vec w, rise, bend, flow, q = hazard.value[2], inverse = reciprocal(hazard.value[1])
     cdef Survival s
     hazard.power = inverse / vmax(q, splat(1.0))
+    hazard.steepness = inverse * vmax(vabs(q), splat(1.0))
     for i in range(nodes.count):
         w = vmax((nodes.at[i].log_time - hazard.value[0]) * inverse, splat(-1e50))
         rise = upper_prentice(<Shape*> hazard.kept, w, q, &s)

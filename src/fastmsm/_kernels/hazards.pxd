@@ -43,6 +43,7 @@ cdef struct Hazard:
     vec factor  # exp(level), if `uses_factor`
     vec by_level  # this and `by_value` gather the gradient
     vec power  # if `singular`, the total starts about as time ** power. The formula sets it.
+    vec steepness  # of the log hazard: by log time if `singular`, or else by time. Likewise.
     double opens
     double closes
     void (*formula)(Hazard*, const Nodes*, bint totals, bint slopes, Point* out) noexcept nogil
@@ -56,7 +57,7 @@ cdef struct Hazard:
     bint is_power_law  # the total is exp(level) * time ** value[0]
     bint shapes_vary  # by lane
     bint changed  # the values have, since the formula cleared this
-    bint falls  # the formula's own
+    bint falls  # it is held at 0 somewhere
     vec value[MOST_VALUES]
     vec by_value[MOST_VALUES]
     vec kept[MOST_KEPT]  # the formula's own, for what it need not work out each time

@@ -72,7 +72,7 @@ cdef inline int init_interval(Interval* v, Workspace* space, object layout, obje
     if v.chosen == CONVOLUTION:
         init_convolution(&v.convolution, space, p, layout.root, plan.gauss_rule)
     if v.chosen != CONSTANT:
-        init_kolmogorov(&v.kolmogorov, space, p, plan, plan.radau_rule, plan.radau_check_rule)
+        init_kolmogorov(&v.kolmogorov, space, p, plan, layout.tolerance)
     v.bounds = take_doubles(space, [-INFINITY, *plan.cuts, INFINITY])
     v.pieces, rows = <Piece*> take(space, most * sizeof(Piece)), take_vecs(space, most * p.n_states)
     for i in range(most):
@@ -181,7 +181,7 @@ cdef inline const vec* matrix(Interval* v, vec start, vec end, vec* room) noexce
     split(v, start, end)
     if not (v.n_cuts or v.has_breaks) and v.n_pieces == 1 and v.method <= CLOCK:
         bound = set_generator(&v.exponential, p, &v.pieces[0].span, False)
-        if bound < INFINITY:
+        if not v.exponential.slowed:
             return whole_matrix(&v.exponential, p, bound)
     need.weights, need.every_state = NULL, True
     for r in range(k):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from enum import IntEnum
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -34,9 +35,14 @@ class Plan:
         self.gauss_rule = rules.gauss_rule()
         self.radau_rule = rules.radau_rule(rules.RADAU_STAGES)
         self.radau_check_rule = rules.radau_rule(rules.RADAU_CHECK_STAGES)
+        self.lobatto_rules = {size: rules.lobatto_rule(size) for size in rules.LOBATTO_NODES}
         self._index_edges(layout)
         self._group_states(layout.n_states)
         self._index_arguments(layout)
+        self.loses_movers = set(self.target) == {layout.n_states - 1} - set(self.source)
+        self.loses_movers &= not layout.restarts.any() and layout.n_states - 1 not in self.landing
+        if self.loses_movers:
+            self._index_slots(layout)
 
     def _index_edges(self, layout: Layout) -> None:
         order = layout.source.argsort(kind="stable")
@@ -91,6 +97,16 @@ class Plan:
                     own = list(zip(layout.effect_index[on], layout.effect_column[on], strict=True))
                     self._add(h, -1, slot, Use.SHARE if sign > 0 else Use.REST, own)
         self.n_columns = max(self.effect_column, default=-1) + 1
+
+    def _index_slots(self, layout: Layout) -> None:
+        owners = [hazard for hazard, *_ in self.arguments]
+        self.first_argument = [bisect_left(owners, h) for h in range(layout.n_hazards + 1)]
+        self.first_slot, self.slots = [0], list[int]()
+        for first, stop in pairwise(self.first_out):
+            for hazard, _, slot, _, *effects in self.arguments:
+                if hazard in self.hazard[first:stop]:
+                    self.slots += [i for i in (slot, *self.effect_index[slice(*effects)]) if i >= 0]
+            self.first_slot.append(len(self.slots))
 
     def _add(self, hazard: int, place: int, slot: int, use: Use, own: list[Any]) -> None:
         first = len(self.effect_index)

@@ -12,7 +12,18 @@ from fastmsm._kernels.hazards cimport (
     log_of_time,
     set_node,
 )
-from fastmsm._kernels.lanes cimport Rows, fetch, if_less, splat, vabs, vec, vexp, vlog1p, vmin
+from fastmsm._kernels.lanes cimport (
+    Rows,
+    all_at_most,
+    fetch,
+    if_less,
+    splat,
+    vabs,
+    vec,
+    vexp,
+    vlog1p,
+    vmin,
+)
 from fastmsm._kernels.workspace cimport Workspace, take, take_doubles, take_ints, take_vecs
 
 
@@ -51,6 +62,8 @@ cdef struct Process:
     int* source_in
     int depth  # no route without a repeated state has more moves
     bint singular  # some hazard is
+    bint cyclic
+    bint overflowed  # a hazard at some time was too large for the chances that it multiplies
 
     int n_hazards
     Hazard* hazards
@@ -91,14 +104,15 @@ cdef inline int init_process(Process* p, Workspace* space, object layout, object
     p.n_hazards, p.n_arguments = layout.n_hazards, len(plan.arguments)
     p.hazards = <Hazard*> take(space, p.n_hazards * sizeof(Hazard))
     p.arguments = <Argument*> take(space, p.n_arguments * sizeof(Argument))
-    p.singular = False
+    p.singular, p.cyclic = False, len(plan.group_band) < p.n_states
     for h, family in enumerate(layout.families):
         hazard = &p.hazards[h]
         hazard.opens, hazard.closes = layout.opens[h], layout.closes[h]
         hazard.constant, hazard.singular = family.is_constant, family.singular
         hazard.active = hazard.uses_factor = True
-        hazard.is_power_law = hazard.shapes_vary = False
+        hazard.is_power_law = hazard.shapes_vary = hazard.falls = False
         hazard.power, hazard.breaks, hazard.n_values = splat(1.0), NULL, 0
+        hazard.steepness = splat(0.0)
         hazard.constants = take_doubles(space, family.constants.tolist())
         for j in range(MOST_KEPT):
             hazard.kept[j] = splat(NAN)
@@ -123,7 +137,7 @@ cdef inline int init_process(Process* p, Workspace* space, object layout, object
 cdef inline void set_phi(Process* p, const double* phi) noexcept nogil:
     cdef const Argument* a
     cdef int i
-    p.phi = phi
+    p.phi, p.overflowed = phi, False
     for i in range(p.n_arguments):
         a = &p.arguments[i]
         a.hazard.changed = True
@@ -132,12 +146,19 @@ cdef inline void set_phi(Process* p, const double* phi) noexcept nogil:
             a.hazard.factor = splat(exp(phi[a.slot]) if a.slot >= 0 else 1.0)
 
 
+cdef inline void fetch_covariates(
+    Process* p, const double* z, Py_ssize_t n_rows, const Rows* rows
+) noexcept nogil:
+    cdef int j
+    for j in range(p.n_columns):
+        p.z[j] = fetch(z + j * n_rows, rows)
+
+
 cdef inline void set_covariates(
     Process* p, const double* z, Py_ssize_t n_rows, const Rows* rows
 ) noexcept nogil:
-    cdef int i, j
-    for j in range(p.n_columns):
-        p.z[j] = fetch(z + j * n_rows, rows)
+    cdef int i
+    fetch_covariates(p, z, n_rows, rows)
     for i in range(p.n_arguments):
         if p.arguments[i].varies:
             set_argument(p, &p.arguments[i])
@@ -204,7 +225,7 @@ cdef inline void collect_scores(Process* p, vec* scores) noexcept nogil:
         collect_argument(p, &p.arguments[i], scores)
 
 
-cdef inline void hazards_at(const Process* p, vec time, bint slopes, Point* out) noexcept nogil:
+cdef inline void hazards_at(Process* p, vec time, bint slopes, Point* out) noexcept nogil:
     """Each hazard at one time, in `flow`: 0 outside its window."""
     cdef Node node
     cdef Nodes nodes
@@ -215,6 +236,7 @@ cdef inline void hazards_at(const Process* p, vec time, bint slopes, Point* out)
         evaluate(&p.hazards[h], &nodes, False, slopes, &out[h])
         out[h].flow = if_less(splat(p.hazards[h].opens), time, out[h].flow, splat(0.0))
         out[h].flow = if_less(splat(p.hazards[h].closes), time, splat(0.0), out[h].flow)
+        p.overflowed |= not all_at_most(out[h].flow, splat(1e250))
 
 
 cdef inline void span_ends(
@@ -227,3 +249,36 @@ cdef inline void span_ends(
         ends[i].weight = ends[i].weight_over_time = splat(0.0)
         ends[i].log_time = log_of_time(ends[i].time) if singular else splat(0.0)
     nodes.origin, nodes.powers, nodes.at, nodes.count = span.start, NULL, ends, 2
+
+
+cdef inline void set_clock_node(const Process* p, Node* node, vec place, vec size) noexcept nogil:
+    """A node on the clock that steps are taken on: log time, if any hazard is singular."""
+    node.time, node.weight = place, size
+    if p.singular:
+        node.log_time, node.weight_over_time, node.time = place, size, vexp(place)
+        node.weight = size * node.time
+
+
+cdef inline vec slow_down(const Process* p, vec* flows, int stride, vec* shrink) noexcept nogil:
+    """Cap each state's outflow, with `flows` by edge and `shrink` by state, `stride` apart.
+
+    All its exits shrink alike, so people leave it the same ways and still at once. Only the chance
+    of being in it changes, and must be multiplied by `shrink`. Returns 1 in lanes where that fails:
+    in a race between flows that overflowed, or where people might circle among such states.
+    """
+    cdef vec total, huge, zero = splat(0.0), one = splat(1.0), fast = zero, capped = zero
+    cdef vec doubt = zero
+    cdef int r, e
+    for r in range(p.n_states):
+        total = huge = zero
+        for e in range(p.first_out[r], p.first_out[r + 1]):
+            flows[e * stride] = vmin(flows[e * stride], splat(1e300))
+            total += flows[e * stride]
+            huge += if_less(flows[e * stride], splat(1e280), zero, one)
+        shrink[r * stride] = if_less(total, splat(1e40), one, splat(1e40) / total)
+        for e in range(p.first_out[r], p.first_out[r + 1]):
+            flows[e * stride] *= shrink[r * stride]
+        doubt = if_less(total, splat(1e300), doubt, if_less(one, huge, one, doubt))
+        fast += if_less(total, splat(1e20), zero, one)
+        capped = if_less(total, splat(1e40), capped, one)
+    return if_less(one, fast * capped, one, doubt) if p.cyclic else doubt

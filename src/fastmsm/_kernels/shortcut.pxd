@@ -13,6 +13,7 @@ from fastmsm._kernels.chains cimport VISIT, Batch, Data, set_weights
 from fastmsm._kernels.convolution cimport (
     MOST_STRETCH,
     NODES,
+    SHARPEST,
     Convolution,
     Grid,
     first_tolerance,
@@ -110,7 +111,7 @@ cdef inline void open_shortcut(Shortcut* s, Interval* v) noexcept nogil:
     if s.is_open:
         s.onset.power, s.shape = s.onset.value[0], lane(s.onset.value[0], 0)
         fit_grids(c, &v.process)
-        s.is_open = 0 < c.stretch <= MOST_STRETCH
+        s.is_open = 0 < c.stretch <= MOST_STRETCH and s.shape <= SHARPEST
     if not s.is_open:
         return
     c.stretched = c.from_zero = True

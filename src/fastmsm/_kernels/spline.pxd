@@ -88,7 +88,8 @@ cdef inline vec next_turn(Hazard* hazard, vec time) noexcept nogil:
     for segment in range(n if falls(hazard) else 0):
         find_turns(hazard, segment, turns)
         for i in range(1, 3):
-            at = if_less(turns[i], turns[3], vexp(turns[i]), found)
+            # Just short of it, so that a node at a piece's end has the slopes of that piece.
+            at = if_less(turns[i], turns[3], vexp(turns[i] - 1e-9), found)
             found = if_less(time, at, vmin(at, found), found)
     return found
 

@@ -8,6 +8,7 @@ from collections import Counter
 import numpy as np
 
 from fastmsm._kernels.interface import Floats
+from fastmsm.estimation.outcome_starts import with_outcome_starts
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, TIME, Moments
 from fastmsm.model.sub_states import phase_starts
@@ -19,6 +20,7 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     """x, with the `given` entries (NaN where there is none) kept as far as the bounds allow."""
     parameters, model = space.parameters, space.parameters.model
     known = space.enter(np.full(parameters.size, np.nan) if given is None else given)
+    known = space.enter(with_outcome_starts(parameters, moments.records, known))
     defaults = np.nan_to_num([float(p.start) for p in parameters.by_slot])
     taken = np.nan_to_num(np.where(parameters.is_probability, parameters.to_values(known), 0))
     for among, members in zip(parameters.set_names, parameters.sets, strict=True):

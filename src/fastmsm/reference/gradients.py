@@ -24,10 +24,12 @@ def scores(carrier: Carrier, chains: Chains, phi: Floats) -> Floats:
     if len(chains.entries) or chains.terms is not None:
         # No step suits a probability that may be 0, or tiny beside the other terms of its sum.
         result = Forward.of(carrier, chains, phi).backward().by_records
-    sensitivity = _by_phi(carrier.layout, phi, np.append(chains.start, chains.end), chains.z)
+    sensitivity = sensitivities_by_phi(
+        carrier.layout, phi, np.append(chains.start, chains.end), chains.z
+    )
     for index in np.flatnonzero(sensitivity):
         along = np.arange(len(phi)) == index
-        result[:, index] += _slope(
+        result[:, index] += slope(
             lambda shift: logliks(carrier, chains, phi + shift), along, sensitivity[index]
         )
     lost = ~np.isfinite(result)  # a neighbouring point underflowed
@@ -40,7 +42,7 @@ def hazards_with_slopes(layout: Layout, phi: Floats, time: Floats, z: Floats) ->
     rates, base = Rates.of(layout, phi, z), phi[layout.slots]
     per_phi = np.where(layout.is_positive, rates.arguments / base, 1)
     slopes = [
-        _slope(
+        slope(
             lambda shift: replace(rates, arguments=rates.arguments + shift).log_hazards(time),
             along,
             sensitivity[:, None],
@@ -55,7 +57,8 @@ def hazards_with_slopes(layout: Layout, phi: Floats, time: Floats, z: Floats) ->
     return Hazards(np.where(is_open, rates.values(time), 0), np.where(is_open, slopes_by_phi, 0))
 
 
-def _slope(function: Callable[[Floats], Floats], along: Values, sensitivity: Values) -> Floats:
+def slope(function: Callable[[Floats], Floats], along: Values, sensitivity: Values) -> Floats:
+    """The derivative of a function of a shift, `along` a direction."""
     step = 2 ** np.round(np.log2(STEP / sensitivity))  # a power of 2 adds exactly
     near, far = (function(k * step * along) - function(-k * step * along) for k in (1, 2))
     return np.asarray((8 * near - far) / (12 * np.squeeze(step)))
@@ -70,8 +73,8 @@ def _by_argument(rates: Rates, times: Floats) -> Floats:
     return found
 
 
-def _by_phi(layout: Layout, phi: Floats, times: Floats, z: Floats) -> Floats:
-    """The same for a unit of each parameter; 0 if it moves none."""
+def sensitivities_by_phi(layout: Layout, phi: Floats, times: Floats, z: Floats) -> Floats:
+    """About how far a unit of each parameter moves a log hazard; 0 if it moves none."""
     rates = Rates.of(layout, phi, z)
     by_predictor = _by_argument(rates, times)
     by_predictor *= np.where(layout.is_positive, rates.arguments.max(axis=0), 1)
@@ -86,3 +89,6 @@ def _by_phi(layout: Layout, phi: Floats, times: Floats, z: Floats) -> Floats:
         moved = by_predictor[layout.slot_predictors == predictor].max(initial=1)
         found[index] = max(found[index], moved * np.abs(z[column]).max())
     return found[:-1]
+
+
+_slope, _by_phi = slope, sensitivities_by_phi

@@ -11,6 +11,7 @@ import numpy as np
 from fastmsm._kernels.interface import (
     Chains,
     Contributions,
+    Ending,
     Expectation,
     Floats,
     Hazards,
@@ -52,7 +53,10 @@ class Kernel:
     def contributions(self, chains: Chains, phi: Floats, order: Order) -> Contributions:
         carrier = Carrier(self.layout, self.poll)
         with np.errstate(all="ignore"):
-            loglik = logliks(carrier, chains, phi)
+            loglik, moved = logliks(carrier, chains, phi), chains.ending & Ending.MOVE > 0
+            if moved.any():  # the chance that such a hazard multiplies is past its cap
+                hazards = Rates.of(self.layout, phi, chains.z[:, moved]).values(chains.end[moved])
+                carrier.missed += int((hazards > 1e250).any())
             each_score, possible = np.zeros((len(loglik), len(phi))), np.isfinite(loglik)
             if order >= Order.GRADIENT and possible.any():
                 each_score[possible] = scores(carrier, select(chains, possible), phi)
