@@ -51,8 +51,10 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
         hopeful = heights > -np.inf
     elif len(measured_states(space.parameters)) < 3:  # splits in two all lead the same way
         hopeful &= split == split[top]
-    for i in np.argsort(-heights, kind="stable")[: min(hopeful.sum() + 1, _MOST_CLIMBS)]:
-        if hopeful[i] and not any(np.array_equal(points[i], row.x) for row in best.history):
+    for i in np.argsort(-heights, kind="stable")[:_MOST_CLIMBS]:
+        is_climbed = any(np.array_equal(points[i], row.x) for row in best.history)
+        if hopeful[i] and not (is_climbed or i in starts.offered):
+            starts.offered.add(i)
             yield points[i]
 
 
@@ -84,7 +86,7 @@ class _Starts:
 
     def __init__(self, objective: Objective, space: Space, given: Floats) -> None:
         assert objective.moments.records is not None
-        self.space, self.given = space, given
+        self.space, self.given, self.offered = space, given, set[int]()
         clusters, known = Clusters(space.parameters, objective.moments.records), space.enter(given)
         rising = tuple(range(len(clusters.states)))
         usual = start_point(space, objective.moments, clusters.starts([(0, rising)], known)[0])

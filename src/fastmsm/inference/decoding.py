@@ -146,14 +146,6 @@ class Decoder:
         return table.set_axis(visits.table.frame.index[visits.row[records]])
 
 
-def smoothed_states(objective: Objective, x: Floats) -> pd.DataFrame:
-    return Decoder.of_fit(objective, "smoothed_states()").smoothed_states(x)
-
-
-def likeliest_history(objective: Objective, x: Floats) -> pd.DataFrame:
-    return Decoder.of_fit(objective, "viterbi()").likeliest_history(x)
-
-
 class LastVisits(NamedTuple):
     """Each subject's last row."""
 

@@ -6,8 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastmsm.estimation.newton import person_weight
 from fastmsm.estimation.outcome_labels import collapsed
 from fastmsm.estimation.solution import Solution
+from fastmsm.inference.decoding import Decoder
+from fastmsm.inference.outcome_residuals import measurements_of
+from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.records.values import outcome_values
 
@@ -45,8 +49,18 @@ def outcome_warnings(solution: Solution, objective: Objective) -> Iterator[str]:
                         "the likelihood has no maximum. These estimates are of a lower point, "
                         f"which may describe the data badly. {way_out}"
                     )
-            elif free and solution.unidentified[free].all():
+            elif solution.unidentified[free].any() and _is_empty(solution, objective, column, r):
                 yield (
                     f"State {state} is empty: the fit puts no measurement of {column!r} in it, so "
                     "its distribution there is unknown. Drop the state, or fix its parameters."
                 )
+
+
+def _is_empty(solution: Solution, objective: Objective, column: str, state: int) -> bool:
+    """Whether under one measurement is expected in it. Partitions' rows are not at hand."""
+    if not isinstance(objective, LocalObjective) or solution.loglik == -np.inf:
+        return False
+    decoder = Decoder.of_fit(objective, "")
+    seen, visits = ~np.isnan(measurements_of(decoder, "")[column]), decoder.visits
+    chances = decoder.smoothed(solution.parameters.to_phi(solution.x))[seen, state]
+    return bool(visits.weight[visits.subject[seen]] @ chances < person_weight(objective))

@@ -1,0 +1,136 @@
+"""Fits of models with measurements: no starts, steady labels, E-M, and what goes wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from outcome_cases import DISTRIBUTIONS, RATES, hidden, quietly, reference_case, two_states
+
+import fastmsm as fm
+from fastmsm.estimation.m_step import EMMap
+from fastmsm.estimation.space import Space
+from fastmsm.likelihood.binding import bind
+
+
+def assert_near_truth(fit, truth):
+    assert fit.converged
+    gaps = (fit.params - pd.Series(truth)) / fit.se
+    assert (abs(gaps) < 4).all(), gaps
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["normal", "binomial", "poisson", "two_outcomes", "misread_covariates", "initial_covariates"],
+)
+def test_the_fits_of_msm_are_met_with_no_start(name):
+    options, data, known = reference_case(name)
+    fit = fm.Model(**options).fit(fm.Panel(data, **known["study"]["Panel"]))
+    assert fit.loglik > known["loglik"] - 1e-3
+    assert fit.loglik < known["loglik"] + 0.01
+    assert fit.solution.n_free == known["n_parameters"]
+    for parameter, (estimate, error) in known["estimates"].items():
+        assert fit.params[parameter] == pytest.approx(estimate, abs=0.02 * error)
+        assert fit.se[parameter] == pytest.approx(error, rel=0.02)
+
+
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_both_methods_find_the_truth(name):
+    model, truth, data = two_states(name, n=300, visits=8)
+    fit, by_em = model.fit(hidden(data)), model.fit(hidden(data), method="em")
+    assert_near_truth(fit, truth)
+    assert by_em.loglik == pytest.approx(fit.loglik, abs=1e-5)
+    assert (np.diff(by_em.history["loglik"]) >= 0).all()
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+@pytest.mark.parametrize("name", ["normal", "lognormal", "poisson", "binomial", "categorical"])
+def test_a_step_of_em_is_the_weighted_mean_and_variance(name, engine):
+    model, truth, data = two_states(name, n=15)
+    objective = bind(hidden(data), model, engine, 1)
+    parameters = objective.parameters
+    step = EMMap(objective, Space.of(parameters, objective.moments))
+    found = parameters.as_mapping(step(parameters.read(truth)).x)
+    weight = model.fit(hidden(data), fixed=truth).smoothed_states()["2"]
+    y = {"lognormal": np.log, "binomial": lambda y: y / 10, "categorical": lambda y: y == "mid"}
+    y = y.get(name, lambda y: y)(data["y"])
+    first, *second = (f"y[2].{p}" for p in DISTRIBUTIONS[name][2])
+    assert found[first] == pytest.approx(np.average(y, weights=weight), 1e-8)
+    if name.endswith("normal"):
+        variance = np.average((y - found[first]) ** 2, weights=weight)
+        assert found[second[0]] == pytest.approx(variance**0.5, 1e-8)
+
+
+def test_em_with_formulas_on_outcomes_misreading_and_first_states():
+    model = fm.Model(
+        ["1>2", "2>1"],
+        misread=["1>2", "2>1"],
+        outcomes={"y": "normal"},
+        covariates={"y.mean": "age", "2>1.misread": "age", "initial": "age"},
+        shared=[["y[1].sd", "y[2].sd"]],
+    )
+    truth = RATES | {"1>2.misread": 0.1, "2>1.misread": 0.05, "2>1.misread:age": 0.03}
+    truth |= {"2.initial": 0.05, "2.initial:age": 0.04, "y[1].sd": 2, "y[2].sd": 2}
+    truth |= {"y[1].mean": 5, "y[1].mean:age": 0.1, "y[2].mean": 12, "y[2].mean:age": 0.05}
+    ages = {"age": lambda rng, n: rng.uniform(30, 80, n)}
+    data = model.simulate(truth, 400, visits=np.arange(5), covariates=ages, seed=4)
+    study = fm.Panel(data, initial="estimate")
+    fit, by_em = model.fit(study), model.fit(study, method="em")
+    assert_near_truth(fit, truth)
+    assert by_em.loglik == pytest.approx(fit.loglik, abs=1e-5)
+
+
+@pytest.mark.parametrize("means", [(0, 4, 8), (8, 4, 0), (4, 0, 8), (4, 8, 0), (0, 8, 4)])
+def test_the_ordering_is_found_whichever_way_the_means_run(means):
+    model = fm.Model(["1>2", "2>3", "3>4"], outcomes={"y": "normal"})
+    truth = {"1>2.rate": 0.3, "2>3.rate": 0.3, "3>4.rate": 0.1}
+    for r, mean in enumerate(means, 1):
+        truth |= {f"y[{r}].mean": mean, f"y[{r}].sd": 1.5}
+    data = model.simulate(truth, 150, visits=np.arange(8), ages=(0, 4), exact=[4], truncated=[4])
+    fit = model.fit(fm.Panel(data, exact=[4], initial="estimate"))
+    assert_near_truth(fit, truth | fit.params.filter(like="initial").to_dict())
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (-1, 0)])
+def test_the_unit_and_origin_of_a_measurement_change_nothing(scale, shift):
+    model, _, data = two_states("normal")
+    fit, other = (model.fit(hidden(d)) for d in (data, data.assign(y=data["y"] * scale + shift)))
+    assert other.loglik == pytest.approx(fit.loglik - len(data) * np.log(abs(scale)), abs=1e-4)
+    assert other.se["y[2].mean"] == pytest.approx(abs(scale) * fit.se["y[2].mean"], 1e-3)
+
+
+def test_states_that_nothing_tells_apart_are_in_rising_order_and_stay_so():
+    model, _, data = two_states("normal", n=60)
+    data = data[data["time"] > 1].assign(y=-data["y"])
+    fit = model.fit(hidden(data, initial="estimate"))
+    assert fit.params["y[1].mean"] < fit.params["y[2].mean"]
+    draws = quietly(fit.bootstrap, 40, seed=1).params
+    assert (draws["y[1].mean"] < draws["y[2].mean"]).all()
+    turned = model.fit(hidden(data, initial="estimate"), start={"y[1].mean": -9, "y[2].mean": -16})
+    assert turned.params["y[2].mean"] == pytest.approx(fit.params["y[1].mean"], 1e-4)
+
+
+def test_a_state_on_one_value_is_named():
+    model, _, data = two_states("normal", n=60)
+    data.loc[(data["y"] > 13) & (data["time"] > 0), "y"] = 99.0
+    with pytest.warns(Warning) as caught:
+        model.fit(hidden(data))
+    assert "collapsed onto one value of 'y', 99" in str([w.message for w in caught])
+
+
+def test_an_empty_state_is_named():
+    _, _, data = two_states("normal", n=60)
+    model = fm.Model(["1>2", "2>1", "3>1"], outcomes={"y": "normal"})
+    with pytest.warns(Warning) as caught:
+        model.fit(hidden(data))
+    assert "State 3 is empty" in str([w.message for w in caught])
+
+
+def test_levels_come_from_the_data_and_are_saved(tmp_path):
+    known, _, data = two_states("categorical")
+    fit = fm.Model(["1>2", "2>1"], outcomes={"y": "categorical"}).fit(hidden(data))
+    assert fit.loglik == pytest.approx(known.fit(hidden(data)).loglik, abs=1e-6)
+    fit.save(tmp_path / "fit.json")
+    some = data[data["y"] != "high"].head(12)
+    pd.testing.assert_frame_equal(
+        fm.load(tmp_path / "fit.json").smoothed_states(hidden(some)),
+        fit.smoothed_states(hidden(some)),
+    )
