@@ -43,7 +43,7 @@ def why_not_em(objective: Objective) -> str:
     if not objective.parameters.model.is_markov:
         return "with reset=, phases= or stayers="
     if reason := max(on_parts(objective, attrgetter("no_e_step"))):
-        return reason
+        return str(reason)
     if objective.parameters.model.misread and any(on_parts(objective, _is_given_a_reading)):
         return "where people are in the data because of readings that may be wrong"
     return ""

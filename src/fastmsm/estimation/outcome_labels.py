@@ -51,7 +51,9 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
         hopeful = heights > -np.inf
     elif len(measured_states(space.parameters)) < 3:  # splits in two all lead the same way
         hopeful &= split == split[top]
-    for i in np.argsort(-heights, kind="stable")[:_MOST_CLIMBS]:
+    ranked = np.argsort(-heights, kind="stable")
+    leaders = ranked[np.sort(np.unique(split[ranked], return_index=True)[1])]  # of each split
+    for i in list(dict.fromkeys([*leaders, *ranked]))[:_MOST_CLIMBS]:
         is_climbed = any(np.array_equal(points[i], row.x) for row in best.history)
         if hopeful[i] and not (is_climbed or i in starts.offered):
             starts.offered.add(i)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Positions
+from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.estimation.record_scales import spread_of
 from fastmsm.likelihood.record_moments import RecordMoments
 from fastmsm.model.declarations import Link
@@ -15,6 +15,7 @@ from fastmsm.model.records.outcomes import Outcome
 from fastmsm.model.records.values import outcome_values
 
 _ROUNDS = 4  # of Lloyd's algorithm; the climb does the rest
+_FAR = 0.985  # the quantile of distance that counts as furthest: beyond it lie outliers
 _BLUR = 0.05  # the weight of other clusters' counts in a start, which keeps chances off 0
 _LEAST_KNOWN = 10  # rows known to be in a state, for its start to come from them alone
 
@@ -101,13 +102,16 @@ class Clusters:
         return positions
 
     def _splits(self) -> Iterator[Positions]:
-        """k-means on all outcomes; equal slices; then k-means on each outcome alone."""
+        """k-means from equal slices; those slices; k-means from rows far apart; each outcome's."""
         positions, n_parts = self._positions(), len(self.states)
         seen, filled = ~np.isnan(positions), np.nan_to_num(positions)
         axis = np.linalg.eigh(filled @ filled.T)[1][:, -1]
-        slices = _slices(np.copysign(1, axis[0]) * axis @ filled, n_parts)
+        axis *= np.copysign(1, axis[0])
+        slices = _slices(axis @ filled, n_parts)
         yield _k_means(filled, seen, slices, n_parts)
         yield slices
+        if n_parts > 2:  # slices cut a large cluster up, and lump the small ones
+            yield _k_means(filled, seen, _far_apart(filled, seen, n_parts, axis), n_parts)
         for i in range(len(filled) if len(filled) > 1 else 0):
             yield _k_means(filled[i : i + 1], seen[i : i + 1], _slices(filled[i], n_parts), n_parts)
 
@@ -121,12 +125,13 @@ class Clusters:
         return np.hstack(rows)
 
 
-def _estimate(outcome: Outcome, y: Floats, weight: Floats, inside: Floats) -> Floats:
+def _estimate(outcome: Outcome, y: Floats, weight: Floats, inside: Flags) -> Floats:
     if not len(y):
         return np.full(len(outcome.parameters), 1 / (outcome.size + 1))
+    blur = 0.0
     if outcome.is_discrete or not inside.any() or np.ptp(y[inside]) == 0:
-        inside = inside + _BLUR * max(inside.mean(), 1 / len(y))
-    found = np.array(outcome.estimate(y, weight * inside))
+        blur = _BLUR * max(inside.mean(), 1 / len(y))
+    found = np.array(outcome.estimate(y, weight * (inside + blur)))
     for i, p in enumerate(outcome.parameters):
         if p.link is Link.LOGIT:
             found[i] = 0.98 * found[i] + 0.02 / outcome.size if outcome.is_discrete else found[i]
@@ -141,7 +146,18 @@ def _slices(score: Floats, n_parts: int) -> Positions:
     return part
 
 
-def _k_means(filled: Floats, seen: Floats, part: Positions, n_parts: int) -> Positions:
+def _far_apart(filled: Floats, seen: Flags, n_parts: int, axis: Floats) -> Positions:
+    """Each row's nearest among centres that are each far from those before, in rising order."""
+    centres = [np.median(filled, axis=1)]
+    while True:
+        distances = np.array([(seen * (filled - c[:, None]) ** 2).sum(axis=0) for c in centres])
+        if len(centres) == n_parts:
+            return np.asarray(distances[np.argsort(np.array(centres) @ axis)].argmin(axis=0))
+        by_distance = np.argsort(distances.min(axis=0))
+        centres.append(filled[:, by_distance[int(_FAR * (len(by_distance) - 1))]])
+
+
+def _k_means(filled: Floats, seen: Flags, part: Positions, n_parts: int) -> Positions:
     for _ in range(_ROUNDS):
         inside = (part == np.arange(n_parts)[:, None]).astype(float)
         centres = inside @ filled.T / np.maximum(inside @ seen.T, 1)

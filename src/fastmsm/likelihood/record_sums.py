@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Floats, Kernel
+from fastmsm._kernels.interface import Chains, Floats, Ints, Kernel
 from fastmsm.likelihood.e_step import Surrogate, on_parts
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
@@ -83,7 +83,7 @@ class WeightedRows:
         surrogate = Surrogate(gain, gradient, information)
         return RecordSums(surrogate, scores.sum(axis=1), curvature.sum(axis=1), kept)
 
-    def _design(self, phi: Floats, value: int) -> tuple[Floats, Floats]:
+    def _design(self, phi: Floats, value: int) -> tuple[Ints, Floats]:
         """The places in phi that move a value on its link's scale, and by how much at each step."""
         terms, y = self.chains.terms, self.chains.y
         assert terms is not None

@@ -111,7 +111,7 @@ class Forward:
         batch = Batch(rates, chains.start, chains.end, diagonals(previous), outcomes)
         through = np.maximum(carrier.carry(batch), 0)
         keeps, some = np.ones(through.shape[:2]), chains.given >= 0
-        everywhere = identities(some.sum(), keeps.shape[1])
+        everywhere = identities(some.sum(), through.shape[2])
         arrivals = carrier.carry(replace(batch[some], right=everywhere))
         keeps[some] = np.einsum("nij,nj->ni", arrivals, chains.rows_at(phi, chains.given)[some])
 

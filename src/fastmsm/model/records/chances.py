@@ -26,7 +26,7 @@ def first_slots(parameters: Parameters) -> dict[int, int]:
 
 def readings_of(parameters: Parameters, phi: Floats, true: int, z: Floats) -> Floats:
     """rows x recorded states."""
-    chances = np.eye(len(parameters.model.states))[np.full(z.shape[1], true)]
+    chances: Floats = np.eye(len(parameters.model.states))[np.full(z.shape[1], true)]
     readings, values = reading_values(parameters, true)
     chances[:, readings] = values.under(phi, z).T
     return chances

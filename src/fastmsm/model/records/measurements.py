@@ -86,7 +86,9 @@ def settled_by_names(model: Model, params: Params, table: Table | None = None) -
                     'the levels, as in fm.Categorical(["mild", "severe"]), or use fit.model.'
                 )
             settled = _with_levels(column, table, True)
-        outcomes[column] = settled.in_states(sorted({*states, *named} - {None}))
+        outcomes[column] = settled.in_states(
+            sorted({*states, *(r for r in named if r is not None)})
+        )
     return model.with_outcomes(outcomes) if outcomes else model
 
 
@@ -104,7 +106,9 @@ def read_outcomes(model: Structure, table: Table, members: Flags) -> Floats:
     """
     measured = np.empty((len(model.outcomes), len(table)))
     for y, (column, outcome) in zip(measured, model.outcomes.items(), strict=True):
-        y[:] = outcome.read(table, column, members[:, list(outcome.states or ())].any(axis=1))
+        y[:] = outcome.read(
+            table, column, members @ np.isin(range(len(model.states)), outcome.states or ())
+        )
     return measured
 
 

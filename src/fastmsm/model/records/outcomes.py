@@ -425,7 +425,9 @@ def outcome_named(given: object) -> Outcome:
     """From a name, a text such as "binomial:10" or "categorical:low:high", or a `spec`."""
     if isinstance(given, Outcome):
         return given
-    settings = dict(given) if isinstance(given, Mapping) else {"distribution": given}
+    settings: dict[str, Any] = (
+        dict(given) if isinstance(given, Mapping) else {"distribution": given}
+    )
     name, *arguments = str(settings.pop("distribution", "")).split(":")
     states, squeezed = settings.pop("states", None), "".join(filter(str.isalpha, name.lower()))
     kind = {n.replace(" ", ""): k for n, k in OUTCOMES.items()}.get(_ALSO.get(squeezed, squeezed))

@@ -92,8 +92,8 @@ def plot_history(
     decoder = fit._decoder(study, what)
     (column, y), visits = _chosen(decoder, outcome, what), decoder.visits
     ids = [as_label(name) for name in visits.ids]
-    who = np.bincount(visits.subject, ~np.isnan(y)).argmax()
-    if subject is not None and (who := find_label(subject, ids)) is None:
+    most_seen = int(np.bincount(visits.subject, ~np.isnan(y)).argmax())
+    if (who := most_seen if subject is None else find_label(subject, ids)) is None:
         raise ModelError(f"There is no subject {subject!r}. {suggestion(subject, ids)}")
     kind, phi = visits.model.outcomes[column], decoder.parameters.to_phi(fit.solution.x)
     rows = np.flatnonzero(visits.subject == who)
@@ -128,8 +128,11 @@ def plot_outcome_residuals(fit: Any, ax: Axes | None, study: object = None, seed
         residuals = np.sort(own["residual"].to_numpy())
         expected = ndtri((np.arange(len(own)) + 0.5) / len(own))
         # Even steps along the axis keep every point of the tails.
-        shown = np.unique(expected.searchsorted(np.linspace(*expected[[0, -1]], _MOST_POINTS)))
-        handles += ax.plot(expected[shown], residuals[shown], **style.points(i) | {"markersize": 3})
+        shown = np.unique(
+            expected.searchsorted(np.linspace(expected[0], expected[-1], _MOST_POINTS))
+        )
+        marks: dict[str, Any] = style.points(i) | {"markersize": 3}
+        handles += ax.plot(expected[shown], residuals[shown], **marks)
         labels.append(column)
     ax.axline((0, 0), slope=1, color=style.MUTED, linewidth=0.8)
     style.legend(ax, handles, labels, "Outcome")
