@@ -3,6 +3,7 @@
 import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 import fastmsm as fm
@@ -40,3 +41,13 @@ def test_what_each_partition_would_learn_for_itself_is_refused():
         fm.Model({"1>2": fm.Spline(df=3), "2>3": "exponential"}).fit(parts)
     with pytest.raises(fm.ModelError, match="levels of 'y' can't be learned from partitions"):
         fm.Model(MOVES, outcomes={"y": "categorical"}).fit(parts)
+
+
+@pytest.mark.parametrize("columns", [{}, {"age_at_0": "x"}])
+def test_life_tables_and_formulas_on_records(columns):
+    table = fm.LifeTable(pd.DataFrame({"age": [0, 2], "h": [0.02, 0.06]}), "h", "age", **columns)
+    model = fm.Model(MOVES, {"2>1.misread": "x"}, misread=["2>1"], background={"2>3": table})
+    truth = RATES | {"2>1.misread": 0.2, "2>1.misread:x": 0.5}
+    people = {"x": lambda rng, n: rng.random(n)}
+    data = model.simulate(truth, 600, covariates=people, visits=range(5), exact=[3])
+    assert_same_in_partitions(model, fm.Panel, data, exact=[3], born_in=1)

@@ -147,13 +147,15 @@ def test_faulty_event_times_are_named(events, row, message):
         MODEL.loglik(person(events, *row), RATES)
 
 
-def test_events_that_states_cannot_express_are_refused():
-    """State 4 is reached with or without 2, and a visit in 4 says that there was no 2."""
-    model = fm.Model(["1>2", "2>4", "1>4", "4>3"])
-    rows = pd.DataFrame({"no": [0], "yes": 1, "a": 2.0, "b": 3.0})
-    study = fm.EventTimes(rows, 0, {2: ("no", "b", "b"), 4: ("yes", "a"), 3: ("no", "b")})
-    with pytest.raises(fm.DataError, match="subject 1 has events that rule out a route"):
-        model.fit(study)
+def test_a_state_that_was_not_entered_is_left_out_of_the_routes():
+    """State 3 is reached with or without 2."""
+    model = fm.Model(["1>2", "2>3", "1>3", "3>4"])
+    rows = pd.DataFrame({"no": [0], "yes": 1, "zero": 0, "a": 2.0, "b": 3.0})
+    events = {2: ("no", "b", "b"), 3: ("yes", "a"), 4: ("no", "b")}
+    found = model.loglik(fm.EventTimes(rows, 0, events), RATES | {"3>4.rate": 0.7})
+    assert found == pytest.approx(log(well(2) * B) - 0.7, rel=1e-9)
+    with pytest.raises(fm.DataError, match="subject 1 passed through a state between two visits"):
+        model.fit(fm.EventTimes(rows, 0, events | {2: ("yes", "zero", "b")}))
 
 
 def test_two_events_on_one_day_fit_and_say_how_they_were_ordered():

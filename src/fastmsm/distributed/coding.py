@@ -34,7 +34,7 @@ class Probe(Coding):
 
     rows: Table | None = None
 
-    def encode(self, table: Table) -> Floats:
+    def encode(self, table: Table, formulas: Formulas | None = None) -> Floats:
         self.rows = table
         return np.empty((0, len(table)))
 

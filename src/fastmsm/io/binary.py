@@ -64,7 +64,7 @@ def _read_folder(path: Path) -> pd.DataFrame:
                 f"{Path(part.path).name} has other columns than {Path(first.path).name}"
             )
     frame: pd.DataFrame = whole.to_table().to_pandas(integer_object_nulls=True)
-    named = [n for n in frame.index.names if n and n not in frame and not n.startswith("__")]
+    named = [n for n in frame.index.names if n and n not in frame and not str(n).startswith("__")]
     return frame.reset_index(named) if named else frame
 
 

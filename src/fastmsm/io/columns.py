@@ -164,7 +164,7 @@ def _convert(column: _Column, decimal: str, marks: set[str]) -> Any:
 
 def _would_merge(values: list[Any]) -> bool:
     """Whether ids that differ as text would be equal as floats, like "007" and "7"."""
-    if any(isinstance(v, int | Decimal) and abs(v) >= _EXACT for v in values):
+    if any(isinstance(v, int | Decimal) and abs(float(v)) >= _EXACT for v in values):
         return True
     digits = {v for v in values if isinstance(v, str) and v.isascii() and v.isdigit()}
     if any(len(v) > 15 and float(v) >= _EXACT for v in digits):

@@ -171,7 +171,7 @@ def _spelling(text: str, spellings: list[re.Pattern[str]]) -> re.Match[str] | No
     return found if found and (found["m"].isdigit() or found["m"] in _MONTHS) else None
 
 
-def _letters(values: NDArray[Any]) -> NDArray[np.unsignedinteger[Any]]:
+def _letters(values: NDArray[Any]) -> NDArray[Any]:
     """cells x letters, padded with zeros. Date objects print in a spelling that we read."""
     if values.dtype.kind == "S":
         letters = values.view(np.uint8).reshape(len(values), -1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastmsm.errors import DataError
 from fastmsm.labels import in_natural_order
 
 _ALWAYS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -20,7 +21,10 @@ def snapshot(data: object) -> pd.DataFrame | None:
         return without_arrow_types(data.copy(deep=not shares_safely))
     import narwhals as nw
 
-    frame: Any = nw.from_native(data, pass_through=True)  # type: ignore[call-overload]
+    try:
+        frame: Any = nw.from_native(data, pass_through=True)
+    except nw.exceptions.NarwhalsError as error:  # as for two columns of one name
+        raise DataError(f"The {type(data).__name__} can't be read: {error}") from None
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, nw.DataFrame):
@@ -34,7 +38,7 @@ def without_arrow_types(frame: pd.DataFrame) -> pd.DataFrame:
         if isinstance(dtype, pd.ArrowDtype):
             import narwhals as nw
 
-            arrow = frame.iloc[:, c].array.__arrow_array__()  # type: ignore[attr-defined]
+            arrow = frame.iloc[:, c].array.__arrow_array__()
             frame.isetitem(c, _values(nw.from_native(arrow, series_only=True)))
     return frame
 

@@ -19,7 +19,7 @@ _SPELLED = """
 """
 _USUAL = np.array(_SPELLED.split(), "datetime64[D]").astype(float)
 _ENOUGH = 10  # distinct dates, to tell how a column's are spread
-_WAY_OUT = "If it is not known, leave it empty, or give it in missing= (--missing)."
+_WAY_OUT = "If it is not known, leave it empty, or give it in read_table's missing= (--missing)."
 
 
 def check_dates(table: Table, name: object, days: NDArray[np.float64]) -> None:

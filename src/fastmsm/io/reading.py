@@ -9,7 +9,7 @@ import pandas as pd
 from fastmsm.errors import DataError
 from fastmsm.io.dates import as_moments
 from fastmsm.io.source import FilePath
-from fastmsm.io.table import open_table
+from fastmsm.io.table import READING, Table, open_table
 
 
 def read_table(
@@ -52,14 +52,19 @@ def read_table(
         Give the labels of a Stata or SPSS file in place of its codes, in the columns where most
         values have one.
     """
-    table = open_table(**locals())
+    given = dict(locals())
+    with READING:
+        return _with_dates(open_table(**given))
+
+
+def _with_dates(table: Table) -> pd.DataFrame:
     frame = table.frame.copy(deep=False)
     for name in frame.columns[~frame.columns.duplicated(keep=False)]:
         if frame[name].dtype.kind == "O" and table.is_dates(name):
             try:
                 days = table.days(name)
             except DataError:
-                if dayfirst is not None:
+                if table.dayfirst is not None:
                     raise
                 continue  # it stays text, and a study that uses it says why
             frame[name] = as_moments(days)

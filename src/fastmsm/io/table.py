@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,6 +20,10 @@ from fastmsm.io.formats import read_rows
 from fastmsm.io.frames import snapshot
 from fastmsm.io.source import FilePath, Lines, Options
 from fastmsm.labels import as_label, folded
+
+# pandas saves and restores the warning filters as it builds a frame. On two threads at once, one
+# would restore the other's.
+READING = threading.RLock()
 
 
 def load_table(data: object) -> Table:
@@ -39,7 +44,8 @@ def load_table(data: object) -> Table:
 def open_table(path: FilePath, **options: Any) -> Table:
     """A file's `Table`. The options are those of `read_table`."""
     chosen = Options(**options)
-    rows = read_rows(path, chosen)
+    with READING:
+        rows = read_rows(path, chosen)
     return Table(rows.frame, rows.name, rows.lines, rows.unit, rows.header, chosen.dayfirst)
 
 
@@ -159,6 +165,7 @@ class Table:
     def groups(self, name: object) -> tuple[NDArray[np.int32], NDArray[Any]]:
         """Like `labels`, for ids: numbers stay numbers, and "007" is not "7"."""
         column = self.column(name)
+        codes: NDArray[Any]
         if column.dtype.kind in "iuf":
             codes, found = cells.distinct_numbers(column)
             doubt = ids.rounded(found, from_text=self.header is not None)

@@ -61,7 +61,7 @@ def aalen_johansen(
         model = study.moves_seen() if isinstance(study, Reader) else _any_move(study)
     elif model is not None:
         model = Structure([move.name for move in model.transitions], states=model.states)
-    visits = study.check(model)  # type: ignore[arg-type]
+    visits = study.check(model)
     if not isinstance(visits, Visits) or not are_all_dated(visits):
         raise DataError(
             "aalen_johansen needs the date of every move, as in Episodes, EventTimes with "

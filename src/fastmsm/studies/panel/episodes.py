@@ -113,7 +113,7 @@ class Episodes(Reader):
         return labels, source, target
 
     def _moved(self, target: Ints) -> Flags:
-        leads_on = (target >= 0) & (target != self._source)
+        leads_on: Flags = (target >= 0) & (target != self._source)
         if self.status is None:
             return leads_on
         if not self.table.has(self.status):

@@ -34,7 +34,8 @@ class EventVisits:
     censored: dict[str, list[str]]
     dated: Flags
     obstype: Floats  # NaN unless an event that is dated elsewhere may go unseen
-    doubtful: Flags  # by person: the records allow a route that the events rule out
+    avoided: Flags  # records x states: not entered on the way there, though a panel would allow it
+    doubtful: Flags  # by person: the records allow a route round a state that was entered
 
 
 class _Kind(IntEnum):
@@ -75,6 +76,7 @@ def as_visits(events: Events, states: Positions, model: Structure) -> EventVisit
     step, example = _alike([case, case[before], is_move, time > time[before]])
     dated = np.isin(np.arange(k), states[events.watched])
     obstype, doubtful = np.full(len(example), np.nan), np.zeros(len(example), bool)
+    avoided = np.zeros((len(example), k), bool)
     for s, at in enumerate(example):
         was, now, closed = allowed[case[before[at]]], allowed[case[at]], barred[case[at]]
         unseen = np.isin(np.arange(k), states[unknown[:, at]]) & dated
@@ -83,10 +85,8 @@ def as_visits(events: Events, states: Positions, model: Structure) -> EventVisit
             obstype[s] = 3 if is_move[at] else 1
         blocked = dated & ~now & np.isnan(obstype[s])
         routes = _routes(model, blocked)
-        doubtful[s] = (
-            time[at] > time[before[at]]
-            and (was @ routes & (routes @ now) & closed & ~blocked).any()
-        )
+        if time[at] > time[before[at]]:
+            avoided[s] = was @ routes & (routes @ now) & closed & ~blocked
         # A state that was entered between visits must lie on every route.
         for found in states[entered[:, at] & ~entered[:, before[at]] & ~events.watched]:
             others = _routes(model, np.arange(k) == found)[0] & now
@@ -98,7 +98,9 @@ def as_visits(events: Events, states: Positions, model: Structure) -> EventVisit
     by_set = np.array([labels.index(" or ".join(each)) for each in names], np.int32)
     whose = np.bincount(person[doubtful[step]], minlength=len(events.start)) > 0
     by_record = by_set[code.ravel()[case]]
-    return EventVisits(person, time, by_record, censored, is_move, obstype[step], whose)
+    return EventVisits(
+        person, time, by_record, censored, is_move, obstype[step], avoided[step], whose
+    )
 
 
 def _records(

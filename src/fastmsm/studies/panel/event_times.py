@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import permutations
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
-from fastmsm._kernels.interface import Flags, Floats
+from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.errors import DataError, ModelError
 from fastmsm.labels import as_label, as_number
 from fastmsm.model.covariates import Coding
@@ -32,6 +33,16 @@ class _Events(ReadVisits):
     kind = "EventTimes"
     design = ReadVisits.design._replace(people="followed for the times of their events")
 
+    avoided: Flags | None = None  # see `EventVisits`
+
+    @cached_property
+    def watches(self) -> tuple[Flags, Positions]:
+        sets, watch = super().watches
+        if self.avoided is None:
+            return sets, watch
+        sets, watch = np.unique(sets[watch] | self.avoided, axis=0, return_inverse=True)
+        return sets, watch.ravel()
+
     def _needs_schedule(self, what: str) -> None:
         if not self.all_exact:
             raise ModelError(
@@ -39,15 +50,15 @@ class _Events(ReadVisits):
                 "Give all the visits as a Panel."
             )
 
-    def forecasts(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def forecasts(self, *arguments: Any) -> Any:
         self._needs_schedule("χ² needs")
         return super().forecasts(*arguments)
 
-    def prevalence(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def prevalence(self, *arguments: Any) -> Any:
         self._needs_schedule("prevalence needs")
         return super().prevalence(*arguments)
 
-    def _redrawer(self, *arguments: Any) -> Any:  # type: ignore[override]
+    def _redrawer(self, *arguments: Any) -> Any:
         self._needs_schedule('A bootstrap can use kind="subject". Simulating new data needs')
         return super()._redrawer(*arguments)
 
@@ -189,8 +200,10 @@ class EventTimes(Reader):
             self._refuse(late, "has a visit or an event after death", "Correct the times.")
         visits = as_visits(self._seen, states, model)
         if visits.doubtful.any():
-            problem = "has events that rule out a route, which the states at their times leave open"
-            self._refuse(visits.doubtful, problem, "Give each route a state of its own.")
+            problem = "passed through a state between two visits, but the model has a way round it"
+            self._refuse(
+                visits.doubtful, problem, "Give each route its own states, or use a Panel."
+            )
         columns = {name: values[visits.person] for name, values in self._entered.items()}
         if not np.isnan(visits.obstype).all():
             columns["obstype"] = visits.obstype
@@ -208,7 +221,9 @@ class EventTimes(Reader):
             columns=columns,
             notes=self._notes,
         )
-        return self.visits_of(part_ties(rows, visits.dated, model), model, coding)
+        made: Any = self.visits_of(part_ties(rows, visits.dated, model), model, coding)
+        avoided = visits.avoided[made.row]
+        return cast(_Events, replace(made, avoided=avoided) if avoided.any() else made)
 
 
 def _checked(events: Any) -> dict[str, tuple[str, ...]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -32,13 +32,14 @@ class _ByRound(LocalObjective):
 class RoundRecords(ReadVisits):
     """A subject stands for the `weight` people who had one outcome in one round."""
 
-    kind, objective_type = "Rounds", _ByRound
+    kind = "Rounds"
+    objective_type: ClassVar[Any] = _ByRound
     design = Design("screened in rounds", "Outcomes by round.", "age", finer=())
     rounds: list[str] = field(default_factory=list)  # a subject's id is 3 x its round + its outcome
     opening: Any = None  # by round: its group's first
     every: Any = None  # the same records, with the outcomes that nobody had
 
-    prevalence = Records.prevalence  # type: ignore[assignment]
+    prevalence = Records.prevalence
 
     def counted(self, counts: Floats) -> RoundRecords:
         """The records of these counts, by round and outcome."""
@@ -46,7 +47,9 @@ class RoundRecords(ReadVisits):
         weight = counts.ravel()[every.ids].astype(float)
         kept = (weight > 0)[every.subject]
         names = ("row", "z", "time", "code", "confirmed", "resumes", "is_given")
-        own = {name: np.compress(kept, getattr(every, name), axis=-1) for name in names}
+        own: dict[str, Any] = {
+            name: np.compress(kept, getattr(every, name), axis=-1) for name in names
+        }
         own["subject"] = (np.cumsum(every.is_first[kept]) - 1).astype(np.int32)
         return replace(
             every, **own, ids=every.ids[weight > 0], weight=weight[weight > 0], every=every
@@ -74,7 +77,8 @@ class RoundRecords(ReadVisits):
             with kernel_for(strand.layout, engine) as kernel:
                 found = kernel.contributions(chains, phi, Order.VALUE)
             np.add.at(logs, strand.unit, np.nan if found.missed else found.loglik)
-        return np.bincount(self.every.ids, np.exp(logs), 3 * len(self.rounds)).reshape(-1, 3)
+        chances = np.bincount(self.every.ids, np.exp(logs), 3 * len(self.rounds))
+        return np.asarray(chances, float).reshape(-1, 3)
 
     def forecasts(self, parameters: Parameters, engine: str, x: Floats, cuts: Cuts) -> Forecasts:
         round_, outcome = np.divmod(self.ids, 3)

@@ -103,7 +103,10 @@ class Rounds(Reader):
     def _groups(self, model: Structure) -> tuple[Positions, list[str]]:
         """Each row's group, and the columns that made them."""
         table, by = self.table, self.by
-        clocks = [self._time, *([table.labels("round")[0]] if table.has("round") else [])]
+        clocks: list[Any] = [
+            self._time,
+            *([table.labels("round")[0]] if table.has("round") else []),
+        ]
         if by is None and any(len(np.unique(clock)) < len(table) for clock in clocks):
             known = [*self._own, *(table.resolve(n) for n in ("round",) if table.has(n))]
             texts = [n for n in table.frame if None in map(as_number, table.labels(n)[1])]
