@@ -70,7 +70,7 @@ def _widen(expansion: Expanded, chains: Chains) -> Chains:
     recorded = expansion.node_of.copy()
     recorded[[] if expansion.nowhere is None else expansion.nowhere] = -1
     steps = np.insert(np.arange(len(chains.start)), opening, opening)
-    offsets = chains.offsets + np.arange(n + 1, dtype=np.int32)
+    offsets = (chains.offsets + np.arange(n + 1)).astype(np.int32)
     wide, added = chains.widened(recorded).with_steps(steps, offsets=offsets), offsets[:-1]
     wide.table[:, recorded < 0] = 0
     wide.end[added], wide.outcome[added] = wide.start[added], chains.first
@@ -87,8 +87,8 @@ def _with_shares(expansion: Expanded, chains: Chains) -> dict[str, Any]:
     """The terms and their columns, with each share of stayers in the table's next row."""
     if not expansion.shares:
         return {}
-    empty = [np.empty((0, width), np.int32) for width in (2, 3, 2, 3, 4)]
-    terms = chains.terms or Terms(*empty, np.empty(0), (), 0)
+    values, effects, measures = (np.empty((0, width), np.int32) for width in (2, 3, 4))
+    terms = chains.terms or Terms(values, effects, values, effects, measures, np.empty(0), (), 0)
     more: dict[str, list[Any]] = {"values": [], "effects": [], "mixes": [], "entries": []}
     columns, row = list(chains.y), len(chains.table)
     for i, share in enumerate(expansion.shares):
