@@ -54,11 +54,8 @@ def require_e_step(objective: Objective, what: str, way_out: str) -> None:
     """Refuse `what` where there is none."""
     if not objective.parameters.model.is_markov:
         raise ModelError(f"{what} can't be used with reset=, phases= or stayers=. {way_out}")
-    if not has_e_step(objective):
-        raise ModelError(
-            f"{what} can't be used with transform=, since a function of the probabilities does "
-            f"not say which histories lie behind each count. {way_out}"
-        )
+    if reason := max(on_parts(objective, attrgetter("no_e_step"))):
+        raise ModelError(f"{what} can't be used {reason}. {way_out}")
 
 
 class Surrogate(NamedTuple):

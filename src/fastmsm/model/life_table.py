@@ -98,7 +98,7 @@ class LifeTable:
         grid = rates[cell.argsort()].reshape(shape)
         self.family = Background(self._ages[1:], self._years[1:], grid)
 
-    def _labels(self, key: int) -> list[str]:
+    def _labels(self, key: Any) -> list[str]:
         places = np.unravel_index(key, [*map(len, self._levels), 1])
         return [levels[i] for levels, i in zip(self._levels, places, strict=False)]
 

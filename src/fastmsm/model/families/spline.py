@@ -90,10 +90,10 @@ class Spline(Varying):
                 f"{self} needs its move to have happened at {self.df + 1} or more different times, "
                 f"and the data show {len(times)}. Lower df, give knots, or choose another family."
             )
-        weights = np.bincount(place, weights[used])
+        counts = np.bincount(place, weights[used])
         # The mid-distribution rises strictly, so tied times can't make two knots one.
-        shares = weights.cumsum() - weights / 2
-        knots = np.exp(np.interp(np.linspace(*shares[[0, -1]], self.df + 1), shares, np.log(times)))
+        shares = counts.cumsum() - counts / 2
+        knots = np.exp(np.interp(np.linspace(shares[0], shares[-1], self.df + 1), shares, np.log(times)))
         return Spline([times[0], *knots[1:-1], times[-1]])
 
     @property
@@ -158,6 +158,7 @@ class Spline(Varying):
 
     def log_total(self, time: Floats, /, *values: Values) -> Values:
         x, turns = np.log(np.maximum(time, 1e-300)), self._turns(values)
+        x = np.broadcast_arrays(x, *values)[0]
         levels = self._spline(np.array([np.minimum(x, turn) for turn in turns] + [x]), 0, values)
         gains = levels[1:] + np.log(-np.expm1(np.minimum(levels[:-1] - levels[1:], 0)))
         rising = np.where(values[1] > 0, levels[0], -np.inf)
@@ -165,8 +166,9 @@ class Spline(Varying):
 
     def next_break(self, time: Floats, /, *values: Values) -> Values:
         turns = self._turns(values)
-        roots = (np.where(np.isin(turn, self._logs), np.inf, np.exp(turn)) for turn in turns)
-        return np.min([np.where(time < at, at, np.inf) for at in (*self.knots, *roots)], axis=0)
+        roots = [np.where(np.isin(turn, self._logs), np.inf, np.exp(turn)) for turn in turns]
+        stops: list[Values] = [*self.knots, *roots]
+        return np.min([np.where(time < at, at, np.inf) for at in stops], axis=0)
 
     def tail(self, *values: Values) -> Tail:
         last, slope = self._logs[-1], self._spline(self._logs[-1], 1, values)
