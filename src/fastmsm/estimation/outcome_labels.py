@@ -43,17 +43,17 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
     starts = _Starts.of(objective, space, np.full(len(best.x), np.nan))
     points, heights = starts.points, starts.heights
     split = np.array([split for split, _ in starts.choices])
-    top = heights.argmax()
+    top, most = heights.argmax(), _MOST_CLIMBS
     hopeful = heights > 2 * heights[top] - max(best.height, heights[top]) - _SLACK * person_weight(
         objective
     )
     if best.failure or best.unidentified.any() or collapsed(best, objective).any():
-        hopeful = heights > -np.inf
+        hopeful, most = heights > -np.inf, 2 * _MOST_CLIMBS
     elif len(measured_states(space.parameters)) < 3:  # splits in two all lead the same way
         hopeful &= split == split[top]
-    ranked = np.argsort(-heights, kind="stable")
-    leaders = ranked[np.sort(np.unique(split[ranked], return_index=True)[1])]  # of each split
-    for i in list(dict.fromkeys([*leaders, *ranked]))[:_MOST_CLIMBS]:
+    # The splits take turns, since the orderings of a poor one can all start high.
+    turn = ((split[:, None] == split) & (heights[:, None] < heights)).sum(axis=1)
+    for i in np.lexsort((-heights, turn))[:most].tolist():
         is_climbed = any(np.array_equal(points[i], row.x) for row in best.history)
         if hopeful[i] and not (is_climbed or i in starts.offered):
             starts.offered.add(i)

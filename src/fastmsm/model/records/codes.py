@@ -16,7 +16,7 @@ from fastmsm.model.arguments import one_or_many
 from fastmsm.model.structure import Structure
 
 Censored = Mapping[Any, Iterable[object]]
-BLANK = ""
+BLANK = "(blank)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Codes:
     @classmethod
     def of(cls, model: Structure, censored: Censored | None) -> Codes:
         labels, members = list(model.states), list(np.eye(len(model.states), dtype=bool))
-        codes = {BLANK if code is None else code: own for code, own in (censored or {}).items()}
+        codes = {BLANK if code in (None, "") else code: own for code, own in (censored or {}).items()}
         if model.outcomes:
             codes.setdefault(BLANK, [state for state in labels if state not in model.absorbing])
         for code, states in codes.items():

@@ -39,6 +39,8 @@ def settled_by_study(
     for column, outcome in model.outcomes.items():
         states, settled = left | ~timed, outcome
         if outcome.states is None and table is not None and members is not None:
+            if table.frame[table.resolve(column)].isna().all():
+                raise DataError(f"Column {column!r} is empty. Fill it in, or drop that outcome.")
             present = table.labels(column)[0] >= 0 if (states & ~left).any() else slice(0)
             states = left | (states & members[present].any(axis=0))
         if isinstance(outcome, Categorical) and not outcome.levels:
