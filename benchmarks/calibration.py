@@ -26,6 +26,7 @@ import fastmsm as fm
 RESULTS = Path(__file__).parent / "results" / "calibration.json"
 REPLICATES = 1000
 WRONG_EVERY = 10  # the wrong model is fitted to every tenth replicate
+SAMPLED_EVERY = 2  # and the posterior is sampled for every second
 LEVEL = 0.05
 SHORT_RUN = {"draws": 500, "chains": 1, "tune": 100}  # its noise can only lower the coverage
 
@@ -65,7 +66,7 @@ def run(design: Design, replicates: int) -> dict[str, Any]:
             limits = fit.conf_int(method="profile", parameters=list(design.profiled))
             profile.update(covered(limits, design.truth))
         outcomes["told"] += any("far from quadratic" in text for text in fit.warnings)
-        if design.sampled:
+        if design.sampled and i % SAMPLED_EVERY == 0:
             posterior.update(covered(fit.posterior(seed=i, **SHORT_RUN).conf_int(), design.truth))
         test = fit.goodness_of_fit(design.by, seed=i)
         methods[test.method] += 1
@@ -109,8 +110,9 @@ def tables(results: dict[str, dict[str, Any]]) -> str:
         each = (f"`{p}` {percent * n:.1f}{profile.get(p, '')}" for p, n in found["covered"].items())
         coverage.append(f"| {name} | {', '.join(each)} |")
         if sampled := found.get("covered_by_posterior"):
-            each = (f"`{p}` {percent * n:.1f}" for p, n in sampled.items())
-            coverage.append(f"| {name}, posterior | {', '.join(each)} |")
+            count = len(range(0, found["replicates"], SAMPLED_EVERY))
+            each = (f"`{p}` {100 * n / count:.1f}" for p, n in sampled.items())
+            coverage.append(f"| {name}, {count} posteriors | {', '.join(each)} |")
     return "\n".join([*tests, "", *coverage])
 
 

@@ -136,11 +136,13 @@ def screening(n: int, model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.
 
 
 def examined(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.CrossSection:
-    return fm.CrossSection(model.simulate(truth, 20_000, rng.integers(1, 21, 20_000), seed=rng))
+    data = model.simulate(truth, 10_000, rng.integers(1, 16, 10_000), seed=rng)
+    counts = pd.crosstab(data["age"], data["state"]).add_prefix("in ").reset_index()
+    return fm.CrossSection(counts, counts=["in 1", "in 2", "in 3"])
 
 
 def stays(model: fm.Model, truth: dict[str, float], rng: Rng) -> fm.Panel:
-    data = model.simulate(truth, 300, visits=np.arange(7), exact=[3], seed=rng)
+    data = model.simulate(truth, 250, visits=np.arange(6), exact=[3], seed=rng)
     return fm.Panel(data, exact=[3])
 
 
@@ -266,7 +268,7 @@ DESIGNS = [
     ),
     Design(
         "reset-once",
-        "20,000 people seen once at 1 to 20; Weibull onset, then a Weibull stay on its own clock",
+        "10,000 people seen once at 1 to 15; Weibull onset, then a Weibull stay on its own clock",
         fm.Model({"1>2": "weibull", "2>3": "weibull"}, reset=["2>3"]),
         {"1>2.rate": 0.02, "1>2.shape": 1.8, "2>3.rate": 0.04, "2>3.shape": 2.0},
         examined,
@@ -275,7 +277,7 @@ DESIGNS = [
     ),
     Design(
         "reset-visits",
-        "300 people, seven yearly visits; Weibull death on the time since an unseen onset, dated",
+        "250 people, six yearly visits; dated deaths, Weibull in the time since an unseen onset",
         fm.Model({"1>2": "exponential", "1>3": "exponential", "2>3": "weibull"}, reset=["2>3"]),
         {"1>2.rate": 0.25, "1>3.rate": 0.05, "2>3.rate": 0.12, "2>3.shape": 1.8},
         stays,

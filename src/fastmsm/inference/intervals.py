@@ -27,8 +27,8 @@ def x_covariance(solution: Solution) -> Floats:
 
 def beyond_floats(solution: Solution) -> Flags:
     """By slot: the estimated positive values that are too small or too large for a float."""
-    is_far: Flags = abs(solution.x) > _WIDEST_LOG
-    return solution.parameters.is_logged & ~solution.fixed & is_far
+    is_far = abs(solution.x) > _WIDEST_LOG
+    return np.asarray(solution.parameters.is_logged & ~solution.fixed & is_far)
 
 
 def _slopes(solution: Solution) -> Floats:
