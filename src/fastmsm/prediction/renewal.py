@@ -89,12 +89,13 @@ def solve(
     elif what == "moves":
         moves = first_moves + _product(entries[:, layout.source], taken[1])
         found = np.zeros((n, layout.n_hazards))
-        np.add.at(found, (slice(None), layout.hazard), moves)
+        np.add.at(found.T, layout.hazard, moves.T)
     else:
         found = people.initial * stuck[0] + _product(entries, stuck[1])
         if np.isinf(entries).any():
             found += _circling(arriving, jumps, stuck[1], mean[1], np.isinf(entries))
-    return np.where(missed[:, None], np.nan, found)
+    found[missed] = np.nan
+    return found
 
 
 def _product(a: Floats, b: Floats) -> Floats:
@@ -114,11 +115,11 @@ def _entries(arriving: Floats, jumps: Floats, stuck: Floats) -> Floats:
     """How often each state is entered: inf on a cycle that is reached and has no way out."""
     reach = _closure(jumps > 0)
     leaks = (reach & (~reach.transpose(0, 2, 1) | (stuck > 0)[:, None])).any(axis=2)
-    passing = leaks | ~reach.any(axis=2)
+    passing = np.asarray(leaks | ~reach.any(axis=2))
     flows = np.pad(jumps, [(0, 0), (0, 1), (0, 1)])  # to a last state, for those who never leave
     flows[:, :-1, -1] = stuck
-    widened = (np.pad(part, [(0, 0), (0, 1)]) for part in (arriving, passing))
-    entries = long_run.time_until_lost(flows, *widened)[:, :-1]
+    more = [(0, 0), (0, 1)]
+    entries = long_run.time_until_lost(flows, np.pad(arriving, more), np.pad(passing, more))[:, :-1]
     reached = (arriving > 0) | ((arriving > 0)[:, :, None] & reach).any(axis=1)
     return np.where(passing, entries, np.where(reached, np.inf, 0))
 

@@ -19,7 +19,7 @@ from fastmsm.graphs import reachable
 from fastmsm.model.rates import Rates
 from fastmsm.reference import kernel
 from fastmsm.reference.batches import Poll
-from fastmsm.reference.gradients import _by_phi, _slope
+from fastmsm.reference.gradients import sensitivities_by_phi, slope
 
 _STEPS = 2.0 ** -np.arange(2, 9)  # of the rule. Halving one squares the error.
 _AGREEMENT = 1e-8
@@ -69,7 +69,7 @@ class History:
     poll: Poll
 
     def exits(self, state: int) -> list[int]:
-        return np.flatnonzero(self.layout.source == state).tolist()  # type: ignore[no-any-return]
+        return np.flatnonzero(self.layout.source == state).tolist()
 
     @cached_property
     def useful(self) -> Flags:
@@ -199,7 +199,7 @@ class History:
         part = replace(
             self, start=self.start[:n_steps], end=self.end[:n_steps], ending=ending, seen=seen
         )
-        starts = np.flatnonzero(first > -np.inf)
+        starts = np.flatnonzero(first > -np.inf).tolist()
         chances = [first[state] + part.from_start(state, 0, stay) for state in starts]
         return float(np.logaddexp.reduce(chances))
 
@@ -207,7 +207,7 @@ class History:
 class Kernel(ChainKernel):
     """See `interface.Kernel`."""
 
-    score = kernel.Kernel.score  # type: ignore[assignment]
+    score = kernel.Kernel.score
 
     def __init__(self, layout: Layout, poll: Poll | None = None) -> None:
         super().__init__(layout, kernel.Kernel(markov_twin(layout), poll))
@@ -257,7 +257,7 @@ class Kernel(ChainKernel):
         )
         stay = 0.0 if one.entered is None else one.start[0] - one.entered[0]
         loglik = history.chance(first, stay, n)
-        for step in np.flatnonzero(one.given >= 0):
+        for step in np.flatnonzero(one.given >= 0).tolist():
             kept = np.log(one.table_at(phi)[one.given[step]])
             loglik -= history.chance(first, stay, step + 1, kept)
             loglik += history.chance(first, stay, step) if step else 0
@@ -265,7 +265,7 @@ class Kernel(ChainKernel):
 
     def _scores(self, one: Chains, phi: Floats, on_rule: Callable[[Floats], float]) -> Floats:
         times = np.concatenate([one.start, one.end, one.end - one.start])
-        sensitivity = _by_phi(self.layout, phi, times, one.z)
+        sensitivity = sensitivities_by_phi(self.layout, phi, times, one.z)
         positive = one.entries[:, 0]
         if one.terms is not None:
             values, effects = one.terms.values, one.terms.effects
@@ -276,7 +276,7 @@ class Kernel(ChainKernel):
         scores = np.zeros(len(phi))
         for index in np.flatnonzero(sensitivity):
             along = np.arange(len(phi)) == index
-            scores[index] = _slope(
+            scores[index] = slope(
                 lambda shift: np.array(on_rule(phi + shift)), along, sensitivity[index]
             )
         return scores

@@ -10,7 +10,7 @@ histories differ in which states they leave in doubt, and each is refined on its
 | `cohorts`, `sending`, `crossing` | who stays, who moves, and all states through a piece |
 | `history`, `endings`, `passes` | the pieces; records and dated moves; refinement and the adjoint |
 | `interpolation`, `forecast` | a density between its nodes; predictions, on cycles too |
-| `one_visit` | the same numbers, sooner, for people seen once |
+| `power_laws`, `one_visit` | the same numbers sooner: for power laws; for people seen once |
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@
 # derivative of the log-likelihood by the log of a mass, and a *worth* that by the mass itself.
 from libc.math cimport exp, log, pi
 
-from fastmsm._kernels.hazards cimport set_node
+from fastmsm._kernels.hazards cimport Node, log_of_time
 from fastmsm._kernels.lanes cimport (
     LANES,
     if_less,
@@ -19,6 +19,10 @@ from fastmsm._kernels.lanes cimport (
 from fastmsm._kernels.semi_markov.arena cimport Arena, lend, lend_doubles, store, vectors_in
 from fastmsm._kernels.semi_markov.exits cimport Clock, Exits, credit_stays, evaluate_stays
 from fastmsm._kernels.semi_markov.tanh_sinh cimport Grid
+
+
+cdef enum:
+    BLOCK = 16  # vectors of cohorts evaluated at once
 
 
 cdef struct Wave:
@@ -95,56 +99,70 @@ cdef inline vec chance_of_leaving(vec gathered, vec stays) noexcept nogil:
     return if_less(gathered, splat(0.05), gathered * series, 1.0 - stays)
 
 
-cdef inline vec gather_hazard(
-    Exits* x, const Clock* clock, const Piece* piece, const Passage* g, const Ages* ages,
-    bint arrivals, int i, bint slopes, vec* before
-) noexcept nogil:
-    """The hazard from here to the piece's end, for the vector of cohorts from number i on.
+cdef inline void set_time(Node* node, vec time, bint singular) noexcept nogil:
+    """A node for cumulative hazards only."""
+    node.time, node.log_time = time, log_of_time(time) if singular else splat(0.0)
+    node.weight = node.weight_over_time = splat(0.0)
 
-    `before` is what they have gathered already of the hazard that the rest is measured from.
+
+cdef inline int gather_hazard(
+    Exits* x, const Clock* clock, const Piece* piece, const Passage* g, bint arrivals, int first,
+    bint slopes
+) noexcept nogil:
+    """Evaluate the stay's exits for a block of vectors of cohorts, and return how many.
+
+    The nodes are their stays at the piece's end, then, unless they are arrivals, at its start.
     """
+    cdef int count = piece.n_vectors if arrivals else vectors_in(g.before.count)
+    cdef int i, n = min(count - first, BLOCK)
     cdef vec stay
-    cdef int n = piece.n_vectors
+    for i in range(n if clock.count else 0):
+        if arrivals:
+            stay = load(piece.until_end + (first + i) * LANES)
+        else:
+            stay = load(g.before.stay + (first + i) * LANES)
+            set_time(x.nodes + n + i, stay, clock.singular)
+            stay += piece.end - piece.start
+        set_time(x.nodes + i, stay, clock.singular)
+    evaluate_stays(x, clock, n if arrivals else 2 * n, slopes)
+    return n
+
+
+cdef inline vec hazard_ahead(
+    const Exits* x, const Piece* piece, const Ages* ages, bint arrivals, int v, int n
+) noexcept nogil:
+    """Up to the piece's end, for vector v of the cohorts, in a block of n."""
     if arrivals:
-        set_node(x.nodes, load(piece.until_end + i), splat(0.0), clock.singular)
-        evaluate_stays(x, clock, 1, slopes)
-        before[0] = ages.total[i // LANES]
-        return x.total[0] + (ages.total[n] - before[0])
-    if clock.count == 0:
-        before[0] = splat(0.0)
-        return ages.total[n]
-    stay = load(g.before.stay + i)
-    set_node(x.nodes, stay + (piece.end - piece.start), splat(0.0), clock.singular)
-    set_node(x.nodes + 1, stay, splat(0.0), clock.singular)
-    evaluate_stays(x, clock, 2, slopes)
-    before[0] = x.total[1]
-    return (x.total[0] - x.total[1]) + ages.total[n]
+        return x.total[v % BLOCK] + (ages.total[piece.n_vectors] - ages.total[v])
+    return (x.total[v % BLOCK] - x.total[n + v % BLOCK]) + ages.total[piece.n_vectors]
 
 
 cdef inline void carry_part(
     Exits* x, const Clock* clock, const Piece* piece, Passage* g, const Ages* ages, bint arrivals
 ) noexcept nogil:
-    cdef int v, i, first = g.before.count if arrivals else 0
-    cdef int count = piece.grid.count if arrivals else g.before.count
+    cdef int v, i, at, n = 0, first = g.before.count if arrivals else 0
     cdef const double* masses = g.arrived if arrivals else g.before.mass
     cdef vec mass, gathered, before, stays, gone, zero = splat(0.0)
     cdef vec total = zero, total_gone = zero, rounding = zero
-    for v in range(vectors_in(count)):
-        i = v * LANES
-        mass = load(masses + i)
-        gathered = gather_hazard(x, clock, piece, g, ages, arrivals, i, False, &before)
-        stays = vexp(-gathered)
-        gone = mass * chance_of_leaving(gathered, stays)
-        store(g.after.mass + first + i, mass * stays)
-        total, total_gone = total + mass * stays, total_gone + gone
-        store(g.gathered + first + i, gathered if arrivals else x.total[0])
+    for v in range(piece.n_vectors if arrivals else vectors_in(g.before.count)):
+        i, at = v % BLOCK, first + v * LANES
+        if i == 0:
+            n = gather_hazard(x, clock, piece, g, arrivals, v, False)
+        before = ages.total[v] if arrivals else x.total[n + i]
+        gathered = hazard_ahead(x, piece, ages, arrivals, v, n)
+        mass, stays = load(masses + v * LANES), vexp(-gathered)
+        store(g.after.mass + at, mass * stays)
+        store(g.gathered + at, gathered if arrivals else x.total[i])
+        total += mass * stays
         if arrivals:
-            store(g.after.stay + first + i, load(piece.until_end + i))
+            store(g.after.stay + at, load(piece.until_end + v * LANES))
         else:
-            store(g.after.stay + i, load(g.before.stay + i) + (piece.end - piece.start))
+            store(g.after.stay + at, load(g.before.stay + at) + (piece.end - piece.start))
+        gone = mass * chance_of_leaving(gathered, stays)
+        total_gone += gone
         if g.sends:
-            store(g.level + first + i, vlog(mass + 1e-300) + before)
-            store(g.gone + first + i, gone)
+            store(g.level + at, vlog(mass + 1e-300) + before)
+            store(g.gone + at, gone)
             rounding += mass * before
     g.total += lane_sum(total)
     g.total_gone += lane_sum(total_gone)
@@ -205,28 +223,31 @@ cdef inline void pull_back_part(
     double drained_worth
 ) noexcept nogil:
     """The adjoint of `carry_part`, and of the draining of `total_gone`."""
-    cdef int v, i, first = g.before.count if arrivals else 0
-    cdef int count = piece.grid.count if arrivals else g.before.count
+    cdef int v, i, at, n = 0, first = g.before.count if arrivals else 0
     cdef const double* masses = g.arrived if arrivals else g.before.mass
-    cdef vec mass, gathered, before, stays, share, by_level, zero = splat(0.0)
-    cdef vec by_total[2]
-    for v in range(vectors_in(count)):
-        i = v * LANES
-        mass = load(masses + i)
-        gathered = gather_hazard(x, clock, piece, g, ages, arrivals, i, True, &before)
-        share = if_positive(mass, load(g.after.share + first + i), zero)
-        by_total[0] = -share
+    cdef vec mass, gathered, stays, share, by_level, by_before, zero = splat(0.0)
+    cdef vec by_total[2 * BLOCK]
+    for v in range(piece.n_vectors if arrivals else vectors_in(g.before.count)):
+        i, at = v % BLOCK, first + v * LANES
+        if i == 0:
+            n = gather_hazard(x, clock, piece, g, arrivals, v, True)
+        mass = load(masses + v * LANES)
+        share = if_positive(mass, load(g.after.share + at), zero)
+        by_total[i] = -share
         if drained_worth != 0:
+            gathered = hazard_ahead(x, piece, ages, arrivals, v, n)
             stays = vexp(-gathered)
-            by_total[0] += drained_worth * mass * stays
+            by_total[i] += drained_worth * mass * stays
             share += drained_worth * mass * chance_of_leaving(gathered, stays)
-        by_level = if_positive(mass, load(g.by_level + first + i), zero) if g.sends else zero
-        by_total[1] = by_level - by_total[0]
-        credit_stays(x, clock, by_total, 1 if arrivals else 2)
-        ages.by_total[piece.n_vectors] += by_total[0]
+        by_level = if_positive(mass, load(g.by_level + at), zero) if g.sends else zero
+        by_before = by_level - by_total[i]
+        ages.by_total[piece.n_vectors] += by_total[i]
         share += by_level * (mass / (mass + 1e-300))
         if arrivals:
-            ages.by_total[i // LANES] += by_total[1]
-            store(g.worth + i, share / (mass + 1e-300))
+            ages.by_total[v] += by_before
+            store(g.worth + v * LANES, share / (mass + 1e-300))
         else:
-            store(g.before.share + i, share)
+            by_total[n + i] = by_before
+            store(g.before.share + at, share)
+        if i == n - 1:
+            credit_stays(x, clock, by_total, n if arrivals else 2 * n)

@@ -4,7 +4,7 @@ from libc.string cimport memcpy
 from fastmsm._kernels.hazards cimport Point, credit_flows, set_node
 from fastmsm._kernels.lanes cimport LANES, lane, lane_sum, load, splat, vec
 from fastmsm._kernels.semi_markov.arena cimport lend_doubles, lend_zeros, store, vectors_in
-from fastmsm._kernels.semi_markov.cohorts cimport Cohorts, Passage, Piece, Wave
+from fastmsm._kernels.semi_markov.cohorts cimport BLOCK, Cohorts, Passage, Piece, Wave
 from fastmsm._kernels.semi_markov.crossing cimport Crossing
 from fastmsm._kernels.semi_markov.exits cimport (
     Clock,
@@ -28,20 +28,20 @@ cdef inline bint hides_peak(const Passage* g) noexcept nogil:
 
 
 cdef inline void move_by(
-    Exits* x, const Clock* clock, Piece* piece, Passage* g, int i, bint backward
+    Exits* x, const Clock* clock, Piece* piece, Passage* g, int v, int node, bint backward
 ) noexcept nogil:
-    """The vector of cohorts from number i on makes the moves last evaluated."""
+    """Vector v of the cohorts makes the moves that were evaluated at this node."""
     cdef Passage* landing
     cdef Point* point
     cdef vec made
     cdef int j
     for j in range(clock.count):
-        landing, point = &piece.passages[x.process.landing[clock.edge[j]]], clock.points[j]
-        made = load(g.after.mass + i) * point.flow
+        landing, point = &piece.passages[x.process.landing[clock.edge[j]]], clock.points[j] + node
+        made = load(g.after.mass + v * LANES) * point.flow
         if backward:
             made *= landing.moved_worth
             credit_flows(hazard_of(x, clock, j), point, &made, 1)
-            store(g.after.share + i, load(g.after.share + i) + made)
+            store(g.after.share + v * LANES, load(g.after.share + v * LANES) + made)
         else:
             landing.moved_in += lane_sum(made)
 
@@ -51,29 +51,30 @@ cdef inline int make_moves(Crossing* c, Piece* piece, bint backward) except -1 n
     cdef Exits* x = &c.exits
     cdef const Clock* clock
     cdef Passage* g
-    cdef int v, i, s
+    cdef int v, i, n, s
     for s in range(x.process.n_states):
         g, clock = &piece.passages[s], &x.states[s].stay
         if x.states[s].absorbing or g.after.count == 0:
             continue
         evaluate_ages(x, &x.states[s].age, piece.start, piece.end, 0, backward)
         for v in range(vectors_in(g.after.count)):
-            i = v * LANES
-            if clock.count:
-                set_node(x.nodes, last_stays(g, i), splat(1.0), clock.singular)
-            evaluate_stays(x, clock, 1, backward)
-            move_by(x, clock, piece, g, i, backward)
-            move_by(x, &x.states[s].age, piece, g, i, backward)
+            if v % BLOCK == 0 and clock.count:
+                n = min(vectors_in(g.after.count) - v, BLOCK)
+                for i in range(n):
+                    set_node(x.nodes + i, last_stays(g, v + i), splat(1.0), clock.singular)
+                evaluate_stays(x, clock, n, backward)
+            move_by(x, clock, piece, g, v, v % BLOCK, backward)
+            move_by(x, &x.states[s].age, piece, g, v, 0, backward)
         if not backward and hides_peak(g):
             c.imbalance = 1
     return 0
 
 
-cdef inline vec last_stays(const Passage* g, int i) noexcept nogil:
+cdef inline vec last_stays(const Passage* g, int v) noexcept nogil:
     """Spare lanes repeat the first, where the hazards are finite."""
-    cdef vec stays = load(g.after.stay + i)
+    cdef vec stays = load(g.after.stay + v * LANES)
     cdef int j
-    for j in range(g.after.count - i, LANES):
+    for j in range(g.after.count - v * LANES, LANES):
         (<double*> &stays)[j] = lane(stays, 0)
     return stays
 

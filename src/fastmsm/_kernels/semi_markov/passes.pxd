@@ -174,6 +174,8 @@ cdef inline double weigh_record(Passes* w, Piece* piece, double* headroom) noexc
             chance += g.factor * ended_in(piece, s)
         if given != NULL:
             piece.kept += given[s] * g.total
+    if w.crossing.integrated and chance < 1e-270:  # the floors under densities would show
+        return -INFINITY
     term = log(chance) + top
     headroom[0] -= best - term
     w.underflowed |= headroom[0] < 0 and isfinite(term)
@@ -191,7 +193,7 @@ cdef inline double forward(Passes* w, const Rule* rule) except? -1 nogil:
     cdef double loglik = 0, headroom = INFINITY
     cdef int i, s, k = w.record.n_states
     cdef Piece* piece
-    c.rule, c.negligible = rule, 1e-3 * exp(-rule.depth)
+    c.rule, c.negligible = rule, 1e-2 * exp(-rule.depth)
     c.integrated, c.imbalance, c.least_power, w.underflowed = False, 0, 1, False
     make_pieces(w)
     for i in range(w.n_pieces):

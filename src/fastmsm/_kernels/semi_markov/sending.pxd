@@ -45,6 +45,13 @@ from fastmsm._kernels.semi_markov.interpolation cimport (
     spread,
     spread_band,
 )
+from fastmsm._kernels.semi_markov.power_laws cimport (
+    Inner,
+    PowerLaws,
+    find_power_laws,
+    send_one,
+    send_own,
+)
 from fastmsm._kernels.semi_markov.tanh_sinh cimport Grid, Rule, nodes_for
 from fastmsm._kernels.workspace cimport Workspace, must_stop, take, take_vecs
 
@@ -65,6 +72,7 @@ cdef struct Sending:
     vec* age_worth  # of the mass present, through the exits on the study's clock
     vec* here
     vec* made
+    PowerLaws laws
     Stencil* stencils
     Tables tables  # must start as zeros
 
@@ -77,6 +85,8 @@ cdef inline int init_sending(
     w.exponent, w.present = take_vecs(space, n), take_vecs(space, n)
     w.age_worth, w.here, w.made = take_vecs(space, n), take_vecs(space, n), take_vecs(space, n)
     w.flows = take_vecs(space, most_exits * n)
+    w.laws.present, w.laws.flows, w.laws.age_worth = w.present, w.flows, w.age_worth
+    w.laws.log_times, w.laws.means = w.here, take_vecs(space, 2 * n)
     w.stencils = <Stencil*> take(space, n * sizeof(Stencil))
     return 0
 
@@ -117,6 +127,11 @@ cdef inline void send_cohort(Sending* w, int cohort) noexcept nogil:
     cdef double stay = w.passage.before.stay[cohort]
     cdef vec share = splat(0.0)
     cdef int i
+    if w.laws.count:
+        share = send_one(&w.laws, stay, w.passage.level[cohort], w.backward)
+        if w.backward:
+            w.passage.by_level[cohort] = lane_sum(share)
+        return
     for i in range(piece.n_vectors):
         set_node(
             &w.exits.nodes[i],
@@ -201,6 +216,10 @@ cdef inline int send_arrivals(
     cdef Node* whole = <Node*> lend(w.arena, n * sizeof(Node))  # the stay of one from the start
     cdef Node* nodes = w.exits.nodes
     cdef double inverse
+    cdef Inner inner
+    if w.laws.count and bands != NULL:
+        inner.high, inner.bands, inner.curve, inner.by_curve = high, bands, curve, by_curve
+        return send_own(&w.laws, w.arena, &inner)
     for i in range(n):
         set_node(
             &whole[i], load(piece.since_start + i * LANES), load(piece.weight + i * LANES), True
@@ -272,6 +291,9 @@ cdef inline int send_all(Sending* w, double negligible) except -1 nogil:
     cdef double least_gone = 0, least_mass = 0
     cdef int j, last = g.before.count - 1, first
     cdef bint whole
+    cdef double oldest = w.piece.end - w.piece.start + (g.before.stay[0] if last >= 0 else 0.0)
+    find_power_laws(&w.laws, w.exits, &w.state.stay, w.piece.since_start[0], oldest)
+    w.laws.piece, w.laws.ages = w.piece, w.ages
     for j in range(g.before.count):
         least_gone += negligible * g.gone[j]
         least_mass += negligible * g.after.mass[j]
