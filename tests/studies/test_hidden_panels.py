@@ -5,6 +5,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from panel_algebra import (
+    ERRORS,
+    MISREAD,
+    MOVES,
+    OFF,
+    PARAMS,
+    STAY,
+    E,
+    Q,
+)
 from scipy import stats
 from scipy.linalg import expm
 from scipy.special import expit, logit
@@ -13,15 +23,8 @@ import fastmsm as fm
 from fastmsm._kernels.interface import Order
 from fastmsm.likelihood.binding import objective_of
 
-MOVES = ["1>2", "2>1", "1>3", "2>3"]
-RATES = {"1>2.rate": 0.3, "2>1.rate": 0.1, "1>3.rate": 0.05, "2>3.rate": 0.4}
-Q = np.array([[-0.35, 0.3, 0.05], [0.1, -0.5, 0.4], [0, 0, 0]])
-OFF, STAY = Q - np.diag(Q.diagonal()), np.diag(Q.diagonal())
 MARKER = fm.Model(MOVES, outcomes={"y": "normal"})
-MEANS = RATES | {"y[1].mean": 0, "y[1].sd": 1, "y[2].mean": 2, "y[2].sd": 0.8}
-MISREAD = fm.Model(MOVES, misread=["1>2", "2>1"])
-ERRORS = RATES | {"1>2.misread": 0.1, "2>1.misread": 0.2}
-E = np.array([[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]])
+MEANS = PARAMS | {"y[1].mean": 0, "y[1].sd": 1, "y[2].mean": 2, "y[2].sd": 0.8}
 
 
 def density(y, shift=0):
@@ -64,7 +67,7 @@ def test_a_covariate_is_needed_only_where_it_acts():
 
 def test_misreading_takes_the_covariates_of_its_own_row():
     model = fm.Model(MOVES, {"2>1.misread": "u"}, misread=["2>1"])
-    params = RATES | {"2>1.misread": 0.2, "2>1.misread:u": 0.7}
+    params = PARAMS | {"2>1.misread": 0.2, "2>1.misread:u": 0.7}
     data = rows(time=[0, 1, 2], state=[2, 1, 3], u=[None, 2, None], sure=[1, 0, 0])
     factors = [[0, 1, 0], [1, expit(logit(0.2) + 1.4), 0], [0, 0, 1]]
     found = model.loglik(fm.Panel(data, exact=[3], confirmed="sure"), params)
@@ -128,7 +131,7 @@ def test_dated_illness_after_late_entry_with_misreading():
 
 def with_marker(n, seed):
     rng = np.random.default_rng(seed)
-    data = fm.Model(MOVES).simulate(RATES, n, visits=np.arange(6.0), exact=[3], seed=seed)
+    data = fm.Model(MOVES).simulate(PARAMS, n, visits=np.arange(6.0), exact=[3], seed=seed)
     alive, ill = data.state < 3, data.state == 2
     y = rng.normal(2 * ill, 1 - 0.2 * ill)
     return data.assign(

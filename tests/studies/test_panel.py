@@ -6,33 +6,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CAV_MOVES, peer_data
-from scipy.linalg import expm
+from panel_algebra import (
+    ERRORS,
+    MISREAD,
+    MODEL,
+    MOVES,
+    PARAMS,
+    E,
+    P,
+    Q,
+    chance,
+    history,
+)
 
 import fastmsm as fm
 
-MOVES = ["1>2", "2>1", "1>3", "2>3"]
-MODEL = fm.Model(MOVES)
-PARAMS = {"1>2.rate": 0.3, "2>1.rate": 0.1, "1>3.rate": 0.05, "2>3.rate": 0.4}
-Q = np.array([[-0.35, 0.3, 0.05], [0.1, -0.5, 0.4], [0, 0, 0]])
-MISREAD = fm.Model(MOVES, misread=["1>2", "2>1"])
-WITH_MISREAD = PARAMS | {"1>2.misread": 0.1, "2>1.misread": 0.2}
-E = np.array([[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]])
 ALIVE = np.array([1, 1, 0])
-
-
-def P(t):
-    return expm(Q * t)
-
-
-def history(times, states, subject=1, **columns):
-    return pd.DataFrame({"subject": subject, "time": times, "state": states, **columns})
-
-
-def chance(data, model=MODEL, params=PARAMS, **options):
-    study = fm.Panel(data.sample(frac=1, random_state=1), **options)
-    compiled = model.loglik(study, params)
-    assert model.loglik(study, params, engine="reference") == pytest.approx(compiled, abs=1e-9)
-    return pytest.approx(np.exp(compiled), rel=1e-10)
 
 
 def test_visits_and_exact_entries():
@@ -93,11 +82,11 @@ def hidden_chance(first, times, records, confirmed=()):
 def test_misread_states_against_every_true_history():
     times, records = [1, 2, 4, 4.5, 6], [1, 2, 1, 2, 2]
     data = history(times, records, sure=[1, 0, 0, 1, 0], late=[0, 0, 0, 1, 0])
-    arguments = (data, MISREAD, WITH_MISREAD)
+    arguments = (data, MISREAD, ERRORS)
     assert chance(*arguments, confirmed="sure") == hidden_chance([1, 0, 0], times, records, (0, 3))
     mixed = hidden_chance([0.7, 0.3, 0], times, records, (3,))
     assert chance(*arguments, confirmed="late", initial={1: 0.7, 2: 0.3}) == mixed
-    estimated = WITH_MISREAD | {"2.initial": 0.3}
+    estimated = ERRORS | {"2.initial": 0.3}
     assert chance(data, MISREAD, estimated, confirmed="late", initial="estimate") == mixed
     assert chance(*arguments, born_in=1) == hidden_chance(P(1)[0], times, records)
 
@@ -107,7 +96,7 @@ def test_truncation_at_every_visit_conditions_on_the_earlier_records():
     known = entry * E[:, 0]
     later = known / known.sum() @ P(1)
     expected = known.sum() * (later @ E[:, 1])
-    arguments = (history([2, 3], [1, 2]), MISREAD, WITH_MISREAD)
+    arguments = (history([2, 3], [1, 2]), MISREAD, ERRORS)
     assert chance(*arguments, born_in=1, truncated=[3]) == expected
     every = chance(*arguments, born_in=1, truncated=[3], truncated_at="every")
     assert every == expected / (later @ ALIVE)

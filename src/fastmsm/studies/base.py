@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, cast
 
@@ -14,11 +14,9 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table, load_table
-from fastmsm.labels import folded
 from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, learn_coding
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.codes import Censored, Codes
 from fastmsm.model.structure import Structure
 from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, fingerprint_of
@@ -283,64 +281,6 @@ def totals(index: Ints, weight: Floats, size: int) -> Any:
     """The weight at each index, as whole numbers if they are."""
     sums = np.bincount(index, weight, size)
     return sums.astype(np.int64) if (sums == sums.round()).all() else sums
-
-
-def meanings(codes: Codes, model: Structure) -> Iterator[str]:
-    """A sentence on each code that is not a state."""
-    for code in range(len(model.states), len(codes.labels)):
-        meant = listing(np.array(model.states)[codes.members[code]])
-        name = "A blank state" if code == codes.blank else f"The code {codes.labels[code]}"
-        yield f"{name} meant one of the states {meant}."
-
-
-def meant_by(codes: Codes, model: Structure) -> str:
-    """The codes that are not states, for `Records.conventions`."""
-    states, k = np.array(model.states), len(model.states)
-    pairs = zip(codes.labels[k:], codes.members[k:], strict=True)
-    return "; ".join(sorted(f"{code}: {', '.join(sorted(states[m]))}" for code, m in pairs))
-
-
-def refuse_idle_formulas(model: Structure, estimates_initial: bool = False) -> None:
-    """A formula on the first state would otherwise be passed over in silence."""
-    keys = [key for key, text in model.covariates.items() if text and key.endswith("initial")]
-    if keys and not estimates_initial:
-        raise ModelError(
-            f'covariates: the formula on {keys[0]!r} needs a Panel with initial="estimate". '
-            "Give that, or drop the formula."
-        )
-
-
-def refuse_outcomes(model: Structure, kind: str) -> None:
-    """For designs that have no measurements, and no doubt about the first state."""
-    refuse_idle_formulas(model)
-    if model.outcomes:
-        raise ModelError(
-            f"A model with outcomes= can't be fitted to {kind} data. Use a Panel with a row for "
-            "each person, and born_in=."
-        )
-
-
-def refuse_unseen_restarts(model: Structure) -> None:
-    """For designs in which moves go unseen."""
-    looping = [m for m in model.transitions if model.reach[m.target, m.source]]
-    restarted = [m for m in model.transitions if m.restarts]
-    if looping and restarted:
-        raise ModelError(
-            f"reset= needs every move to be dated where the graph has a cycle, as it has through "
-            f"{looping[0].name}. Give the stay hidden phases instead, as in "
-            f"phases={{{model.states[restarted[0].source]!r}: 2}}."
-        )
-
-
-def through(start: Floats, end: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Times that stand for the whole of each interval, and their weights."""
-    return (start + np.outer([1 / 6, 1 / 2, 5 / 6], end - start)).ravel(), np.tile(weight / 3, 3)
-
-
-def states_named(seen: Iterable[object], censored: Censored) -> list[Any]:
-    """The labels `seen`, with each code's states in its place."""
-    codes, meant = set(map(folded, censored)), (s for each in censored.values() for s in each)
-    return [state for state in (*seen, *meant) if folded(state) not in codes]
 
 
 def by_state(model: Structure, given: Any, where: str, default: object = None) -> list[Any]:

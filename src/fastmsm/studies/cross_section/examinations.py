@@ -17,7 +17,7 @@ from fastmsm.likelihood.layouts import state_layout
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.codes import Codes
 from fastmsm.model.records.factors import Factors
-from fastmsm.studies.base import Records, Redrawer, are_counts, meanings, meant_by, through, totals
+from fastmsm.studies.base import Records, Redrawer, are_counts, totals
 from fastmsm.studies.cross_section.shares import shares_by_age
 from fastmsm.studies.design import Design, Shares, Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
@@ -29,6 +29,7 @@ from fastmsm.studies.forecasts import (
     normalised,
     shared_out,
 )
+from fastmsm.studies.summaries import meanings, meant_by, through
 
 Transform = Callable[[Floats], Any]
 _BY_RECORD = ("row", "z", "age", "pattern")

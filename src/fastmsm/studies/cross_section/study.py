@@ -15,19 +15,11 @@ from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, missing_covariates
 from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.structure import Structure
-from fastmsm.studies.base import (
-    Study,
-    amounts,
-    by_state,
-    code_covariates,
-    left_out,
-    refuse,
-    refuse_outcomes,
-    refuse_unseen_restarts,
-    states_named,
-)
+from fastmsm.studies.base import Study, amounts, by_state, code_covariates, left_out, refuse
 from fastmsm.studies.cross_section.examinations import Examinations, Transform
 from fastmsm.studies.cross_section.transformed import TransformedExaminations
+from fastmsm.studies.refusals import refuse_outcomes, refuse_unseen_restarts
+from fastmsm.studies.summaries import states_named
 
 
 class CrossSection(Study):

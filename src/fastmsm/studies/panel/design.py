@@ -11,7 +11,7 @@ import pandas as pd
 from fastmsm._kernels.interface import Ending, Flags, Floats, Ints
 from fastmsm.errors import listing
 from fastmsm.model.parameters import Parameters
-from fastmsm.studies.base import Redrawer, meanings, meant_by, through, totals
+from fastmsm.studies.base import Redrawer, totals
 from fastmsm.studies.design import BIRTH, Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 from fastmsm.studies.panel.chains import changes_watch, visit_strands
@@ -22,6 +22,7 @@ from fastmsm.studies.panel.replicates import FollowUp
 from fastmsm.studies.panel.runs import latest, previous
 from fastmsm.studies.panel.spells import SpellObjective, spell_strands
 from fastmsm.studies.panel.visits import Visits
+from fastmsm.studies.summaries import meanings, meant_by, through
 
 
 class PanelDesign(Visits):
@@ -35,7 +36,7 @@ class PanelDesign(Visits):
         return self.subject
 
     @property
-    def objective_type(self) -> type[SpellObjective] | None:
+    def objective_type(self) -> Any:
         return SpellObjective if changes_watch(self) else None
 
     def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
@@ -126,6 +127,9 @@ class PanelDesign(Visits):
         sources = np.repeat([BIRTH, *labels], n)
         counts = pd.DataFrame({"from": sources, "to": labels * (n + 1), "count": count})
         counts = counts[np.repeat(count.reshape(-1, n).any(axis=1), n)].reset_index(drop=True)
+        if self.codes.blank >= 0:  # most states are then never written down
+            written = np.array(labels)[np.bincount(code, minlength=n) > 0]
+            counts = counts[counts["to"].isin(written)].reset_index(drop=True)
         first = int((np.bincount(code[opens], self.weight, n) @ self.codes.members).argmax())
         return counts, first if self.born_in is None else self.born_in
 

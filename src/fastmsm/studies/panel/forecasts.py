@@ -18,10 +18,8 @@ from fastmsm.studies.panel.visits import Visits
 
 ENTRY = "(entry)"
 _INFERRED_NOTE = "A blank state is shared among the states by their chances given its measurements."
-_TIMED_NOTE = (
-    "Exactly timed moves are set against their cumulative hazard over the time at risk, and the "
-    "states found at visits against their chances given no such move."
-)
+_TIMED_NOTE = "Exactly timed moves are set against their cumulative hazard over the time at risk"
+_VISITS_NOTE = ", and the states found at visits against their chances given no such move"
 
 
 def forecast_visits(
@@ -50,7 +48,7 @@ def forecast_visits(
     censored = bool(((observed > 1e-200).sum(axis=1) > 1).any())
     left_out = int((steps.hides_move | (steps.is_move & ~steps.is_at_risk)).sum())
     notes = [_INFERRED_NOTE if steps.is_inferred.any() else CENSORED_NOTE] * censored
-    notes += [_TIMED_NOTE] * bool(step.size)
+    notes += [f"{_TIMED_NOTE}{_VISITS_NOTE * bool(draws.size)}."] * bool(step.size)
     if left_out:
         notes.append(
             f"{left_out} intervals are left out, since a censored code or truncation hides "

@@ -192,9 +192,8 @@ class FollowUp:
             lost, moves = self.visits.truncated[state], self._timed_moves(history, plan, left, rng)
             # Where some never enter the study, nobody is followed before they do.
             shown = self.visits.absorbing[moves.code] | ~self.visits.truncated.any()
-            rows.append(
-                _Rows(*(column[shown & self.from_birth & ~lost[moves.person]] for column in moves))
-            )  # type: ignore[arg-type]
+            shown &= self.from_birth & ~lost[moves.person]
+            rows.append(_Rows._make(column[shown] for column in moves))
             left = left[lost[plan.person[left]]]
             if not left.size:
                 return state

@@ -17,15 +17,7 @@ from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.records.measurements import read_outcomes, settled_by_study
 from fastmsm.model.structure import Structure
-from fastmsm.studies.base import (
-    Study,
-    by_state,
-    refuse,
-    refuse_idle_formulas,
-    refuse_negative_times,
-    refuse_unseen_restarts,
-    states_named,
-)
+from fastmsm.studies.base import Study, by_state, refuse, refuse_negative_times
 from fastmsm.studies.panel.clock import gaps_complaint, read_clock
 from fastmsm.studies.panel.design import PanelDesign
 from fastmsm.studies.panel.doubts import doubts_about
@@ -34,6 +26,8 @@ from fastmsm.studies.panel.runs import opens, previous
 from fastmsm.studies.panel.selection import Selection, last_known
 from fastmsm.studies.panel.ties import Ties
 from fastmsm.studies.panel.visits import Obstype
+from fastmsm.studies.refusals import refuse_idle_formulas, refuse_unseen_restarts
+from fastmsm.studies.summaries import states_named
 
 
 class Panel(Study):
@@ -333,6 +327,20 @@ class Panel(Study):
         names = variables_of(model.formulas) if self.carry_forward is True else self.carry_forward
         if not names:
             return table
+        recorded = [
+            self.subject,
+            self.time,
+            self.state,
+            self.confirmed,
+            self.obstype,
+            *model.outcomes,
+        ]
+        own = {table.resolve(name) for name in recorded if table.has(name)}
+        for name in () if self.carry_forward is True else names:
+            if table.resolve(name) in own:
+                raise ModelError(
+                    f"carry_forward is for covariates, and {name!r} is not one. Drop it."
+                )
         frame, order = table.frame.copy(deep=False), np.lexsort((self._times, self._subjects))
         for name in names:
             source = np.empty(len(order), np.intp)

@@ -82,7 +82,7 @@ class Ties:
             ~self.is_dated[other]
             | (members @ leaves)[self.code[vague]] & (members.sum(axis=1) == 1)[self.code[vague]]
         )
-        return vague[needless & ~dates]
+        return np.asarray(vague[needless & ~dates])
 
     def doubts(self, row: Positions) -> tuple[str, ...]:
         """On ties that could be read in another way."""

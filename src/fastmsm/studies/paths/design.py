@@ -16,11 +16,12 @@ from fastmsm.likelihood.chains import one_step_chains, path_groups
 from fastmsm.likelihood.layouts import path_layout
 from fastmsm.model.parameters import Parameters
 from fastmsm.simulation.histories import Histories, draw_histories
-from fastmsm.studies.base import Records, Redrawer, are_counts, through, totals
+from fastmsm.studies.base import Records, Redrawer, are_counts, totals
 from fastmsm.studies.design import Strand
 from fastmsm.studies.fingerprint import Hashes, label_hashes, mixed
 from fastmsm.studies.paths.counts import Path, PathCounts
 from fastmsm.studies.paths.forecasts import forecast_paths
+from fastmsm.studies.summaries import through
 
 
 class PathDesign(PathCounts):

@@ -19,10 +19,10 @@ from fastmsm.studies.base import (
     left_out,
     refuse,
     refuse_negative_times,
-    refuse_outcomes,
 )
 from fastmsm.studies.paths.counts import Path
 from fastmsm.studies.paths.design import PathDesign
+from fastmsm.studies.refusals import refuse_outcomes
 
 
 class Paths(Study):
