@@ -164,3 +164,15 @@ def test_an_error_in_a_file_names_its_line(tmp_path):
 def test_a_frame_is_not_a_study():
     with pytest.raises(fm.DataError, match="CrossSection"):
         MODEL.fit(DATA)
+
+
+def test_fits_through_different_transforms_are_not_compared():
+    model = fm.Model(["1>2"])
+    data = model.simulate({"1>2.rate": 0.2}, 300, ages=(1, 9), seed=0)
+    fits = [
+        model.fit(fm.CrossSection(data, transform=lambda p, e=e: (1 - 2 * e) * p + e))
+        for e in (0.01, 0.01, 0.05)
+    ]
+    assert len(fm.compare(*fits[:2])) == 2
+    with pytest.warns(fm.DataWarning, match="differ in kind .transform"):
+        fm.compare(*fits[1:])

@@ -125,3 +125,11 @@ def test_a_stay_has_its_knots_on_its_own_clock():
     data = pd.DataFrame({"subject": 1, "time": [0, 3, 4, 7], "state": [1, 2, 2, 3]})
     assert fm.Panel(data, exact=True).check(MODEL).move_times(2)[0] == [4]
     assert fm.Panel(data, exact=[3]).check(MODEL).move_times(2)[0] == [5.5]
+
+
+def test_a_lone_measurement_beside_watched_moves_on_a_cycle():
+    model = fm.Model({"1>2": "weibull", "2>1": "constant"}, reset=True, outcomes={"y": "poisson"})
+    params = {"1>2.rate": 0.25, "1>2.shape": 2, "2>1.rate": 1, "y[1].mean": 2, "y[2].mean": 5}
+    data = pd.DataFrame({"subject": [1, 1, 2], "time": [0, 1, 0], "state": [1, 2, 1]})
+    found = model.loglik(fm.Panel(data.assign(y=[None, None, 3]), exact=True), params)
+    assert found == pytest.approx(STAY.logpdf(1) + stats.poisson.logpmf(3, 2))

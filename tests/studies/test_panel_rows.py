@@ -318,3 +318,8 @@ def test_a_life_table_reads_each_subjects_age_at_time_0():
     assert chance(data.assign(age=50), by_age, none) == np.exp(-0.4)
     with pytest.warns(fm.DataWarning, match="'age' as the value at time 0"):
         by_age.loglik(fm.Panel(data), none)
+
+
+def test_first_states_alone_are_refused():
+    with pytest.raises(fm.DataError, match="no row left that adds anything"):
+        MODEL.fit(fm.Panel(history([0, 0], [1, 2], [1, 2]), initial=[0.5, 0.5, 0]))

@@ -68,6 +68,10 @@ def _typical(records: Records, name: str, rows: Positions) -> Any:
     values = records.table.numbers(name)[rows]
     known = ~np.isnan(values)
     values, weight = values[known], records.weight[known]
+    if not known.any():  # a measurement's covariate need not be on any first row
+        values = records.table.numbers(name)
+        values = values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
+        weight = np.ones(len(values))
     distinct, index = np.unique(values, return_inverse=True)
     if len(distinct) <= 5:
         return as_number(str(distinct[np.bincount(index, weight).argmax()]))

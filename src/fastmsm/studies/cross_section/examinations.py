@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.chains import carried, constant, one_step_chains
@@ -107,11 +108,13 @@ class Examinations(Records):
 
     def chances(self, parameters: Parameters, engine: str) -> Callable[[Floats], Floats]:
         """A function from x to records x outcomes: the chance of recording each."""
-        born = np.eye(len(self.model.states))[np.full(len(self.age), self.born_in)]
-        layout, step = state_layout(parameters), (born, np.zeros(len(born)), self.age, self.z)
+        first, kind = distinct_rows(np.vstack([self.age, self.z]).view(np.uint64))
+        born = np.eye(len(self.model.states))[np.full(len(first), self.born_in)]
+        step = born, np.zeros(len(first)), self.age[first], self.z[:, first]
+        layout = state_layout(parameters)
 
         def chances_at(x: Floats) -> Floats:
-            true = carried(layout, engine, parameters.to_phi(x), *step)
+            true = carried(layout, engine, parameters.to_phi(x), *step)[kind]
             return as_read(normalised(true * self.fractions[self.pattern]), parameters, x, self.z)
 
         return chances_at

@@ -142,6 +142,17 @@ class TransformedExaminations(Examinations):
         """The table's rows that are used, a record of each, and each record's place among them."""
         return np.unique(self.row, return_index=True, return_inverse=True)
 
+    def conventions(self) -> dict[str, str]:
+        """A function is known by what it makes of some uneven chances."""
+        assert self.transform is not None
+        chances = np.arange(1.0, len(self.model.states) + 1)
+        with np.errstate(all="ignore"):
+            made = np.asarray(
+                self.transform(np.tile(chances / chances.sum(), (len(self.table), 1)))
+            )
+        shown = ", ".join(f"{share:.6g}" for share in np.atleast_2d(made).mean(axis=0).ravel()[:10])
+        return super().conventions() | {"transform": f"a function that gives {shown}"}
+
     def strands(self, parameters: Parameters, all_lost: bool = False) -> list[Strand]:
         (rows, examples, row_of), k = self.by_row, len(self.model.states)
         weight = np.repeat(np.bincount(row_of, self.weight) / k, k)

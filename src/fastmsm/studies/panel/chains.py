@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fastmsm._kernels.interface import Chains, Ending, Flags, Floats, Ints, Layout, Positions
-from fastmsm.errors import ModelError
+from fastmsm.errors import DataError, ModelError
 from fastmsm.likelihood.layouts import Edge, layout_of, no_move_layout, state_layout
 from fastmsm.likelihood.packing import select
 from fastmsm.model.parameters import Parameters
@@ -110,11 +110,14 @@ def chain_watches(visits: Visits) -> Positions:
     """Which of the `watches` holds all along each chain, or -1 if it changes."""
     record, opens = _steps(visits)
     sets, watch = visits.watches[0], visits.watches[1][record]
-    if len(sets) == 1 or opens.all():
-        return watch[opens]
     lasts, opening = (visits.time > visits.since)[record], np.flatnonzero(opens)
+    if len(sets) == 1 or not lasts.any():
+        return watch[opens]
+    # A chain follows its first step that takes time. Without one, it joins some other chain's.
     leads = np.minimum.reduceat(np.where(lasts, np.arange(len(record)), len(record)), opening)
-    own = np.where(leads < len(record), watch.take(leads, mode="clip"), watch[opening])
+    own = watch[np.where(leads < len(record), leads, lasts.argmax())]
+    if opens.all():
+        return own
     assumed = own[np.cumsum(opens) - 1]
     # Another watch does no harm to a step in which none of the states concerned can be entered.
     differs = np.flatnonzero(lasts & (assumed != watch))
@@ -187,6 +190,11 @@ def visit_parts(
 
 
 def visit_strands(visits: Visits, parameters: Parameters) -> list[Strand]:
+    if (visits.is_conditioned_on & ~visits.is_measured).all():
+        raise DataError(
+            f"{visits.table.name or 'The DataFrame'} has no row left that adds anything: each "
+            "subject has only a first state, which is known. Give their later rows."
+        )
     states = list(range(len(visits.model.states)))
     return [
         Strand(layout, chains, visits.subject[record[chains.offsets[:-1]]], states)

@@ -191,7 +191,7 @@ class FollowUp:
             memory[:, plan.person[left]] = history.memory
             lost, moves = self.visits.truncated[state], self._timed_moves(history, plan, left, rng)
             # Where some never enter the study, nobody is followed before they do.
-            shown = self.visits.absorbing[moves.code] | ~self.visits.truncated.any()
+            shown = self.visits.absorbing[moves.state] | ~self.visits.truncated.any()
             shown &= self.from_birth & ~lost[moves.person]
             rows.append(_Rows._make(column[shown] for column in moves))
             left = left[lost[plan.person[left]]]
