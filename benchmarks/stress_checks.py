@@ -65,7 +65,10 @@ def stay_against_mpmath(case, rng):
 @check(8, most_states=2, memory=False)
 def mean_stay_against_mpmath(case, rng):
     """The integral of survival, cut where it falls by equal steps so that no fall is missed."""
-    law, cuts = cumulative_hazard(case, "1>2"), getattr(case.moves["1>2"], "cuts", ())
+    law, cuts = (
+        cumulative_hazard(case, "1>2"),
+        (*getattr(case.moves["1>2"], "cuts", ()), *case.moves["1>2"].breaks),
+    )
     before, length = law(case.start), case.end - case.start
 
     def survival(t):
@@ -79,7 +82,9 @@ def mean_stay_against_mpmath(case, rng):
             middle = (low + high) / 2 if low else high / 16
             points[middle] = survival(case.start + middle * length)
             spans += [(low, middle), (middle, high)]
-    edges = [case.start + length * u for u in points] + [c for c in cuts if c < case.end]
+    edges = [case.start + length * u for u in points] + [
+        c for c in cuts if case.start < c < case.end
+    ]
     edges = sorted(edges)
     area, error = integrate.quad(
         survival,
@@ -314,6 +319,22 @@ def stretched(case, unit):
     return replace(case, moves={move: family(own.spec) for move, own in case.moves.items()})
 
 
+def _errors_follow_the_delta_method(case, fit):
+    """A prediction's standard error, against differences along each axis of the covariance."""
+    options = {"start": case.start, "covariates": case.person or None}
+    if not (fit.se < 0.5 * abs(fit.params) + 0.1 * fit.params.index.str.contains(":")).all():
+        return
+    variances, axes = np.linalg.eigh(fit.cov / np.outer(fit.se, fit.se))
+    steps = 1e-4 * fit.se.to_numpy() * (axes * variances.clip(0) ** 0.5).T
+
+    def chance(params):
+        return case.model.occupancy(params, case.end, **options).estimate.iloc[-1]
+
+    slopes = [(chance(fit.params + step) - chance(fit.params - step)) / 2e-4 for step in steps]
+    found = fit.occupancy(case.end, **options).se.iloc[-1]
+    same("standard error", found, np.linalg.norm(slopes), 1e-2, 1e-5)
+
+
 @check(5, most_states=3, extreme=0.1, gathered=(0.3, 2))
 def fits_reach_the_top(case, rng):
     """No lower than the truth, and no different in another unit of time."""
@@ -325,6 +346,7 @@ def fits_reach_the_top(case, rng):
     same("the fit's log-likelihood", fit.loglik, case.model.loglik(study(), fit.params), 1e-9, 1e-5)
     if not fit.loglik > (truth := case.model.loglik(study(), case.params)) - 1e-3:
         raise Wrong(f"the fit stopped at {fit.loglik}, below the truth's {truth}")
+    _errors_follow_the_delta_method(case, fit)
     if "background" not in case.options and not any(".shape:" in name for name in case.params):
         unit = log_uniform(rng, 1 / 400, 400)
         other = stretched(case, unit).model.fit(study(unit), threads=1)

@@ -35,6 +35,21 @@ def _piecewise(t, p, family):
     return sum(p[f"rate[{i}]"] * max(min(t, edges[i + 1]) - edges[i], 0) for i in range(len(p)))
 
 
+def _spline(t, p, family):
+    """Royston and Parmar's basis. Where log H would fall, fastmsm holds it level: no law here."""
+    first, *inner, last = (mp.log(knot) for knot in family.knots)
+    shares = [(last - knot) / (last - first) for knot in inner]
+
+    def bends(x, power):
+        low, high = (max(x - knot, 0) ** power for knot in (first, last))
+        terms = (max(x - k, 0) ** power - a * low - (1 - a) * high for k, a in zip(inner, shares))  # noqa: B905
+        return sum(p[f"gamma[{j}]"] * term for j, term in enumerate(terms, start=2))
+
+    if any(p["gamma[1]"] + 3 * bends(x, 2) < 0.05 for x in mp.linspace(first, last, 12)):
+        raise NotImplementedError
+    return mp.exp(p["gamma[0]"] + p["gamma[1]"] * mp.log(t) + bends(mp.log(t), 3))
+
+
 LAWS = {
     "exponential": lambda t, p, _: p["rate"] * t,
     "linear": lambda t, p, _: p["rate"] * t**2 / 2,
@@ -45,6 +60,7 @@ LAWS = {
     "lognormal": lambda t, p, _: _normal((mp.log(t) - p["meanlog"]) / p["sdlog"]),
     "gengamma": _gengamma,
     "piecewise": _piecewise,
+    "spline": _spline,
 }
 
 
