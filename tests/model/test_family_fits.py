@@ -64,7 +64,9 @@ def test_a_simulated_truth_is_recovered(name, design):
 
 def stays(n=500, seed=0):
     model, rng = fm.Model({"1>2": "gamma"}), np.random.default_rng(seed)
-    rows = model.simulate({"1>2.rate": 0.5, "1>2.shape": 2}, n, visits=[0, 8], exact=True, seed=seed)
+    rows = model.simulate(
+        {"1>2.rate": 0.5, "1>2.shape": 2}, n, visits=[0, 8], exact=True, seed=seed
+    )
     return fm.Panel(rows.assign(x=rng.normal(size=n + 1)[rows.subject]), exact=True), rows
 
 
@@ -121,8 +123,20 @@ X = {"covariates": "x"}
         ("exponential", {}, "lognormal", {}, False),
         ("weibull", {}, "gengamma", {"fixed": {"1>2.q": 0.5}}, False),
         ("lognormal", {"covariates": {"1>2.meanlog": "x"}}, "gengamma", X, False),
-        ("lognormal", {"covariates": {"1>2.meanlog": "x"}}, "gengamma", {"covariates": {"1>2.mu": "x"}}, True),
-        ("weibull", {"covariates": {"1>2.shape": "x"}}, SPLINE, {"covariates": {"1>2.gamma[1]": "x"}}, False),
+        (
+            "lognormal",
+            {"covariates": {"1>2.meanlog": "x"}},
+            "gengamma",
+            {"covariates": {"1>2.mu": "x"}},
+            True,
+        ),
+        (
+            "weibull",
+            {"covariates": {"1>2.shape": "x"}},
+            SPLINE,
+            {"covariates": {"1>2.gamma[1]": "x"}},
+            False,
+        ),
         ("weibull", X, "weibull", {"covariates": {"1>2": "x", "1>2.shape": "x"}}, True),
         ("exponential", {}, "weibull", {"reset": True}, True),
         ("weibull", {}, "gengamma", {"reset": True}, False),

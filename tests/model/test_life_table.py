@@ -15,7 +15,10 @@ AGES, YEARS = [50, 55, 61, 70], [1990, 1994, 2000]
 
 
 def rate(sex, age, year):
-    age, year = max([50] + [a for a in AGES if a <= age]), max([1990] + [y for y in YEARS if y <= year])
+    age, year = (
+        max([50] + [a for a in AGES if a <= age]),
+        max([1990] + [y for y in YEARS if y <= year]),
+    )
     return 0.01 * (age - 48) * (1 + (sex == "M")) / (year - 1988) ** 0.5
 
 
@@ -24,7 +27,13 @@ ROWS = pd.DataFrame(
 )
 OPTIONS = {"rate": "h", "age": "a", "year": "y", "by": "sex", "age_at_0": "age", "year_at_0": "dx"}
 TABLE = fm.LifeTable(ROWS.sample(frac=1, random_state=0), **OPTIONS)
-PEOPLE = [("M", 48.5, 1988.25), ("F", 53, 1993), ("M", 66.75, 1999.5), ("F", 80, 2010), ("F", 60, 1992)]
+PEOPLE = [
+    ("M", 48.5, 1988.25),
+    ("F", 53, 1993),
+    ("M", 66.75, 1999.5),
+    ("F", 80, 2010),
+    ("F", 60, 1992),
+]
 RATES = {"1>2.rate": 0.1, "1>3.rate": 0.02, "2>3.rate": 0.3}
 
 
@@ -53,10 +62,14 @@ MODELS = [["exponential"] * 3, ["weibull", "exponential", "exponential"], ["weib
 def test_the_likelihood_keeps_the_backgrounds_own_terms(families, engine):
     model, params = illness_death(*families)
     rows, expected = [], 0
-    for subject, (person, state, end) in enumerate(zip(PEOPLE, [2, 3, 1, 3, 3], [14, 2, 9, 3, 7.5], strict=True)):
+    for subject, (person, state, end) in enumerate(
+        zip(PEOPLE, [2, 3, 1, 3, 3], [14, 2, 9, 3, 7.5], strict=True)
+    ):
         rows += [(subject, 0, 1, *person), (subject, end, state, *person)]
         found, known = chances(*person, end), rate(person[0], person[1] + end, person[2] + end)
-        expected += np.log(found[state - 1] if state < 3 else found[:2] @ [0.02 + known, 0.3 + known])
+        expected += np.log(
+            found[state - 1] if state < 3 else found[:2] @ [0.02 + known, 0.3 + known]
+        )
     data = pd.DataFrame(rows, columns=["subject", "time", "state", "sex", "age", "dx"])
     assert model.loglik(fm.Panel(data, exact=[3]), params, engine) == pytest.approx(expected, 1e-8)
 

@@ -82,7 +82,9 @@ def _rewritten(small: Solution, large: Solution) -> dict[str, Term] | None:
     return {name: Term(factor * term.factor, term.slot) for name, (factor, term) in terms.items()}
 
 
-def _multiples(small: Solution, large: Solution, own: dict[str, Term]) -> dict[str, Multiple] | None:
+def _multiples(
+    small: Solution, large: Solution, own: dict[str, Term]
+) -> dict[str, Multiple] | None:
     """The larger model's parameters, effects aside, in terms of the smaller one's."""
     inner, outer = small.parameters.model, large.parameters.model
     tables = [{m.name: m.background for m in s.transitions if m.background} for s in (inner, outer)]

@@ -93,7 +93,9 @@ class Spline(Varying):
         counts = np.bincount(place, weights[used])
         # The mid-distribution rises strictly, so tied times can't make two knots one.
         shares = counts.cumsum() - counts / 2
-        knots = np.exp(np.interp(np.linspace(shares[0], shares[-1], self.df + 1), shares, np.log(times)))
+        knots = np.exp(
+            np.interp(np.linspace(shares[0], shares[-1], self.df + 1), shares, np.log(times))
+        )
         return Spline([times[0], *knots[1:-1], times[-1]])
 
     @property
