@@ -146,11 +146,26 @@ def test_heavy_tailed_onset_before_gompertz_death():
 
 
 def test_hazards_past_the_range_of_numbers_give_no_wrong_split():
-    model, params = given(
-        a_b=("loglogistic", 1e-2, 0.5), b_c=("gompertz", 1e-3, 0.08), b_d=("gompertz", 3e-3, 0.08)
+    model, params = given(a_b=1e-4, b_c=("gompertz", 1e-3, 0.08), b_d=("gompertz", 3e-3, 0.08))
+    assert values(model.cumulative_incidence(params, INF)) == approx([0.25, 0.75], rel=1e-8)
+    ever = -math.expm1(-3)
+    assert values(model.cumulative_incidence(params, 3e4)) == approx(
+        [ever / 4, ever * 3 / 4], rel=1e-8
     )
+    assert values(model.expected_entries(params, 3e4))[2:] == approx(
+        [ever / 4, ever * 3 / 4], rel=1e-8
+    )
+    time = values(model.time_in_states(params, 1e4, 5000, from_state="b"))
+    assert time == approx([0, math.exp(-400) / 4e-3, 1250, 3750], rel=1e-8, abs=0)
+
+
+def test_a_split_that_changes_past_the_range_of_numbers_is_warned_of():
+    model, params = given(a_b=1e-4, b_c=("gompertz", 1e-3, 0.08), b_d=("gompertz", 3e-3, 0.0799))
     with pytest.warns(fm.ConvergenceWarning, match="missed its tolerance"):
         assert np.isnan(values(model.cumulative_incidence(params, INF))).all()
+    with pytest.warns(fm.ConvergenceWarning, match="missed its tolerance"):
+        table = model.cumulative_incidence(params | {"b>d.shape": 0.08}, 2e20, 1e20)
+    assert table.estimate.isna().all()
 
 
 def test_gompertz_causes_in_proportion_split_exactly():

@@ -322,8 +322,11 @@ def test_screening_summary_by_algebra():
 def test_a_missed_tolerance_spoils_only_its_own_rows(monkeypatch):
     run = MarkovProcess._run
 
-    def missing_at_age_7(self, call, people):
-        return run(self, lambda k, p: (call(k, p)[0], int((p.end == 7).any())), people)
+    def missing_at_age_7(self, call, phi, people):
+        def missing(kernel, phi, rows):
+            return call(kernel, phi, rows)[0], int((rows.end == 7).any())
+
+        return run(self, missing, phi, people)
 
     monkeypatch.setattr(MarkovProcess, "_run", missing_at_age_7)
     with pytest.warns(fm.ConvergenceWarning, match="1 of the predictions"):

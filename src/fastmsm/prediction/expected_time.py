@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -87,9 +88,9 @@ def life_expectancy(
     )
 
 
-def sojourn_of(ask: Prediction, states: Sequence[int]) -> Quantity:
+def sojourn_of(ask: Prediction, states: Sequence[int], of_movers: bool = False) -> Quantity:
     """For each state, the time until it is first left."""
-    stays = [ask.stay(state) for state in states]
+    stays = [replace(ask.stay(state), of_movers=of_movers) for state in states]
 
     def mean(stay: Process, phi: Floats) -> Amounts:
         k = stay.n_states

@@ -89,7 +89,7 @@ def error_axes(solution: Solution) -> Floats:
     return axes[sizes > 0]
 
 
-def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags:
+def _undetermined(quantity: Quantity, solution: Solution, like: Floats, by_slopes: bool) -> Flags:
     """Which predictions the data leave open. It warns of those, and of any that rest on a bound."""
     names_of, own_axes = solution.parameters.names_of, np.eye(len(solution.x))
     at_limit = solution.on_bound & solution.unidentified
@@ -106,7 +106,7 @@ def _undetermined(quantity: Quantity, solution: Solution, like: Floats) -> Flags
             IdentifiabilityWarning,
         )
     held = solution.on_bound & ~at_limit
-    if (moves_along(own_axes[held]) & ~is_open).any():
+    if by_slopes and (moves_along(own_axes[held]) & ~is_open).any():
         warn(
             f"The intervals take {listing(names_of(held))} as known, since a bound stopped the "
             "estimate. They may be too narrow: loosen the bound, or use bootstrap replicates.",
@@ -127,7 +127,12 @@ def _at_shapes_limits(quantity: Quantity, solution: Solution, level: float) -> I
 
 
 def estimates(
-    quantity: Quantity, solution: Solution, level: float, xs: Floats | None, endless: bool
+    quantity: Quantity,
+    solution: Solution,
+    level: float,
+    xs: Floats | None,
+    endless: bool,
+    is_posterior: bool,
 ) -> Estimates:
     """With percentiles over the rows of `xs`, or else by the delta method."""
     reach, to_phi = critical_value(level), solution.parameters.to_phi
@@ -149,8 +154,10 @@ def estimates(
             lower = np.where((far == least) | either, np.minimum(lower, least), lower)
     if (np.isnan(upper) & np.isfinite(value)).any():
         warn("An integral missed its tolerance, so some intervals are NaN.", ConvergenceWarning)
+    if is_posterior:  # its draws go wherever the data and the priors allow
+        return Estimates(value, se, lower, upper)
     # Refits too look precise along a flat direction, since they start from the estimate.
-    is_open = _undetermined(quantity, solution, value)
+    is_open = _undetermined(quantity, solution, value, xs is None)
     return Estimates(value, *(np.where(is_open, np.nan, part) for part in (se, lower, upper)))
 
 

@@ -24,7 +24,6 @@ _COUNTLESS = 1e6  # round trips, past which a count that still gains speed is ta
 _MOST_SPANS = 400  # 1e240 times the first, less those that a steep hazard shortens
 _MOST_HALVINGS, _MOST_RETRIES = 6, 40  # of one span that missed, and in all
 _UNSEEN = 1e-9  # a total under this share of the greatest need not be as precise as the others
-_LOG_CAPPED = np.log(1e95)  # the forward equation levels off hazards not far above this
 
 Method = Callable[[MarkovProcess, Floats, People], Floats]
 
@@ -46,7 +45,7 @@ Crossing = Callable[[Span], tuple[Floats, Floats, Flags]]
 
 def occupancy(process: MarkovProcess, phi: Floats, people: People) -> Floats:
     """rows x states: where people are at the end."""
-    return _by_horizon(process, phi, people, MarkovProcess.occupancy, _final_occupancy)
+    return _by_horizon(process, phi, people, _occupancy_at, _final_occupancy)
 
 
 def time_in_states(process: MarkovProcess, phi: Floats, people: People) -> Floats:
@@ -67,6 +66,21 @@ def _by_horizon(process: MarkovProcess, phi: Floats, people: People, *methods: M
         return methods[int(endless.all())](process, phi, people)
     near, far = (m(process, phi, people.take(endless == i)) for i, m in enumerate(methods))
     return np.vstack([near, far])[np.argsort(np.argsort(endless, kind="stable"))]
+
+
+def _occupancy_at(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    """In one span if that can be done, and else in many."""
+    found = process.occupancy(phi, people)
+    missed = np.isnan(found).any(axis=1) & ~np.isnan(people.initial).any(axis=1)
+    if missed.any():
+        rest = people.take(missed)
+
+        def cross(span: Span) -> tuple[Floats, Floats, Flags]:
+            going = (span.people.end < rest.end[span.rows])[:, None]
+            return span.there * going, span.there, np.zeros(len(going), bool)
+
+        found[missed] = _march(process, phi, rest, cross, found.shape[1], with_totals=False)
+    return found
 
 
 def _up_to(process: MarkovProcess, phi: Floats, people: People) -> Floats:
@@ -276,24 +290,6 @@ def _marched_time(process: MarkovProcess, phi: Floats, people: People, powers: F
     return _march(process, phi, replace(people, initial=people.initial * matters), cross, k)
 
 
-def _ties_at_the_cap(process: MarkovProcess, phi: Floats, people: People) -> Flags:
-    """The rows with people still to choose between hazards that are too large to tell apart."""
-    layout, each = process.layout, np.eye(process.layout.n_states)
-    rates = Rates.of(layout, phi, people.z)
-    capped = rates.log_hazards(people.end)[:, layout.hazard] > _LOG_CAPPED
-    tied = capped @ each[layout.source] > 1
-    if not tied.any():
-        return np.zeros(len(people), dtype=bool)
-    # Whoever is still to come when the hazards reach the cap; find that time by halving.
-    early, late = people.start, people.end
-    for _ in range(20):
-        middle = (early + late) / 2
-        is_past = (rates.log_hazards(middle)[:, layout.hazard] > _LOG_CAPPED).sum(axis=1) > 1
-        early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
-    to_come = (tied @ process.reach.T) * process.occupancy(phi, replace(people, end=early))
-    return np.asarray(to_come.sum(axis=1) > TOLERANCE)
-
-
 def _final_occupancy(process: MarkovProcess, phi: Floats, people: People) -> Floats:
     powers = _powers(process, phi, people)
     absorbing, absorbed = process.reach.sum(axis=1) == 1, np.zeros(powers.shape)
@@ -308,7 +304,6 @@ def _final_occupancy(process: MarkovProcess, phi: Floats, people: People) -> Flo
         there *= ~absorbing
         on_way = (there * ~stays).sum(axis=1, keepdims=True)
         estimate = absorbed[rows] + there * stays + on_way * shares
-        estimate[_ties_at_the_cap(process, phi, now)] = np.nan
         steady = abs(estimate - before) <= TOLERANCE * estimate + 1e-15
         settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
         return there, estimate, settled | (there.sum(axis=1) <= 1e-15)

@@ -124,7 +124,8 @@ class Prediction:
         if self.solution is None or level is None:
             return Estimates.bare(intervals.evaluate(quantity, self.phi).value)
         endless = bool(np.isinf(self.profiles.times).any())
-        return intervals.estimates(quantity, self.solution, level, xs, endless)
+        is_posterior = hasattr(self.options.get("replicates"), "n_divergent")
+        return intervals.estimates(quantity, self.solution, level, xs, endless, is_posterior)
 
     def table(
         self,

@@ -34,6 +34,7 @@ class Process:
     engine: str
     threads: int
     discount: float = 0
+    of_movers: bool = False  # nobody is a stayer at the start
 
     @property
     def n_states(self) -> int:
@@ -51,7 +52,9 @@ class Process:
         """rows x states x states. The initial states play no part."""
         k, is_plain = self.n_states, len(self.hidden.node_of) == self.n_states
         if is_plain and not (people.changes or self._whole.restarts or np.isinf(people.end).any()):
-            return self._whole.markov.matrices(phi, people.all_in(0, k))
+            found = self._whole.markov.matrices(phi, people.all_in(0, k))
+            if not np.isnan(found).any():
+                return found
         return np.stack([self.occupancy(phi, people.all_in(r, k)) for r in range(k)], axis=1)
 
     def time_in_states(self, phi: Floats, people: People) -> Floats:
@@ -92,6 +95,8 @@ class Process:
             return people
         entered = people.start if people.entered is None else people.entered
         shares = np.array(self.hidden.entry(phi, people.z_at(np.nextafter(entered, np.inf))))
+        for share in self.hidden.shares if self.of_movers else ():
+            shares[:, [share.movers, share.stayers]] = 1, 0
         if (entered < people.start).any():
             since = replace(
                 people, initial=np.pad(shares, [(0, 0), (0, 1)]), start=entered, end=people.start

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from fastmsm.graphs import reachable
 from fastmsm.likelihood.chains import one_step_chains
 from fastmsm.likelihood.layouts import with_propagator
 from fastmsm.likelihood.threads import in_order, kernel_for
+from fastmsm.model.rates import Rates
+from fastmsm.prediction.instant_states import LOG_TOO_LARGE, stand_in
 
 _BLOCK = 8192  # rows of one call; fixed, so that results don't depend on the thread count
 
@@ -70,7 +72,7 @@ class People:
         return z
 
 
-Call = Callable[[Kernel, People], tuple[Floats, int]]
+Call = Callable[[Kernel, Floats, People], tuple[Floats, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,40 +97,18 @@ class MarkovProcess:
     def occupancy(self, phi: Floats, people: People) -> Floats:
         """rows x states, at the end."""
 
-        def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
-            shares, missed = kernel.propagate(phi, part.initial, part.start, part.end, part.z)
-            # Over countless round trips, rounding would otherwise add or lose people.
-            return shares / shares.sum(axis=1, keepdims=True), missed
-
-        return self._by_mass(call, people, self.layout.n_states)
+        return self._by_mass(_occupancy, phi, people, self.layout.n_states)
 
     def matrices(self, phi: Floats, people: People) -> Floats:
         """rows x states x states. The initial states play no part."""
-        return np.maximum(self._run(lambda k, p: k.matrices(phi, p.start, p.end, p.z), people), 0)
+        return np.maximum(self._run(_matrices, phi, people), 0)
 
     def time_and_moves(self, phi: Floats, people: People) -> Floats:
         """rows x (states, then hazards): expected time and moves, as an E-step on no evidence."""
-        n_states = self.layout.n_states
+        width = self.layout.n_states + self.layout.n_hazards
+        return self._by_mass(_time_and_moves, phi, people, width)
 
-        def call(kernel: Kernel, part: People) -> tuple[Floats, int]:
-            n = len(part)
-            chains = one_step_chains(
-                np.vstack([part.initial, np.ones(n_states)]),
-                np.arange(n, dtype=np.int32),
-                np.ones(n),
-                start=part.start,
-                end=part.end,
-                outcome=np.full(n, n, np.int32),
-                given=np.full(n, -1, np.int32),
-                ending=np.full(n, Ending.VISIT, np.int32),
-                z=part.z,
-            )
-            found = kernel.expect(chains, phi, False)
-            return np.hstack([found.time, found.moves]), found.missed
-
-        return self._by_mass(call, people, n_states + self.layout.n_hazards)
-
-    def _by_mass(self, call: Call, people: People, width: int) -> Floats:
+    def _by_mass(self, call: Call, phi: Floats, people: People, width: int) -> Floats:
         """As precise for a remnant of people as for all. Rows that are already missed stay so."""
         mass = people.initial.sum(axis=1, keepdims=True)
         values: Floats = np.zeros(width) * mass
@@ -137,7 +117,9 @@ class MarkovProcess:
             states = reached[waiting.argmax()]
             rows = waiting & (reached == states).all(axis=1)
             some = replace(people.take(rows), initial=people.initial[rows] / mass[rows])
-            values[rows] = mass[rows] * np.maximum(self._within(states)._run(call, some), 0)
+            values[rows] = mass[rows] * np.maximum(
+                self._within(states)._in_range(call, phi, some, width), 0
+            )
             waiting &= ~rows
         return values
 
@@ -151,18 +133,65 @@ class MarkovProcess:
             self._smaller[key] = replace(self, layout=with_propagator(replace(layout, **edges)))
         return self._smaller[key]
 
-    def _run(self, call: Call, people: People) -> Floats:
+    def _in_range(self, call: Call, phi: Floats, people: People, width: int) -> Floats:
+        layout, k = self.layout, self.layout.n_states
+        if layout.propagator is not Propagator.KOLMOGOROV:
+            return self._run(call, phi, people)
+        logs = Rates.of(layout, phi, people.z).log_hazards(people.end)[:, layout.hazard]
+        is_past = (logs.max(axis=1) > LOG_TOO_LARGE) & (people.end > people.start)
+        values = np.full((len(people), width), np.nan)
+        if not is_past.all():
+            values[~is_past] = self._run(call, phi, people.take(~is_past))
+        for row in np.flatnonzero(is_past):
+            one = people.take([row])
+            if other := stand_in(layout, phi, one.z, one.start[0], one.end[0]):
+                found = replace(self, layout=other.layout)._run(call, other.phi, one)[0]
+                found[:k] *= other.shorter[int(width == k)]
+                np.add.at(found, k + other.hazard[: len(found) - width], found[width:].copy())
+                values[row] = found[:width]
+        return values
+
+    def _run(self, call: Call, phi: Floats, people: People) -> Floats:
         def run(first: int) -> Floats:
             with kernel_for(self.layout, self.engine) as kernel:
-                return _marking_misses(call, kernel, people.take(slice(first, first + _BLOCK)))
+                block = people.take(slice(first, first + _BLOCK))
+                return _marking_misses(partial(call, kernel, phi), block)
 
         return np.concatenate(in_order(run, range(0, len(people), _BLOCK), self.threads))
 
 
-def _marking_misses(call: Call, kernel: Kernel, people: People) -> Floats:
+def _occupancy(kernel: Kernel, phi: Floats, people: People) -> tuple[Floats, int]:
+    shares, missed = kernel.propagate(phi, people.initial, people.start, people.end, people.z)
+    # Over countless round trips, rounding would otherwise add or lose people.
+    with np.errstate(invalid="ignore"):
+        return shares / shares.sum(axis=1, keepdims=True), missed
+
+
+def _matrices(kernel: Kernel, phi: Floats, people: People) -> tuple[Floats, int]:
+    return kernel.matrices(phi, people.start, people.end, people.z)
+
+
+def _time_and_moves(kernel: Kernel, phi: Floats, people: People) -> tuple[Floats, int]:
+    n, n_states = people.initial.shape
+    chains = one_step_chains(
+        np.vstack([people.initial, np.ones(n_states)]),
+        np.arange(n, dtype=np.int32),
+        np.ones(n),
+        start=people.start,
+        end=people.end,
+        outcome=np.full(n, n, np.int32),
+        given=np.full(n, -1, np.int32),
+        ending=np.full(n, Ending.VISIT, np.int32),
+        z=people.z,
+    )
+    found = kernel.expect(chains, phi, False)
+    return np.hstack([found.time, found.moves]), found.missed
+
+
+def _marking_misses(call: Callable[[People], tuple[Floats, int]], people: People) -> Floats:
     """A kernel only counts its misses, so the rows are found by halving."""
-    values, missed = call(kernel, people)
+    values, missed = call(people)
     if missed and len(people) > 1:
         halves = np.array_split(np.arange(len(people)), 2)
-        return np.vstack([_marking_misses(call, kernel, people.take(h)) for h in halves])
+        return np.vstack([_marking_misses(call, people.take(half)) for half in halves])
     return np.full_like(values, np.nan) if missed else values

@@ -29,7 +29,7 @@ def screening_summary(
 ) -> pd.DataFrame:
     """The mean sojourn time in the state that screening looks for, and the test's sensitivity.
 
-    Both rows hold the `correlation` of the two estimates.
+    Both rows hold the `correlation` of the two estimates. The sojourn leaves out any stayers.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ def screening_summary(
     sought = _screened_state(model, state)
     needs = Needs(reading_formulas(model))
     ask = Prediction(predictor, math.inf, start, covariates, None, options, needs)
-    sojourn, profiles = sojourn_of(ask, [sought]), ask.profiles
+    sojourn, profiles = sojourn_of(ask, [sought], of_movers=True), ask.profiles
 
     def quantity(phi: Floats) -> Amounts:
         chances = np.maximum(readings_of(ask.parameters, phi, sought, ask.people.z), 0)

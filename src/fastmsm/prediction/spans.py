@@ -10,6 +10,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.model.rates import Rates
+from fastmsm.prediction.instant_states import LOG_INSTANT, LOG_TOO_LARGE
 
 GROWTH = 4.0  # of the time since the start, with each span
 _WIDEST = 256  # first spans lie between GROWTH to this power and to its opposite
@@ -44,6 +45,9 @@ def gentle_end(rates: Rates, start: Floats, end: Floats, at_risk: Flags) -> Floa
             foretold = np.exp(early) * length[:, None]
         steep = gathered > np.maximum(_STEEPEST * foretold, _NEGLIGIBLE)
         steep &= at_risk[rows] & ((foretold < _INSTANT) | (since == 0)[:, None])
+        late = own.log_hazards(end[rows])[:, layout.hazard]
+        # `instant_states` takes a hazard that is too large only from when it moves people at once.
+        steep |= at_risk[rows] & (late > LOG_TOO_LARGE) & (foretold < 4 * np.exp(LOG_INSTANT))
         rows = rows[steep.any(axis=1) & (length > 1e-12 * abs(since))]
         end[rows] = (start[rows] + end[rows]) / 2
     return end
