@@ -41,12 +41,13 @@ def test_a_median_and_a_ratio_stand_beside_the_parameters():
 
 
 def test_an_effect_that_runs_off_has_no_number(tmp_path):
-    fit = fm.Model(["1>2"], "x").fit(stays([2] * 16, [1] * 8 + [0] * 8, x=[0] * 8 + [1] * 8))
+    fit = fm.Model(["1>2"], "x").fit(stays([2] * 16, [1] * 8 + [0] * 8, x=["a"] * 8 + ["b"] * 8))
     fit.report(tmp_path / "a.html")
-    runaway = f"{fit.params['1>2:x']:.3g}"[:3]
+    runaway = f"{fit.params['1>2:x[T.b]']:.3g}"[:3]
     for shown in (repr(fit), repr(fit.hazard_ratios())):
-        assert re.search(r"\n1>2:x( +–)+ +not determined", shown)
-    assert f">{runaway}" not in (tmp_path / "a.html").read_text("utf-8")
+        assert re.search(r"\n1>2:x: b vs a( +–)+ +not determined", shown) and "[T." not in shown
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert f">{runaway}" not in page and "[T." not in page and "x[T.b]" in fit.warnings[0]
 
 
 @pytest.mark.parametrize(

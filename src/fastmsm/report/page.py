@@ -12,6 +12,7 @@ from fastmsm.io.source import FilePath
 from fastmsm.report.markup import Html, paragraph, tag
 from fastmsm.report.sections import SECTIONS
 from fastmsm.report.standard_tables import StandardTables
+from fastmsm.results.effect_names import with_labels_in
 
 # matplotlib's settings belong to the whole process, and its text is not safe on threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -60,7 +61,7 @@ def _cautions(standard: StandardTables, raised: list[str]) -> Html | None:
     if not listed:
         return None
     heading = "Warning: the fit did not converge" if solution.failure else "Warnings"
-    items = (tag("li", text) for text in dict.fromkeys(listed))
+    items = (tag("li", with_labels_in(text, solution.parameters)) for text in dict.fromkeys(listed))
     kind = "warnings grave" if solution.failure else "warnings"
     return tag("section", tag("h2", heading), tag("ul", *items), class_=kind, role="alert")
 

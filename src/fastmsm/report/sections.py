@@ -21,6 +21,8 @@ from fastmsm.results.parameter_table import MEDIANS
 
 Parts = list[Html | None]
 
+_ENTERED = 0.05  # of the stays have begun where a check against Aalen-Johansen starts
+
 
 def _model(standard: StandardTables) -> Parts:
     is_constant = all(move.family.is_constant for move in standard.model.transitions)
@@ -137,9 +139,14 @@ def _goodness(standard: StandardTables) -> Parts:
             )
         ]
     kind, caption = records.design.beside_data
+    options: dict[str, Any] = {}
     if records.observed_occupancy([records.span[1]], level=None) is not None:
         kind, caption = "occupancy", "Fitted shares of the states, and an estimate with no model."
-    options = {"level": standard.level} if "level" in options_of(kind) else {}
+        # Under delayed entry, that estimate is wild until enough people are at risk.
+        time, length, counts = records.clocks()
+        start = float(np.quantile((time - length)[counts], _ENTERED, method="lower"))
+        options["start"] = max(float(f"{start:.3g}"), records.span[0])
+    options |= {"level": standard.level} if "level" in options_of(kind) else {}
     if test is None:
         picture = figure(standard, kind, caption, **options) if kind == "occupancy" else None
         return [paragraph(f"There is no χ² test. {standard.lacking['test']}"), picture]

@@ -20,6 +20,13 @@ def parameter_labels(parameters: Parameters) -> dict[str, str]:
     }
 
 
+def with_labels_in(sentence: str, parameters: Parameters) -> str:
+    """The sentence with the effects of levels named in words."""
+    for name, label in sorted(parameter_labels(parameters).items(), key=lambda n: -len(n[0])):
+        sentence = sentence.replace(name, f"“{label}”") if "[T." in name else sentence
+    return re.sub(r"(?:C\()?(\w+)\)?\[T\.([^]]*)\] is 1", r"\1 is \2", sentence)
+
+
 def column_labels(coding: Coding) -> dict[str, str]:
     """By column of the coding."""
     labels = {}

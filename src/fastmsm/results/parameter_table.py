@@ -11,7 +11,8 @@ import pandas as pd
 from fastmsm.errors import DataError, ModelError, held_warnings
 from fastmsm.labels import as_label
 from fastmsm.model.declarations import Link
-from fastmsm.results.effect_names import parameter_labels
+from fastmsm.model.families import Family
+from fastmsm.results.effect_names import parameter_labels, with_labels_in
 from fastmsm.results.summary import Summary, interval_text
 
 NOT_DETERMINED = "not determined"
@@ -39,20 +40,24 @@ class ParameterTable(Summary):
         if self.fit is None or not set(self.index) <= set(self.fit.params.index):
             return self
         view = Summary(self, copy=True)
-        view.heading, view.remarks = self.heading, self.remarks
+        parameters = self.fit.solution.parameters
+        view.heading = self.heading
+        view.remarks = [with_labels_in(remark, parameters) for remark in self.remarks]
         notes = list(view["note"]) if "note" in view else [""] * len(view)
         is_undetermined = view.index.isin(self.fit.unidentified)
         meanings: dict[str, str] = {}
         if {"estimate", "lower", "upper"} <= set(view):
             meanings, sentence = _medians(self.fit, self.person, self.level)
             meanings |= _ratios(self.fit, view)
+            if sentence and not any("intervals (log)" in remark for remark in view.remarks[:1]):
+                sentence += " Its interval is by the delta method."
             view.remarks = [*view.remarks[:1], *filter(None, [sentence]), *view.remarks[1:]]
         view.loc[is_undetermined, view.select_dtypes(float).columns] = np.nan
         view["note"] = [
             NOT_DETERMINED if lacks else "; ".join(filter(None, [meanings.get(name), note]))
             for name, note, lacks in zip(view.index, notes, is_undetermined, strict=True)
         ]
-        view.index = view.index.map(parameter_labels(self.fit.solution.parameters))
+        view.index = view.index.map(parameter_labels(parameters))
         return view
 
 
@@ -65,25 +70,40 @@ def _medians(
     fit: Any, person: Mapping[str, Any] | None, level: float
 ) -> tuple[dict[str, str], str]:
     """By the first parameter of each move, and a sentence that says what they are."""
-    parameters, data_summary = fit.solution.parameters, fit._saved.data_summary
-    person = person or (data_summary.typical if data_summary else None)
-    if not person and parameters.coding.variables:
+    model, parameters, data_summary = fit.model, fit.solution.parameters, fit._saved.data_summary
+    person = person or (data_summary.typical if data_summary else None) or None
+    if person is None and parameters.coding.variables:
         return {}, ""  # partitioned data have no typical person
     try:
         with held_warnings():  # the fit has given them already
-            table = fit.move_summary(person or None, level=level)
+            table = fit.move_summary(person, level=level).query("quantity == 'median'")
+            phased = [model.states[r] for r in model.phases]
+            stays = fit.sojourn(0, person, states=phased, level=level) if phased else table[:0]
     except (DataError, ModelError):
         return {}, ""
-    medians = table[table["quantity"] == "median"].set_index("transition")
-    found = {}
-    for i, move in enumerate(fit.model.transitions):
-        own = [p.name for p in parameters.by_name.values() if p.transition == i and not p.column]
-        if move.name in medians.index and not set(own) & set(fit.unidentified):
-            numbers = medians.loc[move.name, ["estimate", "lower", "upper"]]
-            found[own[0]] = f"median {interval_text(*numbers)}"
-    whom = f", for {person_in_words(person)}" if person else ""
-    sentence = f"{MEDIANS}{whom}."
-    return found, sentence if found else ""
+    firsts = {p.transition: p.name for p in reversed(model.hazard_parameters)}
+    names = {move.name: firsts[i] for i, move in enumerate(model.transitions)}
+    found = {names[row.transition]: _in_words("median", row) for row in table.itertuples()}
+    found |= {
+        f"{row.state}.phase[1].rate": _in_words("mean stay", row) for row in stays.itertuples()
+    }
+    moves = model.transitions
+    caveats = {
+        "from time 0": any(not (m.reset or m.family == Family()) for m in moves),
+        "from entry where the clock restarts": any(move.restarts for move in moves),
+        "without the life table": any(move.background is not None for move in moves),
+        "among those who can leave": model.stayers,
+        f"for {person_in_words(person or {})}": person,
+    }
+    how = "; ".join(words for words, holds in caveats.items() if holds)
+    return found, f"{MEDIANS}{how and f' ({how})'}." if any(found.values()) else ""
+
+
+def _in_words(what: str, row: Any) -> str:
+    """Nothing, if it rests on what the data can't determine."""
+    if np.isinf(row.estimate):
+        return f"no finite {what}"
+    return f"{what} {interval_text(row.estimate, row.lower, row.upper)}" if row.se >= 0 else ""
 
 
 def _ratios(fit: Any, table: pd.DataFrame) -> dict[str, str]:

@@ -15,6 +15,7 @@ from fastmsm.model.structure import Structure, Transition
 from fastmsm.prediction.predictor import Predictor
 from fastmsm.report.plots import style
 from fastmsm.report.plots.placing import place_states
+from fastmsm.results.effect_names import parameter_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,7 +108,7 @@ def _values(predictor: Predictor) -> Mapping[str, float]:
 def _label(model: Structure, move: Transition, values: Mapping[str, float]) -> str:
     family, is_constant = move.family, move.family == Family()
     if not values:
-        return "" if is_constant else textwrap.fill(repr(family), 18)
+        return "" if is_constant else family.name
     own = (p.name for p in model.hazard_parameters if p.name.startswith(f"{move.name}."))
     shown = {name[len(move.name) + 1 :]: f"{values[name]:.3g}" for name in own}
     if is_constant and len(shown) == 1:
@@ -139,7 +140,8 @@ def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
         solution = predictor.solution
         sentences += ["The fit did not converge."] * bool(solution.failure)
         if undetermined := solution.parameters.names_of(solution.unidentified):
-            sentences.append(f"Not determined: {listing(undetermined)}.")
+            labels = parameter_labels(solution.parameters)
+            sentences.append(f"Not determined: {listing(map(labels.get, undetermined))}.")
     return " ".join(sentences)
 
 
