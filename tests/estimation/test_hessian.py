@@ -8,6 +8,7 @@ import fastmsm as fm
 from fastmsm._kernels.interface import Order
 from fastmsm.estimation.hessian import Hessian, information_at
 from fastmsm.likelihood import predictors
+from fastmsm.likelihood.separable import separate_parts
 
 MOVES = ["1>2", "2>1", "2>3"]
 
@@ -32,7 +33,10 @@ def visits():
     )
 
 
-def test_the_information_of_dated_moves_by_algebra():
+@pytest.mark.parametrize("by_parts", [True, False])
+def test_the_information_of_dated_moves_by_algebra(monkeypatch, by_parts):
+    if not by_parts:
+        monkeypatch.setattr("fastmsm.estimation.hessian.separate_parts", lambda _: None)
     rng = np.random.default_rng(0)
     z = np.column_stack([np.ones(300), rng.normal(size=(300, 3)) + np.array([0, 5, 100])])
     time = rng.exponential(size=300)
@@ -80,6 +84,36 @@ def test_spread_rows_agree_with_central_differences(
     found = Hessian.forward(objective, space, x, gradients(x)[0]).information
     assert len(predictors.spread_rows(objective, x, space.free, 1e-6)[0]) == n_spread
     np.testing.assert_allclose(found, expected, atol=2e-5 * abs(expected).max())
+
+
+@pytest.mark.filterwarnings("ignore::fastmsm.DataWarning")
+@pytest.mark.parametrize(
+    ("model_options", "study_options", "n_parts"),
+    [
+        ({}, {}, 4),
+        ({"reset": True}, {}, 4),
+        ({"shared": [["1>2:a", "2>3:a"], ["2>1.shape", "2>3.shape"]]}, {}, 2),
+        ({}, {"exact": [3]}, None),
+        ({}, {"censored": {9: [1, 3]}}, None),
+    ],
+)
+def test_moves_that_are_all_seen_are_differenced_together(model_options, study_options, n_parts):
+    moves = [*MOVES, "1>3"]
+    truth = dict.fromkeys([f"{move}.rate" for move in moves], 0.3)
+    data = fm.Model(moves).simulate(
+        truth, 300, visits=[0, 2, 4], exact=study_options.get("exact", True)
+    )
+    if "censored" in study_options:
+        data = data.assign(state=data.state.mask((data.state == 3) & (data.subject < 99), 9))
+    model = fm.Model(dict.fromkeys(moves, "weibull"), "a", **model_options)
+    study = fm.Panel(data.assign(a=data.subject % 3), **{"exact": True} | study_options)
+    fit = model.fit(study, fixed={"1>3:a": 0})
+    objective, space, x = fit._problem.objective, fit._problem.space, fit.solution.x
+    parts = separate_parts(objective)
+    assert (None if parts is None else len(set(parts))) == n_parts
+    points = x + 1e-4 * np.vstack([-space.basis.T, space.basis.T])
+    behind, ahead = np.split(objective.score(points, Order.GRADIENT).gradient @ space.basis, 2)
+    np.testing.assert_allclose(fit.solution.information(space), (behind - ahead) / 2e-4, atol=0.02)
 
 
 def test_a_weak_direction_is_refined():

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Order
+from fastmsm._kernels.interface import Floats, Order, Positions
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.predictors import spread_rows
+from fastmsm.likelihood.separable import separate_parts
 
 # In the units of `Space`. Each balances its rule's error against noise of 1e-12 in the gradient.
 _FORWARD_STEP = 1e-6
@@ -30,24 +31,14 @@ class Hessian:
     @classmethod
     def forward(cls, objective: Objective, space: Space, x: Floats, gradient: Floats) -> Hessian:
         """Good enough to climb with. `gradient` is with respect to x."""
-        basis, size = space.basis, space.basis.shape[1]
-        spread = (
-            None if space.aliased.size else spread_rows(objective, x, space.free, _FORWARD_STEP)
-        )
-        if spread is None:
-            rows = _falls(objective, space, x, gradient, basis)
+        if space.aliased.size:
+            rows = _falls(objective, space, x, gradient, space.basis)
+        elif (parts := separate_parts(objective)) is not None:
+            rows = _by_parts(objective, space, x, gradient, parts[space.free])
+        elif spread := spread_rows(objective, x, space.free, _FORWARD_STEP):
+            rows = _by_predictors(objective, space, x, gradient, *spread)
         else:
-            directions, falls = spread
-            if space.priors:
-                falls = falls + directions * space.priors.precision(x)
-            known = np.linalg.solve(basis[space.free], directions[:, space.free].T)
-            others = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
-            falls = np.vstack(
-                [falls @ basis, _falls(objective, space, x, gradient, basis @ others)]
-            )
-            if not np.isfinite(falls).all():
-                return cls(np.full((size, size), np.nan))
-            rows = np.linalg.solve(np.hstack([known, others]).T, falls)
+            rows = _falls(objective, space, x, gradient, space.basis)
         return cls((rows + rows.T) / 2, rows - rows.T)
 
     def refined(self, objective: Objective, space: Space, x: Floats) -> Hessian:
@@ -76,6 +67,36 @@ class Hessian:
 def information_at(objective: Objective, space: Space, x: Floats, gradient: Floats) -> Floats:
     """That of the refined Hessian."""
     return Hessian.forward(objective, space, x, gradient).refined(objective, space, x).information
+
+
+def _by_parts(
+    objective: Objective, space: Space, x: Floats, gradient: Floats, parts: Positions
+) -> Floats:
+    """Where the parts don't meet, one difference serves a direction of each."""
+    same = parts[:, None] == parts
+    turns = np.tril(same, -1).sum(axis=1)
+    along = space.basis @ (turns[:, None] == np.arange(turns.max(initial=-1) + 1))
+    return np.where(same, _falls(objective, space, x, gradient, along)[turns], 0)
+
+
+def _by_predictors(
+    objective: Objective,
+    space: Space,
+    x: Floats,
+    gradient: Floats,
+    directions: Floats,
+    falls: Floats,
+) -> Floats:
+    """Some rows are known already. The rest come from directions at right angles to theirs."""
+    basis = space.basis
+    if space.priors:
+        falls = falls + directions * space.priors.precision(x)
+    known = np.linalg.solve(basis[space.free], directions[:, space.free].T)
+    others = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
+    falls = np.vstack([falls @ basis, _falls(objective, space, x, gradient, basis @ others)])
+    return (
+        np.linalg.solve(np.hstack([known, others]).T, falls) if np.isfinite(falls).all() else falls
+    )
 
 
 def _falls(

@@ -30,7 +30,7 @@ _NEAR = 3e-5
 _WIDEST = 8.0
 _LOST = "the likelihood can't be worked out around its last point"
 # In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
-_FURTHEST = 450.0
+_FURTHEST = 400.0
 # A climb that gains less than this over so many steps, yet keeps moving, crawls along a ridge.
 _CRAWL_GAIN, _CRAWL_STEPS = 1e-4, 5
 HOPELESS = 5.0  # a standard error this large, in a log hazard, spans over eight powers of ten
@@ -187,19 +187,28 @@ class _Climber:
         if not running.any():
             return
         self.has_leapt |= running
-        moves = {p.transition for p in by_slot if running[p.slot]}
-        ray = np.where([p.transition in moves for p in by_slot], change, 0)
-        far = ((_FURTHEST * space.reach - abs(self.x))[running] / abs(ray[running])).min()
-        for share in (1, 0.7, 0.3) if far > 0 else ():
-            x = space.enter(self.x + share * far * ray)
-            loglik, gradient, _ = self._evaluate(x)
+        # A threshold sharpens as all its move's parameters grow in proportion, or as they last did.
+        owners = {
+            (p.transition, p.acts_on * (p.transition < 0)) for p in by_slot if running[p.slot]
+        }
+        own = np.array([(p.transition, p.acts_on * (p.transition < 0)) in owners for p in by_slot])
+        rays = np.array([self.x * running, self.x * own, change * own])
+        room = (_FURTHEST * space.reach - abs(self.x))[running]
+        rays *= (room / abs(rays[:, running])).min(axis=1, keepdims=True)
+        for share in (1, 0.5, 0.2) if room.min() > 0 else ():
+            points = space.enter(self.x + share * rays)
+            heights = space.heights(self.objective, points)
+            if heights.max() <= self.loglik:
+                continue
+            loglik, gradient, outer = self._evaluate(x := points[heights.argmax()])
             if loglik > self.loglik:
                 self.x, self.loglik, self.gradient, self.hessian = x, loglik, gradient, None
+                if self.method == "scoring":
+                    self.information = outer
                 self._record("leap")
                 lower = np.where(running & (x < 0), x, space.lower)
-                self.space = replace(
-                    space, lower=lower, upper=np.where(running & (x > 0), x, space.upper)
-                )
+                upper = np.where(running & (x > 0), x, space.upper)
+                self.space = replace(space, lower=lower, upper=upper)
                 return
 
     def _stop_crawling(self) -> None:

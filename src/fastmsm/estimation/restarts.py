@@ -209,6 +209,8 @@ def _traded_stays(
         if first.target != second.source or second.target == first.source or len(exits[j]) > 1:
             continue
         early, late = _slots(parameters, i), _slots(parameters, j)
+        if space.runaway(x)[[*early.values(), *late.values()]].any():
+            continue  # the covariate tells the two stays apart
         alike = first.family == second.family
         common = early.keys() & late.keys()
         rates = [[early[key], late[key]] for key in common if key.startswith(".rate")]

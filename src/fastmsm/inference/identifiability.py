@@ -42,7 +42,10 @@ class _Causes:
         yield from self._aliased()
         for i, move in enumerate(self.parameters.model.transitions):
             own = [p for p in self.parameters.by_name.values() if p.transition == i]
-            for find in (self._unused, self._shapes, self._effects, self._endless):
+            finders = [self._unused, self._shapes, self._effects, self._endless]
+            if self.space.runaway(self.x)[[p.slot for p in own]].any():  # it drags the rest along
+                finders.insert(0, finders.pop(2))
+            for find in finders:
                 if any(self.open[p.slot] for p in own):
                     yield from find(move.name, own)
         yield from self._probabilities()

@@ -22,6 +22,7 @@ from fastmsm.model.sub_states import in_first_phase
 
 # Steps times gradients saved. Under this, the calls from Python cost more than they save.
 _WORTHWHILE = 10_000
+_BLAS_ALONE = 200_000  # multiplications
 
 
 class Predictor(NamedTuple):
@@ -115,6 +116,8 @@ def _weighted_scores(points: Floats, centre: Floats, kernel: Kernel, chunk: Chai
         loglik, scores, missed = kernel.contributions(chunk, phi, Order.GRADIENT)
         if not missed and np.isfinite(loglik[used]).all():
             scores[~used] = 0
-            # einsum, as BLAS would start threads of its own and vary in its last bits with them.
-            total[:] = np.einsum("cn,np->cp", design, scores)
+            # In slices so small that BLAS starts no threads, which could change the last bits.
+            size = max(_BLAS_ALONE // total.size, 1)
+            parts = (slice(first, first + size) for first in range(0, len(scores), size))
+            total[:] = sum(design[:, part] @ scores[part] for part in parts)
     return sums
