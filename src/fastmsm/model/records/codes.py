@@ -33,7 +33,8 @@ class Codes:
     @classmethod
     def of(cls, model: Structure, censored: Censored | None) -> Codes:
         labels, members = list(model.states), list(np.eye(len(model.states), dtype=bool))
-        codes = {BLANK if code in (None, "") else code: own for code, own in (censored or {}).items()}
+        given = censored or {}
+        codes = {BLANK if code in (None, "") else code: own for code, own in given.items()}
         if model.outcomes:
             codes.setdefault(BLANK, [state for state in labels if state not in model.absorbing])
         for code, states in codes.items():
