@@ -102,3 +102,12 @@ def test_reference_fits(name):
     assert fit.loglik == pytest.approx(case["loglik"], abs=1e-3)
     for parameter, (estimate, _) in case["estimates"].items():
         assert fit.params[parameter] == pytest.approx(estimate, rel=1e-3)
+
+
+def test_overdiagnosis_warns_that_it_rests_on_a_share_at_its_edge():
+    # These rounds need no stayers, yet allow enough of them to multiply the overdiagnosis.
+    with pytest.warns(fm.IdentifiabilityWarning, match="2.stayers goes to 0"):
+        fit = fm.Model.progressive(3, misread=["2>1"], stayers=[2]).fit(fm.Rounds(TABLE))
+    with pytest.warns(fm.IdentifiabilityWarning, match="take 2.stayers as known"):
+        fit.screening_outcomes([50, 52], mortality=0.01)
+    fit.survival(50, until=2)  # onset does not depend on them

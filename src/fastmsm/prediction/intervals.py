@@ -13,6 +13,7 @@ from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ConvergenceWarning, IdentifiabilityWarning, listing, warn
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.intervals import critical_value, log_intervals
+from fastmsm.model.declarations import Link
 from fastmsm.prediction.quantities import Amounts, Quantity
 
 # In standard errors. Integrals are good to 1e-9, so both errors of a difference are near 1e-6.
@@ -20,6 +21,7 @@ _STEP = 1e-3
 # A prediction is undetermined if its log or logit moves by this much while the log hazards move by
 # 1 along a flat direction. Rounding in the Hessian leaks about 1e-6.
 _MOVES = 1e-3
+_INSIDE = 3.0  # the logit of a probability that is small, but clear of the edge
 
 
 class Estimates(NamedTuple):
@@ -112,7 +114,27 @@ def _undetermined(quantity: Quantity, solution: Solution, like: Floats, by_slope
             "estimate. They may be too narrow: loosen the bound, or use bootstrap replicates.",
             IdentifiabilityWarning,
         )
+    if by_slopes:
+        _warn_of_edges(quantity, solution, ~is_open)
     return is_open
+
+
+def _warn_of_edges(quantity: Quantity, solution: Solution, has_interval: Flags) -> None:
+    """At 0 or 1 a probability's logit moves nothing, so no slope shows what rests on it."""
+    parameters, x = solution.parameters, solution.x
+    is_chance = np.array([p.link is Link.LOGIT for p in parameters.by_slot])
+    at_edge = solution.unidentified & is_chance & (abs(x) > 2 * _INSIDE)
+    if not at_edge.any():
+        return
+    inside = np.where(at_edge, np.sign(x) * _INSIDE, x)
+    here, there = (quantity(parameters.to_phi(point)).value for point in (x, inside))
+    if (~np.isclose(here, there, _MOVES, 0, equal_nan=True) & has_interval).any():
+        warn(
+            f"The intervals take {listing(parameters.names_of(at_edge))} as known to be at the "
+            "edge of its range, where the estimate is. They may be far too narrow: use "
+            "replicates=fit.posterior(), or fix it at each end of its profile interval in turn.",
+            IdentifiabilityWarning,
+        )
 
 
 def _at_shapes_limits(quantity: Quantity, solution: Solution, level: float) -> Iterator[Amounts]:
