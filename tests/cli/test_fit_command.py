@@ -244,6 +244,14 @@ def test_labels_stay_text_in_the_terminal_and_in_a_workbook(run):
     assert (cell.value, cell.data_type) == ("=1+1>[red]ill[/b].rate", "s")
 
 
+def test_a_fit_takes_one_screen(run, monkeypatch):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = run(WEIBULL).out
+    assert len(shown.splitlines()) <= 24 and max(map(len, shown.splitlines())) <= 80
+    assert re.search(r"\n1>2.rate .* median 92.5 \(77.2 to 111\)\n", shown)
+
+
 def test_a_narrow_ascii_console_loses_no_digit(run, monkeypatch):
     class Console(io.TextIOWrapper):
         def isatty(self):

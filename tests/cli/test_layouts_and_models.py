@@ -171,7 +171,9 @@ def test_measurements_and_a_file_of_patients(run):
     new = pd.DataFrame({"id": ["a", "a", "b", "b"], "time": [0, 1, 0, 2], "y": [0, 9, 0.5, -1]})
     new.to_csv("new.csv", index=False)
     line = "predict fit.json --patients new.csv --subject id --initial 1,0 --json"
-    assert [row["likeliest"] for row in run(line).json["states"]] == ["1", "2", "1", "1"]
+    decoded = pd.DataFrame(run(line).json["states"])
+    assert list(decoded["likeliest"]) == ["1", "2", "1", "1"]
+    assert list(decoded) == ["subject", "time", "recorded", "P(1)", "P(2)", "likeliest"]
     onward = [row["estimate"] for row in run(f"{line} --times 1").json["occupancy"]]
     assert onward == approx(fm.load("fit.json").transition_matrix(1).to_numpy()[::-1].ravel())
 

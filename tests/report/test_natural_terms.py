@@ -50,6 +50,15 @@ def test_an_effect_that_runs_off_has_no_number(tmp_path):
     assert f">{runaway}" not in page and "[T." not in page and "x[T.b]" in fit.warnings[0]
 
 
+def test_a_median_names_only_the_covariates_of_the_moves():
+    model = fm.Model(["1>2"], {"1>2": "x", "2>1.misread": "w"}, misread=["2>1"])
+    params = {"1>2.rate": 0.3, "1>2:x": 0, "2>1.misread": 0.2, "2>1.misread:w": 0}
+    people = {"x": np.arange(300) % 3 == 0, "w": np.arange(300) % 2}
+    data = model.simulate(params, 300, covariates=people, visits=range(6), seed=0)
+    shown = repr(model.fit(fm.Panel(data, born_in=1)))
+    assert "(for x = " in shown and "w = " not in shown
+
+
 @pytest.mark.parametrize(
     ("formula", "labels"),
     [

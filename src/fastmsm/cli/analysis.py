@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 
@@ -21,7 +21,6 @@ from fastmsm.model.life_table import LifeTable
 from fastmsm.model.structure import Structure
 from fastmsm.results.fit import Fit
 from fastmsm.studies.base import Study
-from fastmsm.studies.panel.readers import Reader
 from fastmsm.studies.partitioned import is_partitioned
 
 Data = Annotated[
@@ -94,9 +93,8 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
             "Say which moves the model has, as in --transitions 1-2,2-1,1-3,2-3 or --progressive 3."
             + (" fastmsm check shows those in the data." if study else "")
         )
-    is_own = isinstance(study, Reader) and not given.keys() & {"transitions", "progressive"}
-    states = given.get("states", cast(Reader, study).moves_seen().states if is_own else None)
-    graph = Structure(moves, states=states)
+    seen = None if given.keys() & {"transitions", "progressive"} else _moves_seen(study)
+    graph = Structure(moves, states=given.get("states", seen and seen.states))
     chosen = _families(graph, given)
     terms = _by_name(graph, given.get("covariates", {}))
     everywhere = terms.pop(spell.EVERY, [])
@@ -184,11 +182,15 @@ def transitions_of(given: Mapping[str, Any], study: Study | None) -> list[str]:
         if states is not None and len(states) != len(numbered):
             raise ModelError(f"progressive is {len(numbered)}, but states lists {len(states)}.")
         states = states or numbered
-    if states is None and isinstance(study, Reader):
-        return [move.name for move in study.moves_seen().transitions]
+    if states is None and (seen := _moves_seen(study)):
+        return [move.name for move in seen.transitions]
     if states is None and isinstance(study, Study):
         states = study.states_implied()
     return [f"{a}>{b}" for a, b in pairwise(states or [])]
+
+
+def _moves_seen(study: Study | None) -> Structure | None:
+    return study.moves_seen() if isinstance(study, Study) else None  # partitions are not read here
 
 
 def _by_name(graph: Structure, given: Any) -> dict[str, list[str]]:

@@ -95,7 +95,7 @@ class Presentation:
 def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: bool) -> None:
     estimates = standard.estimates._view()
     estimates.remarks = list(map(in_flags, estimates.remarks))
-    terminal.show_summary(estimates)
+    terminal.show_summary(estimates, digits=(5, 4, 3))
     if "joint_tests" in more:
         terminal.show_summary(more["joint_tests"])
     if more.get("screening") is not None:

@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 import pandas as pd
@@ -18,6 +18,7 @@ from fastmsm.results.summary import Summary
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _IN_ASCII = {"–": "-", "−": "-", "…": "...", "χ": "chi", "²": "2", "·": "*", "≥": ">=", "×": "x"}
+_IN_ASCII |= {"“": '"', "”": '"'}
 _GAP = "  "
 
 
@@ -58,17 +59,13 @@ def show_json(content: object) -> None:
     print(json.dumps(plain(content), indent=2, allow_nan=False))
 
 
-def show_table(table: pd.DataFrame, title: str = "") -> None:
-    """Columns that don't fit go in a further block, so that no digit is cut off."""
-    text, n_labels, is_number = as_text(table)
-    columns = [
-        _padded([str(name), *text.iloc[:, i]], is_number[i]) for i, name in enumerate(text.columns)
-    ]
-    labels, blocks = columns[:n_labels], [columns[: n_labels + 1]]
-    for column in columns[n_labels + 1 :]:
-        if cell_len(_GAP.join(c[0] for c in [*blocks[-1], column])) > _width(sys.stdout):
-            blocks.append(list(labels))
-        blocks[-1].append(column)
+def show_table(table: pd.DataFrame, title: str = "", digits: Sequence[int] = (5,)) -> None:
+    """Columns that don't fit go in a further block, so that no number is broken.
+
+    The later numbers of `digits` serve only where they let the whole table fit.
+    """
+    tried = [_blocks(table, n) for n in digits]
+    blocks, n_labels = next((found for found in tried if len(found[0]) == 1), tried[0])
     if title:
         say(title)
     for block in blocks:
@@ -79,6 +76,20 @@ def show_table(table: pd.DataFrame, title: str = "") -> None:
         print()
 
 
+def _blocks(table: pd.DataFrame, digits: int) -> tuple[list[list[list[str]]], int]:
+    """Columns of text, in groups that fit side by side; and how many of each name the row."""
+    text, n_labels, is_number = as_text(table, digits)
+    columns = [
+        _padded([str(name), *text.iloc[:, i]], is_number[i]) for i, name in enumerate(text.columns)
+    ]
+    labels, blocks = columns[:n_labels], [columns[: n_labels + 1]]
+    for column in columns[n_labels + 1 :]:
+        if cell_len(_GAP.join(c[0] for c in [*blocks[-1], column])) > _width(sys.stdout):
+            blocks.append(list(labels))
+        blocks[-1].append(column)
+    return blocks, n_labels
+
+
 def _padded(cells: Iterable[str], right: bool) -> list[str]:
     texts = [_printable(cell, sys.stdout).replace("\n", " ") for cell in cells]
     width = max(map(cell_len, texts))
@@ -86,8 +97,8 @@ def _padded(cells: Iterable[str], right: bool) -> list[str]:
     return [pad + t if right else t + pad for t, pad in zip(texts, pads, strict=True)]
 
 
-def show_summary(summary: Summary) -> None:
+def show_summary(summary: Summary, digits: Sequence[int] = (5,)) -> None:
     summary = summary._view()
     say("\n".join(summary.heading) + "\n")
-    show_table(summary)
+    show_table(summary, digits=digits)
     say("\n".join(summary.remarks) + "\n")

@@ -14,10 +14,10 @@ from fastmsm.results.summary import Summary
 
 
 def number_text(value: float, digits: int = 5) -> str:
-    """To so many significant digits, or fewer if it is exact. Counts are given in full."""
+    """To so many significant digits, or fewer if it is exact. Large ones are whole."""
     if math.isnan(value):
         return "–"
-    if 10 ** (digits - 1) <= abs(value) < 1e10 and value.is_integer():
+    if 10 ** (digits - 1) <= abs(value) < (1e10 if value.is_integer() else 1e6):
         return f"{value:.0f}"
     is_exact = math.isclose(float(f"{value:.{digits}g}"), value, rel_tol=1e-14)
     return (f"{value:.{digits}g}" if is_exact else f"{value:#.{digits}g}").removesuffix(".")

@@ -20,11 +20,16 @@ def parameter_labels(parameters: Parameters) -> dict[str, str]:
     }
 
 
-def with_labels_in(sentence: str, parameters: Parameters) -> str:
-    """The sentence with the effects of levels named in words."""
+def with_labels_in(message: str, parameters: Parameters) -> str:
+    """The message with the effects of levels named in words."""
     for name, label in sorted(parameter_labels(parameters).items(), key=lambda n: -len(n[0])):
-        sentence = sentence.replace(name, f"“{label}”") if "[T." in name else sentence
-    return re.sub(r"(?:C\()?(\w+)\)?\[T\.([^]]*)\] is 1", r"\1 is \2", sentence)
+        message = message.replace(name, f"“{label}”") if "[T." in name else message
+    for formula in parameters.coding.categories.values():
+        for factor, levels in formula.items():
+            for level in levels:
+                words = f"{_variable(factor)} is {as_label(level)}"
+                message = message.replace(f"{factor}[T.{level}] is 1", words)
+    return message
 
 
 def column_labels(coding: Coding) -> dict[str, str]:
@@ -34,7 +39,7 @@ def column_labels(coding: Coding) -> dict[str, str]:
         seen = "\n".join(columns)
         words = {}
         for factor, levels in coding.categories.get(formula, {}).items():
-            name = found[1] if (found := _FACTOR.fullmatch(factor)) else factor
+            name = _variable(factor)
             # Other contrasts, such as sums, are not of one level against another.
             if re.search(r"\b(Sum|Poly|Helmert|Diff|sum|poly|helmert|diff)\b", factor[len(name) :]):
                 continue
@@ -54,6 +59,10 @@ def column_labels(coding: Coding) -> dict[str, str]:
     return {
         column: label if every.count(label) == 1 else column for column, label in labels.items()
     }
+
+
+def _variable(factor: str) -> str:
+    return found[1] if (found := _FACTOR.fullmatch(factor)) else factor
 
 
 def _bare(term: str) -> str:

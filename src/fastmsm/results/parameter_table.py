@@ -10,6 +10,7 @@ import pandas as pd
 
 from fastmsm.errors import DataError, ModelError, held_warnings
 from fastmsm.labels import as_label
+from fastmsm.model.covariates import Formulas, texts_of, variables_of
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import Family
 from fastmsm.results.effect_names import parameter_labels, with_labels_in
@@ -61,9 +62,10 @@ class ParameterTable(Summary):
         return view
 
 
-def person_in_words(person: Mapping[str, Any]) -> str:
-    """As in "sex = 1, bmi = 25"."""
-    return ", ".join(f"{name} = {as_label(value)}" for name, value in person.items())
+def person_in_words(person: Mapping[str, Any], formulas: Formulas | None = None) -> str:
+    """As in "sex = 1, bmi = 25". With `formulas`, only what they read."""
+    names = person if formulas is None else variables_of(formulas)
+    return ", ".join(f"{name} = {as_label(v)}" for name, v in person.items() if name in names)
 
 
 def _medians(
@@ -88,12 +90,16 @@ def _medians(
         f"{row.state}.phase[1].rate": _in_words("mean stay", row) for row in stays.itertuples()
     }
     moves = model.transitions
-    caveats = {
+    origins = {
         "from time 0": any(not (m.reset or m.family == Family()) for m in moves),
         "from entry where the clock restarts": any(move.restarts for move in moves),
+    }
+    whom = person_in_words(person or {}, texts_of(model.hazard_formulas))
+    caveats = {
+        ", or ".join(words for words, holds in origins.items() if holds): any(origins.values()),
         "without the life table": any(move.background is not None for move in moves),
         "among those who can leave": model.stayers,
-        f"for {person_in_words(person or {})}": person,
+        f"for {whom}": whom,
     }
     how = "; ".join(words for words, holds in caveats.items() if holds)
     return found, f"{MEDIANS}{how and f' ({how})'}." if any(found.values()) else ""

@@ -6,6 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import permutations
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing
 from fastmsm.io import Table, load_table
+from fastmsm.labels import as_label, folded, in_natural_order
 from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, learn_coding
 from fastmsm.model.parameters import Parameters
@@ -25,6 +27,8 @@ from fastmsm.studies.frozen import frozen
 from fastmsm.studies.partitioned import Partition, Partitioned, is_partitioned
 
 Redrawer = Callable[[np.random.Generator], "Records"]
+
+_MOST_FREE_STATES = 40  # every move between them stays under the limit on rates
 
 
 @dataclass(frozen=True)
@@ -244,6 +248,25 @@ class Study(ABC):
     @abstractmethod
     def states_mentioned(self) -> list[Any]:
         """The states that the rows or the options name."""
+
+    def moves_seen(self) -> Structure | None:
+        """A model of the moves in the rows, where the layout leaves no doubt about them."""
+        return None
+
+    def any_moves(self) -> Structure:
+        """A model that allows all that the rows show, for what needs none of the user's."""
+        if seen := self.moves_seen():
+            return seen
+        spellings: dict[str, str] = {}
+        for label in self.states_mentioned():
+            spellings.setdefault(folded(label), as_label(label))
+        states = in_natural_order(spellings.values())
+        if not 2 <= len(states) <= _MOST_FREE_STATES:
+            raise DataError(
+                f"The data hold {len(states)} states ({listing(states)}). Check the column, or "
+                "give the model."
+            )
+        return Structure([f"{a}>{b}" for a, b in permutations(states, 2)], states=states)
 
     def states_implied(self) -> list[str]:
         """The states of a progressive model in order, if the data show them."""

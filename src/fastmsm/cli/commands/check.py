@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import typer
 
-from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import Data, data_file, model_of, study_of, transitions_of
@@ -18,14 +17,11 @@ from fastmsm.cli.flags import remark_idle, with_settings
 from fastmsm.cli.outputs import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing
-from fastmsm.labels import folded, in_natural_order
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.structure import Structure
 from fastmsm.results.data_summary import DataSummary
 from fastmsm.results.display import number_text
 from fastmsm.studies.base import Records, Study
 from fastmsm.studies.panel.aalen_johansen import aalen_johansen
-from fastmsm.studies.panel.readers import Reader
 
 EXAMPLES = [
     "visits.xlsx --subject id --time years --state stage",
@@ -39,8 +35,6 @@ Occupancy = Annotated[
         metavar="TIMES", help="With dated moves: Aalen-Johansen's estimate at these times."
     ),
 ]
-
-_MOST_FREE_STATES = 40  # every move between them stays under the limit on rates
 
 
 @with_settings("model", "study", "mortality", "file")
@@ -57,13 +51,15 @@ def check(
         remark_idle(settings, "mortality", settings["mortality"], "there is no --background")
     if not has_model:
         remark_idle(settings, "model", settings["model"], "no --transitions were given")
-    model = model_of(settings, study) if has_model else _any_move(study)
+    model = model_of(settings, study) if has_model else study.any_moves()
     try:
         records = study.check(model)
     except DataError:
         if has_model and not json:  # the moves that were seen help to mend the model
             with contextlib.suppress(DataError, ModelError):
-                terminal.show_table(DataSummary.of(study.check(_any_move(study))).table, "Observed")
+                terminal.show_table(
+                    DataSummary.of(study.check(study.any_moves())).table, "Observed"
+                )
         raise
     data_summary, facts = DataSummary.of(records), records.facts
     found: dict[str, Any] = {
@@ -96,22 +92,6 @@ def check(
         terminal.say(f"Parameters: {listing(found['parameters'], 100)}.\n")
     problems = [f"Problem: {problem}" for problem in found["problems"]]
     terminal.say("\n".join(problems) or "No problem was found.")
-
-
-def _any_move(study: Study) -> Structure:
-    """A model that allows every move between the states that the study mentions."""
-    if isinstance(study, Reader):
-        return study.moves_seen()
-    spellings: dict[str, str] = {}
-    for label in study.states_mentioned():
-        spellings.setdefault(folded(label), label)
-    states = in_natural_order(spellings.values())
-    if not 2 <= len(states) <= _MOST_FREE_STATES:
-        raise DataError(
-            f"The data hold {len(states)} states ({listing(states)}). Check the column, or give "
-            "the model with --transitions."
-        )
-    return Model([f"{a}>{b}" for a in states for b in states if a != b], states=states)
 
 
 def _columns(study: Study) -> pd.DataFrame:

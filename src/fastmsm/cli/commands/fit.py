@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import typer
@@ -16,6 +17,7 @@ from fastmsm.cli.presenting import Presentation
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import held_warnings
 from fastmsm.model.user_values import refuse_unknown_covariates
+from fastmsm.results.effect_names import with_labels_in
 
 EXAMPLES = [
     "screening.csv --age AGE --counts S1,S2,S3 "
@@ -61,12 +63,13 @@ def run_fit(data: Path, presentation: Presentation) -> None:
     # On a terminal, those that the summary is about to give would show twice.
     is_shown = sys.stdout.isatty() and not presentation.json
     shown = " ".join([*result.warnings, *result.facts.dropped]) if is_shown else ""
-    _give([warning for warning in raised if str(warning) not in shown])
+    parameters = result.solution.parameters
+    _give(type(w)(with_labels_in(str(w), parameters)) for w in raised if str(w) not in shown)
     presentation.present(result)
     if not result.converged:
         raise typer.Exit(Exit.NOT_CONVERGED)
 
 
-def _give(raised: list[Warning]) -> None:
+def _give(raised: Iterable[Warning]) -> None:
     for warning in raised:
         warnings.warn(warning, stacklevel=2)

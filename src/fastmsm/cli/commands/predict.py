@@ -157,8 +157,8 @@ def _decoded(fit: Fit, study: Study, settings: Settings) -> pd.DataFrame:
     """Each row's chance of each true state, and its state in the likeliest history."""
     for section in ("predict", "screening", "mortality", "results"):
         remark_idle(settings, section, settings[section], "states are only decoded")
-    chances = fit.smoothed_states(study).rename(columns="P({})".format)
-    return chances.assign(likeliest=fit.viterbi(study)["state"]).reset_index()
+    chances = fit.smoothed_states(study).rename(columns={s: f"P({s})" for s in fit.model.states})
+    return chances.assign(likeliest=fit.viterbi(study)["state"].to_numpy()).reset_index(drop=True)
 
 
 def _beside_people(table: pd.DataFrame, people: pd.DataFrame) -> pd.DataFrame:

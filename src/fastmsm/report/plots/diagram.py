@@ -10,6 +10,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError, listing
+from fastmsm.model.covariates import texts_of
 from fastmsm.model.families import Family
 from fastmsm.model.structure import Structure, Transition
 from fastmsm.prediction.predictor import Predictor
@@ -123,7 +124,7 @@ def _label(model: Structure, move: Transition, values: Mapping[str, float]) -> s
 
 def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
     model, sentences = predictor.model, []
-    if values and any(model.formulas):
+    if values and texts_of(model.hazard_formulas):
         sentences.append("Rates are at covariates 0.")
     if restarted := [move.name for move in model.transitions if move.restarts]:
         sentences.append(f"On the time since entry: {listing(restarted)}.")

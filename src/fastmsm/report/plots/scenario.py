@@ -10,6 +10,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError, listing
+from fastmsm.model.covariates import variables_of
 from fastmsm.prediction.arguments import Coded, living_states
 from fastmsm.prediction.intervals import Estimates
 from fastmsm.prediction.predictor import Prediction, Predictor
@@ -128,7 +129,7 @@ def _people_in(records: Records) -> tuple[Coded, Floats, str]:
 
 
 def _given_people(ask: Prediction) -> str:
-    variables = ask.parameters.coding.variables
+    variables = variables_of(ask.model.hazard_formulas)
     if not variables:
         return ""
     if len(ask.profiles.table) > 1:
