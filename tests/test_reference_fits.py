@@ -1,5 +1,7 @@
 """Fits whose answers are known from elsewhere, with no start, scale or option given."""
 
+from contextlib import nullcontext
+
 import cases
 import numpy as np
 import pandas as pd
@@ -78,7 +80,8 @@ def test_the_engines_agree_on_panels(name):
 def test_cav_at_given_rates(engine, exact, key):
     known = reference("panel")["cav_at_given_rates"]
     study = fm.Panel(peer_data("cav"), "PTNUM", "years", "state", exact=exact)
-    loglik = fm.Model(cases.CAV_MOVES).loglik(study, known["params"], engine)
+    with nullcontext() if exact else pytest.warns(fm.DataWarning, match="as dates of death do"):
+        loglik = fm.Model(cases.CAV_MOVES).loglik(study, known["params"], engine)
     assert -2 * loglik == pytest.approx(known[f"minus2loglik_{key}"], abs=1e-7)
 
 

@@ -144,3 +144,11 @@ def test_help_names_the_true_arguments(name):
     assert {"entered", "changes", "average", "engine"} <= set(own)
     explained = getattr(fm.Model, name).__doc__.split("---\n")[1].split("\n")
     assert {line for line in explained if line and line[0] != " "} == set(given) - {"self"}
+
+
+@pytest.mark.parametrize("options", [{}, {"average": True}, {"from_state": [1, 1, 1]}])
+def test_people_who_are_all_alike_each_have_their_rows(options):
+    people = pd.DataFrame({"unused": [4, 5, 6]})
+    table = fm.Model(["1>2"]).survival({"1>2.rate": 0.5}, [1, 3], covariates=people, **options)
+    copies = 1 if "average" in options else 3
+    np.testing.assert_allclose(table.estimate, np.exp([-0.5, -1.5] * copies), rtol=1e-12)

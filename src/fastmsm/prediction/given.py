@@ -188,7 +188,8 @@ class Given:
         if visits is not None:
             whole["times"] = whole["times"] + origin
         check_times(model, whole["entered"], whole["start"], whole["times"])
-        varying = [p.T for p in whole.values() if p.strides[0]] or [np.zeros((1, 1))]
+        varying = [p.T for p in whole.values() if p.strides[0] and p.size]
+        varying = varying or [np.zeros((1, n * len(sides)))]
         first, kind = distinct_rows(np.ascontiguousarray(np.vstack(varying)).view(np.uint64))
         rows = np.repeat(first, ends.shape[1])
         z, *later = np.split(whole["covariates"][rows].T, len(cuts) + 1)

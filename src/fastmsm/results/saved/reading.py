@@ -17,6 +17,7 @@ from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.solution import Solution
 from fastmsm.io.source import FilePath, read_bytes
 from fastmsm.model.coding_format import coding_from_plain
+from fastmsm.model.covariates import variables_of
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.results.data_summary import DataSummary
@@ -155,11 +156,22 @@ def _solution(content: dict[str, Any], parameters: Parameters) -> Solution:
         loglik=float(field_of(content, "loglik", float | str)),
         failure=field_of(content, "failure", str | None) or "",
         history=history,
-        covariance=_numbers(content, "covariance", size, size)[np.ix_(order, order)],
+        covariance=_covariance(content, size)[np.ix_(order, order)],
         flat=_numbers(content, "flat_directions", -1, size).T[order],
         priors=Priors.of(parameters, field_of(content, "priors", dict[str, list[float]] | None)),
         **flags,
     )
+
+
+def _covariance(content: dict[str, Any], size: int) -> Floats:
+    covariance = _numbers(content, "covariance", size, size)
+    errors = np.sqrt(abs(covariance.diagonal()))
+    with np.errstate(all="ignore"):
+        rounding = 1e-9 * errors.max(initial=0) ** 2  # a sandwich's sums can cancel
+        too_large = abs(covariance) > 1.001 * np.outer(errors, errors) + rounding
+    if (covariance.diagonal() < -rounding).any() or too_large.any():
+        raise ValueError("Its 'covariance' is not one")
+    return covariance
 
 
 def _facts(entry: dict[str, Any]) -> DataFacts:
@@ -186,6 +198,8 @@ def _data_summary(entry: dict[str, Any], model: Structure) -> DataSummary:
     if columns is None:
         raise ValueError("Its 'counts' are of the wrong kind")
     first, last = field_of(entry, "times", tuple[float, float])
+    typical = field_of(entry, "typical", dict[str, str | float])
+    in_order = [name for name in variables_of(model.formulas) if name in typical]
     return DataSummary(
         counts=pd.DataFrame(counts)[columns],
         first_state=model.states[
@@ -193,6 +207,6 @@ def _data_summary(entry: dict[str, Any], model: Structure) -> DataSummary:
         ],
         start=float(field_of(entry, "start", float)),
         times=(float(first), float(last)),
-        typical=field_of(entry, "typical", dict[str, str | float]),
+        typical=dict.fromkeys(in_order) | typical,  # JSON need not keep the order of keys
         design=field_of(entry, "design", list[str] | None) or [],
     )
