@@ -24,6 +24,7 @@ class Case:
     end: float
     person: dict = field(default_factory=dict)
     options: dict = field(default_factory=dict)  # of Model
+    life_table: pd.DataFrame | None = None  # behind `options["background"]`
 
     @cached_property
     def model(self):
@@ -40,6 +41,15 @@ class Case:
         options = self.options | options | {"covariates": covariates}
         return replace(self, params=self.params | params, options=options)
 
+    @property
+    def features(self):
+        """What the case has, so that a study can say what it covered."""
+        keys = self.options.get("covariates", ())
+        formulas = {"formula on a parameter" if "." in key else "formula on a move" for key in keys}
+        options = {name for name, value in self.options.items() if value} - {"covariates"}
+        cycle = {"cycle" for move in self.moves if move[0] > move[2]}
+        return {family.name for family in self.moves.values()} | formulas | options | cycle
+
     def __str__(self):
         moves = {move: family.spec for move, family in self.moves.items()}
         moves = {
@@ -49,7 +59,7 @@ class Case:
         return (
             f"model = fm.Model({moves}{options})\nparams = {self.params}\n"
             f"start, end, person = {self.start!r}, {self.end!r}, {self.person}"
-        )
+        ) + ("" if self.life_table is None else f"\ntable = {self.life_table.to_dict('list')}")
 
 
 def log_uniform(rng, low, high):
@@ -57,15 +67,24 @@ def log_uniform(rng, low, high):
 
 
 def draw_case(
-    rng, least_states=2, most_states=6, memory=True, extreme=EXTREME, gathered=(0.03, 10)
+    rng,
+    least_states=2,
+    most_states=6,
+    memory=True,
+    plain=False,
+    extreme=EXTREME,
+    gathered=(0.03, 10),
 ):
-    """`gathered` is the range of each move's cumulative hazard over the interval."""
+    """`gathered` is the range of each move's cumulative hazard over the interval.
+
+    A `plain` case has no memory, life table or formula.
+    """
     is_extreme = rng.random() < extreme
     length = log_uniform(rng, *((1e-3, 1e4) if is_extreme else (0.3, 100)))
     start = length * log_uniform(rng, *((1e-6, 1e3) if is_extreme else (0.05, 10)))
     start *= rng.random() < 0.5
-    has_memory = memory and rng.random() < 0.3
-    restarts = has_memory and rng.random() < 0.7
+    has_memory = memory and not plain and rng.random() < 0.35
+    restarts = has_memory and rng.random() < 0.55
     pairs = _graph(
         rng,
         int(rng.integers(least_states, most_states + 1)),
@@ -80,8 +99,10 @@ def draw_case(
         moves[move], values = _hazard(rng, *span, total, is_extreme)
         params |= {f"{move}.{name}": value for name, value in values.items()}
     case = Case(moves, params, start, start + length, options={"reset": reset})
+    if plain:
+        return case
     if has_memory and not restarts:
-        case = _with_sub_states(rng, case, int(rng.choice([source for source, _ in pairs])))
+        case = with_sub_states(rng, case, int(rng.choice([source for source, _ in pairs])))
     if rng.random() < 0.1:
         case = _with_background(rng, case)
     return _with_covariate(rng, case) if rng.random() < 0.35 else case
@@ -140,31 +161,47 @@ def _level(family, shapes, start, length, total):
     return np.inf
 
 
-def _with_sub_states(rng, case, state):
+def with_sub_states(rng, case, state):
     if rng.random() < 0.5:
         return case.with_more({f"{state}.stayers": rng.uniform(0.05, 0.9)}, stayers=[state])
-    params = {f"{state}.phase[1].rate": log_uniform(rng, 0.1, 10) / (case.end - case.start)}
+    count, length = int(rng.choice([2, 2, 3])), case.end - case.start
+    params = {
+        f"{state}.phase[{j}].rate": log_uniform(rng, 0.1, 10) / length for j in range(1, count)
+    }
     for move, family in case.moves.items():
         for name in (f"{move}.{level}" for level in family.windows if move.startswith(f"{state}>")):
-            change, value = rng.normal(0, 0.5), case.params[name]
-            is_rate = family.level.kind == "rate"
-            params[f"{name}[phase 2]"] = float(
-                value * np.exp(change) if is_rate else value + change
-            )
-    return case.with_more(params, phases={state: 2})
+            for phase in range(2, count + 1):
+                change, value = rng.normal(0, 0.5), case.params[name]
+                params[f"{name}[phase {phase}]"] = float(
+                    value * np.exp(change) if family.level.kind == "rate" else value + change
+                )
+    return case.with_more(params, phases={state: count})
 
 
 def _with_covariate(rng, case):
+    """On a move's hazard, on one of its parameters, or on a share of stayers."""
     move = str(rng.choice(list(case.moves)))
-    shapes = [p.name for p in case.moves[move].shapes if p.link is Link.LOG]
-    key = f"{move}.{shapes[0]}" if shapes and rng.random() < 0.4 else move
-    effect = float(rng.normal(0, 0.7 if key == move else 0.1))
+    family, sizes = case.moves[move], {}
+    for p in [family.level, *family.shapes][family.level.kind == "rate" :]:
+        sizes[f"{move}.{p.name}"] = 0.3 / case.end if p.slope_of == "time" else 0.1
+    sizes |= {f"{state}.stayers": 0.7 for state in case.options.get("stayers", ())}
+    key = str(rng.choice(list(sizes))) if sizes and rng.random() < 0.55 else move
+    effect = float(rng.normal(0, sizes.get(key, 0.7)))
     case = case.with_more({f"{key}:x": effect}, covariates={key: "x"})
-    return replace(case, person={"x": float(rng.normal())})
+    return replace(case, person=case.person | {"x": float(rng.normal())})
 
 
 def _with_background(rng, case):
-    ages = np.sort(np.append(0, rng.uniform(case.start, case.end, 4)))
-    rates = rng.exponential(0.5 / (case.end - case.start), len(ages)).clip(0, 1)
-    table = fm.LifeTable(pd.DataFrame({"age": ages, "rate": rates}), rate="rate", age="age")
-    return case.with_more({}, background={list(case.moves)[-1]: table})
+    """A life table by age, or by age, year and sex for someone who was not 0 at time 0."""
+    length, columns, person = case.end - case.start, {}, {}
+    axes = {"age": np.sort(np.append(0, rng.uniform(case.start, case.end, 4)))}
+    if rng.random() < 0.5:
+        person = {"sex": int(rng.integers(2)), "age0": rng.uniform(0, length), "year0": 1990.5}
+        axes["age"] += rng.uniform(0, length)
+        axes |= {"year": np.sort(1990 + rng.uniform(case.start, case.end, 3)), "sex": [0, 1]}
+        columns = {"year": "year", "by": "sex", "age_at_0": "age0", "year_at_0": "year0"}
+    table = pd.MultiIndex.from_product(axes.values(), names=axes).to_frame(index=False)
+    table["rate"] = rng.exponential(0.5 / length, len(table)).clip(0, 1)
+    move = str(rng.choice([move for move in case.moves if move[2] == list(case.model.states)[-1]]))
+    case = case.with_more({}, background={move: fm.LifeTable(table, **columns)})
+    return replace(case, life_table=table, person=person)

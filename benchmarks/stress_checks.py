@@ -1,14 +1,17 @@
 """The stress study's checks. Each sets a public quantity against something independent of it."""
 
+import tempfile
 import time
 from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
 import pandas as pd
 from scipy import integrate, stats
-from stress_cases import draw_case, log_uniform
-from stress_laws import cumulative_hazard
+from stress_cases import draw_case, log_uniform, with_sub_states
+from stress_laws import cumulative_hazard, steps_of_life_table
 
 import fastmsm as fm
 from fastmsm._kernels.interface import Order
@@ -19,7 +22,7 @@ from fastmsm.model.records.outcomes import OUTCOMES
 
 TOLERANCE = 5e-8  # each of several terms is promised to a relative 1e-8
 CHECKS = {}
-fit_seconds = []
+noted = {}  # of the latest case: the features that its check added, and its fit's seconds
 
 
 class Wrong(AssertionError):
@@ -69,6 +72,7 @@ def mean_stay_against_mpmath(case, rng):
         cumulative_hazard(case, "1>2"),
         (*getattr(case.moves["1>2"], "cuts", ()), *case.moves["1>2"].breaks),
     )
+    cuts += tuple(steps_of_life_table(case))
     before, length = law(case.start), case.end - case.start
 
     def survival(t):
@@ -104,7 +108,7 @@ def mean_stay_against_mpmath(case, rng):
 @check(5, most_states=3, least_states=3, memory=False)
 def time_already_spent(case, rng):
     """The rest of a stay in the second state, whose clock restarted earlier."""
-    if "2>1" in case.moves:
+    if "2>1" in case.moves or "2>3" in case.options.get("background", ()):
         raise NotImplementedError
     case = case.with_more({}, reset=["2>3"])
     law, now = cumulative_hazard(case, "2>3"), between(rng, case)
@@ -223,6 +227,51 @@ def simulation_agrees(case, rng):
         raise Wrong(f"{counts.tolist()} people were drawn, but {(n * shares).round(1)} expected")
 
 
+@check(5, most_states=4, plain=True)
+def sub_states_are_states(case, rng):
+    """Phases and stayers, against the graph that spells them out as states."""
+    state = int(rng.choice([int(move[0]) for move in case.moves]))
+    hidden = noted["case"] = with_sub_states(rng, case, state)
+    found, own = hidden.ask("occupancy", case.end), f"{state}>"
+    moves, params = dict(case.moves), dict(case.params)
+    if hidden.options.get("stayers"):
+        if "cycle" in case.features:
+            raise NotImplementedError  # a share of each entry is no move of a graph
+        stopped = {m: "exponential" if m.startswith(own) else f for m, f in moves.items()}
+        params = {name: value for name, value in params.items() if not name.startswith(own)}
+        params |= {f"{move}.rate": 0 for move in moves if move.startswith(own)}
+        stayers = replace(case, moves=stopped, params=params).ask("occupancy", case.end)
+        share, movers = hidden.params[f"{state}.stayers"], case.ask("occupancy", case.end)
+        same("with stayers", found, share * stayers + (1 - share) * movers)
+        return
+    phases = [
+        str(state),
+        *(f"{state}{'ab'[j]}" for j in range(hidden.options["phases"][state] - 1)),
+    ]
+    for j, (earlier, phase) in enumerate(pairwise(phases), start=2):
+        moves[f"{earlier}>{phase}"] = "exponential"
+        params[f"{earlier}>{phase}.rate"] = hidden.params[f"{state}.phase[{j - 1}].rate"]
+        moves |= {phase + m[1:]: family for m, family in case.moves.items() if m.startswith(own)}
+        for name in (name for name in case.params if name.startswith(own)):
+            params[phase + name[1:]] = hidden.params.get(f"{name}[phase {j}]", case.params[name])
+    spelled = replace(case, moves=moves, params=params)
+    shares = pd.Series(spelled.ask("occupancy", case.end, from_state="1"), spelled.model.states)
+    same("with phases", found, shares.groupby(shares.index.str[0]).sum(skipna=False))
+
+
+@check(6, most_states=4)
+def rows_are_probabilities(case, rng):
+    """A code is a sum of transition probabilities, and means "by then" of a dated death."""
+    states, shares = case.model.states, case.ask("occupancy", case.end)
+    some = np.sort(rng.permutation(len(states))[: rng.integers(1, len(states))])
+    rows = pd.DataFrame(
+        {"subject": 1, "time": [case.start, case.end], "state": [1, 99]} | case.person
+    )
+    exact = states[-1:] * int(rng.integers(2))
+    study = fm.Panel(rows, exact=exact, censored={99: [states[r] for r in some]})
+    same("a code", np.exp(case.model.loglik(study, case.params, threads=1)), shares[some].sum())
+
+
 def with_records(case, rng):
     """Misreading or a measurement, perhaps with a formula."""
     living, kind = (
@@ -248,15 +297,18 @@ def with_records(case, rng):
             for p in declared
         }
         case, key = case.with_more(params), f"y[1].{declared[0].name}"
-    if case.person and rng.random() < 0.5:
+    if "x" in case.person and rng.random() < 0.5:
         case = case.with_more({f"{key}:x": rng.normal(0, 0.3)}, covariates={key: "x"})
+    noted["case"] = case
     return case
 
 
 def draw_study(case, rng, n, designs=("panel", "dated", "once")):
     """A function from a unit of time to a study of one design, and its number of dated moves."""
     model, dead = case.model, case.model.states[-1]
-    covariates = {"x": rng.normal(size=n)} if case.person else None
+    covariates = {name: np.full(n, value) for name, value in case.person.items()} or None
+    if "x" in case.person:
+        covariates["x"] = rng.normal(size=n)
     design = "panel" if model.misread or model.outcomes else rng.choice(designs)
     if design == "once":
         ages = (case.start + 0.05 * (case.end - case.start), case.end)
@@ -272,10 +324,11 @@ def draw_study(case, rng, n, designs=("panel", "dated", "once")):
     moved = (data.state.diff() != 0) & ~opens
     n_dated = moved.sum() if exact is True else (data.state == int(dead)).sum() * len(exact)
 
-    def study(unit=1):
-        return fm.Panel(data.assign(time=data.time * unit), exact=exact, confirmed="first")
+    def study(unit=1, rows=data, **options):
+        rows = rows.assign(time=rows.time * unit)
+        return fm.Panel(rows, exact=exact, confirmed="first", **options)
 
-    study.data = data
+    study.data, study.exact = data, exact
     return study, n_dated
 
 
@@ -289,6 +342,26 @@ def engines_agree(case, rng):
         case.model.loglik(study(), case.params, e, threads=1) for e in ("compiled", "reference")
     ]
     same("log-likelihood", *found, relative=1e-10, absolute=20 * TOLERANCE)
+
+
+@check(6, most_states=4)
+def layout_does_not_matter(case, rng):
+    """Rows in any order, a weight for a copy, and a needless "alive" on the day of a visit."""
+    case = with_records(case, rng)
+    study, _ = draw_study(case, rng, 5, ("panel", "dated"))
+    rows, dead = study.data, int(case.model.states[-1])
+    twice = pd.concat([rows, rows[rows.subject == 1].assign(subject=0)])
+    expected = case.model.loglik(study(rows=twice), case.params, threads=1)
+    if study.exact is not True:
+        alive = rows[(rows.state != dead) & (rng.random(len(rows)) < 0.3)]
+        alive = alive.assign(state=99, first=False).drop(columns="y", errors="ignore")
+        rows = pd.concat([rows, alive])
+    rows = rows.assign(n=1 + (rows.subject == 1), subject=rows.subject.map("P{}".format))
+    if study.exact is not True or not rows.duplicated(["subject", "time"]).any():
+        rows = rows.sample(frac=1, random_state=rng)
+    other = study(rows=rows, weight="n", censored={99: case.model.states[:-1]})
+    found = case.model.loglik(other, case.params, threads=1)
+    same("log-likelihood", found, expected, relative=1e-10, absolute=20 * TOLERANCE)
 
 
 @check(6, most_states=4)
@@ -319,6 +392,15 @@ def stretched(case, unit):
     return replace(case, moves={move: family(own.spec) for move, own in case.moves.items()})
 
 
+def _survives_saving(case, fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit.json"))
+        fits = fit, fm.load(path)
+    options = {"start": case.start, "covariates": case.person or None, "level": None}
+    before, after = (each.occupancy(case.end, **options).estimate for each in fits)
+    same("after saving", after, before, 1e-10, 1e-14)
+
+
 def _errors_follow_the_delta_method(case, fit):
     """A prediction's standard error, against differences along each axis of the covariance."""
     options = {"start": case.start, "covariates": case.person or None}
@@ -340,14 +422,15 @@ def fits_reach_the_top(case, rng):
     """No lower than the truth, and no different in another unit of time."""
     case = with_records(case, rng)
     study, n_dated = draw_study(case, rng, 150)
-    began = time.process_time()
+    noted["fit began"] = time.process_time()
     fit = case.model.fit(study(), threads=1)
-    fit_seconds.append(time.process_time() - began)
+    noted["fit"] = time.process_time() - noted["fit began"]
+    _survives_saving(case, fit)
     same("the fit's log-likelihood", fit.loglik, case.model.loglik(study(), fit.params), 1e-9, 1e-5)
     if not fit.loglik > (truth := case.model.loglik(study(), case.params)) - 1e-3:
         raise Wrong(f"the fit stopped at {fit.loglik}, below the truth's {truth}")
     _errors_follow_the_delta_method(case, fit)
-    if "background" not in case.options and not any(".shape:" in name for name in case.params):
+    if "background" not in case.options and "formula on a parameter" not in case.features:
         unit = log_uniform(rng, 1 / 400, 400)
         other = stretched(case, unit).model.fit(study(unit), threads=1)
         same("in another unit", other.loglik + n_dated * np.log(unit), fit.loglik, 0, 2e-3)

@@ -1,5 +1,7 @@
 """Each family's cumulative hazard in mpmath, written from its textbook definition."""
 
+from itertools import pairwise
+
 import mpmath as mp
 
 mp.mp.dps = 40
@@ -64,15 +66,45 @@ LAWS = {
 }
 
 
+POSITIVE = {"sdlog", "sigma", "shape"}  # a formula acts on their logs, except for Gompertz's shape
+
+
+def steps_of_life_table(case):
+    """The times at which the case's person passes from one of its rows to another."""
+    table, person = case.life_table, case.person
+    if table is None:
+        return []
+    ages = table.age - person.get("age0", 0)
+    return sorted({*ages, *(table.year - person["year0"] if "year" in table else ())})
+
+
+def _background(case):
+    table, person = case.life_table, case.person
+    edges = [mp.mpf(0), *(t for t in steps_of_life_table(case) if t > 0), mp.inf]
+
+    def rate(t):
+        rows = table[table.sex == person["sex"]] if "sex" in table else table
+        for axis in rows.columns.intersection(["age", "year"]):
+            reached = rows[axis][rows[axis] <= person.get(f"{axis}0", 0) + t]
+            rows = rows[rows[axis] == (reached.max() if len(reached) else rows[axis].min())]
+        return rows.rate.item()
+
+    spans = [(a, b, rate(float(a + min(b, 2 * a + 1)) / 2)) for a, b in pairwise(edges)]
+    return lambda t: sum(rate * (min(t, b) - a) for a, b, rate in spans if t > a)
+
+
 def cumulative_hazard(case, move):
     """As a function of time, for the case's person. NotImplementedError if there is no law."""
     family, x = case.moves[move], case.person.get("x", 0)
-    if family.name not in LAWS or move in case.options.get("background", ()):
-        raise NotImplementedError
+    known = _background(case) if move in case.options.get("background", ()) else lambda t: 0
 
-    def factor(name):
-        return mp.exp(mp.mpf(case.params.get(f"{name}:x", 0)) * x)
+    def effect(key):
+        return mp.mpf(case.params.get(f"{key}:x", 0)) * x
 
-    names = [p.name for p in family.parameters]
-    values = {name: case.params[f"{move}.{name}"] * factor(f"{move}.{name}") for name in names}
-    return lambda t: t and factor(move) * LAWS[family.name](mp.mpf(t), values, family)
+    def value(name):
+        own, change = case.params[f"{move}.{name}"], effect(f"{move}.{name}")
+        is_positive = name in POSITIVE and family.name != "gompertz"
+        return own * mp.exp(change) if is_positive else own + change
+
+    law, values = LAWS[family.name], {p.name: value(p.name) for p in family.parameters}
+    return lambda t: t and known(t) + mp.exp(effect(move)) * law(mp.mpf(t), values, family)

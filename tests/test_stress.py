@@ -1,12 +1,12 @@
 """A quick slice of the stress study in benchmarks/."""
 
-from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import fastmsm as fm
+from fastmsm.model.families import FAMILIES
 
 
 @pytest.fixture
@@ -16,10 +16,13 @@ def stress(monkeypatch):
 
 
 def test_no_case_is_wrong_in_silence(stress):
-    verdicts = [stress.run_case(number) for number in range(150)]
-    assert [words for _, verdict, words in verdicts if verdict in ("WRONG", "CRASHED")] == []
-    right = Counter(name for name, verdict, _ in verdicts if verdict == "right")
-    assert right.keys() == stress.CHECKS.keys() and right.total() > 120
+    results = [stress.run_case(number) for number in range(150)]
+    assert [r.words for r in results if r.verdict in stress.FAILURES] == []
+    right = [r for r in results if r.verdict == "right"]
+    assert {r.check for r in right} == stress.CHECKS.keys() and len(right) > 120
+    features = {feature for r in right for feature in r.features.split(";")}
+    others = {"formula on a parameter", "background", "reset", "phases", "stayers", "outcomes"}
+    assert features >= {*FAMILIES, *others}
 
 
 def test_an_error_in_the_seventh_digit_is_noticed(stress, monkeypatch):
@@ -30,4 +33,4 @@ def test_an_error_in_the_seventh_digit_is_noticed(stress, monkeypatch):
         return table.assign(estimate=table.estimate * (1 + 3e-7))
 
     monkeypatch.setattr(fm.Model, "time_in_states", a_little_long)
-    assert stress.run_case(2, "times_add_up")[1] == "WRONG"
+    assert stress.run_case(2, "times_add_up").verdict == "WRONG"
