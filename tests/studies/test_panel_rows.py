@@ -84,6 +84,14 @@ def test_a_code_for_one_dated_state_means_by_then(exact, state, q):
     assert found == P(2, q)[0, state - 1]
 
 
+def test_dead_by_then_may_be_said_again():
+    options = {"exact": [3], "censored": {9: [3]}}
+    assert chance(history([0, 2, 3], [1, 9, 9]), **options) == P(2)[0, 2]
+    assert chance(history([0, 2, 3], [1, 3, 9]), **options) == P(2)[0] @ OFF[:, 2]
+    with pytest.raises(fm.DataError, match="after death"):
+        chance(history([0, 2, 3], [1, 9, 3]), **options)
+
+
 def test_a_dated_death_of_unknown_cause():
     model, rates = fm.Model(["1>2", "1>3"]), {"1>2.rate": 0.1, "1>3.rate": 0.2}
     arguments, codes = (history([0, 2], [1, 9]), model, rates), {9: [2, 3]}
@@ -249,6 +257,14 @@ def test_deaths_traced_further_than_survival_are_warned_of(last):
     assert "long after the last visit" in told(traced, exact=[3])
     alive = data[(data.time == 6) & (data.state < 3)].assign(state=9)
     assert told(pd.concat([traced, alive]), exact=[3], censored={9: [1, 2]}) == ""
+
+
+def test_deaths_traced_past_the_last_of_ragged_visits_are_warned_of():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.5, 2, (400, 5)) * [0, 1, 1, 1, 1], axis=1)
+    data = MODEL.simulate(PARAMS, 400, 0, visits=times, exact=[3], seed=1)
+    assert told(data, exact=[3]) == ""
+    traced = data[(data.groupby("subject").cumcount() < 4) | (data.state == 3)]
+    assert "long after the last visit" in told(traced, exact=[3])
 
 
 def test_follow_up_that_ends_early_at_random_is_not_taken_for_that():

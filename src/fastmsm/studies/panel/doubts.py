@@ -28,6 +28,7 @@ class _Steps(NamedTuple):
     time: Floats
     gap: Floats
     followed: Floats  # the time since the subject's first record
+    rank: Ints  # the number of the subject's earlier records
     is_last: Flags
 
     @classmethod
@@ -38,7 +39,9 @@ class _Steps(NamedTuple):
         at = np.flatnonzero(used)
         time, began = visits.time[at], visits.time[visits.is_first].take(visits.subject[at])
         codes, is_last = (visits.code[at - 1], visits.code[at]), following(visits.is_first)[at]
-        return cls(*codes, visits.ending[at], time, time - visits.since[at], time - began, is_last)
+        rank = at - np.flatnonzero(visits.is_first).take(visits.subject[at])
+        gap = time - visits.since[at]
+        return cls(*codes, visits.ending[at], time, gap, time - began, rank, is_last)
 
 
 def doubts_about(visits: Visits) -> Iterator[str]:
@@ -172,6 +175,7 @@ def _are_traced_further(steps: _Steps, looks: Flags, deaths: Flags, n_states: in
         (gap, due, 0.3),
         (gap, gap[looks].max(), 0.05),
         (followed, followed[looks].max(), 0.05),
+        (steps.rank, steps.rank[looks].max(), 0.05),  # after the last of a set number of visits
     ]
     usual = 0.01 + 2 / len(last)
     return any(_is_excess(t[deaths] > most * (1 + 1e-6), usual, least) for t, most, least in tests)

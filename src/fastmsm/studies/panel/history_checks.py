@@ -42,9 +42,9 @@ def _check_after_death(visits: Visits) -> None:
         return
     timed = np.append(visits.timed, False)
     # An absorbing state that is found at visits, such as clinical disease, may be found again.
-    stays = visits.supports[visits.reading, before] & ~(
-        timed[before] & (visits.time > visits.since)
-    )
+    # So may a dated one, by a code that means "by then".
+    dates_again = timed[before] & (visits.time > visits.since) & ~visits.by_then[visits.code]
+    stays = visits.supports[visits.reading, before] & ~dates_again
     late &= ~stays
     if late.any():
         name = model.states[before[late.argmax()]]
