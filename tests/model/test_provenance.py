@@ -85,3 +85,23 @@ def test_a_rate_that_no_float_holds_still_predicts(form, origin, tmp_path):
         found = fit.model.life_expectancy(form(fit.params), covariates={"bmi": 30 + origin})
         assert found.estimate[0] == pytest.approx(expected, rel=1e-6)
         assert fit.model.loglik(study, form(fit.params)) == pytest.approx(near.loglik)
+
+
+def test_a_mixture_of_two_fits_has_neither_ones_centre():
+    model, study = fm.Model(["1>2"], "scale(bmi)"), fm.CrossSection(HEAVY)
+    mixed = model.fit(study).params.copy()
+    mixed.update(model.fit(fm.CrossSection(PEOPLE)).params[1:])
+    with pytest.warns(fm.DataWarning, match=r"scale\(bmi\)"):
+        model.loglik(study, mixed)
+
+
+@pytest.mark.parametrize(
+    ("family", "others"),
+    [("exponential", {"1>2:year": 0.7}), ("weibull", {"1>2:year": 0, "1>2.shape": 87})],
+)
+def test_a_rate_that_was_lost_in_writing_is_not_0_in_silence(family, others):
+    model, person = fm.Model({"1>2": family}, "year"), {"year": 2011}
+    with pytest.warns(fm.DataWarning, match="1>2.rate is 0.*too small for a float"):
+        model.survival({"1>2.rate": 0} | others, 3, covariates=person)
+    mild = {name: value / 50 for name, value in others.items()}
+    assert model.survival({"1>2.rate": 0} | mild, 3, covariates=person).estimate[0] == 1

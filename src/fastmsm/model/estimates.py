@@ -17,6 +17,9 @@ from fastmsm.model.parameters import LOG_OF_ZERO, Parameters
 from fastmsm.model.provenance import KEY, fits_a_float
 from fastmsm.type_checks import Entry
 
+_LOG_OF_TOO_LARGE = 700.0
+_LOG_OF_A_LONG_TIME = 12.0  # over 400 years, in days
+
 
 def estimates_as_series(parameters: Parameters, x: Floats) -> pd.Series[float]:
     """By name, with their provenance if they need any."""
@@ -75,6 +78,22 @@ def warn_if_relearned(parameters: Parameters, x: Floats, where: str) -> None:
                 f"{where}: the formula {text!r} takes its centre, scale or knots from these data, "
                 f"so {listing(tied)} may not mean what they did elsewhere. Pass fit.params as it "
                 "is, or write the constants out, as in 'I(age - 60)'.",
+                DataWarning,
+            )
+
+
+def warn_of_lost_rates(parameters: Parameters, x: Floats, z: Floats) -> None:
+    """A rate given as 0 beside a factor past a float's range was too small to write, not 0."""
+    listed, columns = parameters.by_name.values(), parameters.coding.columns
+    for level in (p for p in listed if p.kind == "rate" and x[p.slot] == LOG_OF_ZERO):
+        own = [p for p in listed if p.transition == level.transition >= 0]
+        effects = (p for p in own if p.column and p.acts_on not in parameters.by_name)
+        factor = sum(x[p.slot] * z[columns.index(p.column)] for p in effects)
+        shapes = [parameters.to_values(x)[p.slot] for p in own if p.slope_of == "log time"]
+        if np.any(factor + _LOG_OF_A_LONG_TIME * sum(shapes) > _LOG_OF_TOO_LARGE):
+            warn(
+                f"params: {level.name} is 0, so that move never happens. If it is an estimate that "
+                "was too small for a float, predict from the fit or from fit.params as it is.",
                 DataWarning,
             )
 

@@ -40,7 +40,13 @@ def provenance_of(model: Structure, params: Any) -> Provenance:
     if not hasattr(params, "items"):
         return Provenance()
     given = {(name, value) for name, value in params.items() if isinstance(value, float)}
-    texts = {text for estimates, text in list(model.fitted) if estimates & given}
+    matches = [(own, text) for estimates, text in list(model.fitted) if (own := estimates & given)]
+    recognised = set().union(*(own for own, _ in matches))
+    texts = {text for own, text in matches if own == recognised}
+    if matches and not texts:  # a mixture of several fits, of which `attrs` knows one at most
+        texts = {text for _, text in matches}
+        if len(texts) > 1:
+            return Provenance()
     text = texts.pop() if len(texts) == 1 else getattr(params, "attrs", {}).get(KEY)
     if not isinstance(text, str):
         return Provenance()

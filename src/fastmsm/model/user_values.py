@@ -21,7 +21,7 @@ from fastmsm.model.covariates import (
     typed_levels,
     variables_of,
 )
-from fastmsm.model.estimates import warn_if_relearned
+from fastmsm.model.estimates import warn_if_relearned, warn_of_lost_rates
 from fastmsm.model.formulas import parse_formula
 from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.provenance import provenance_of, with_own_knots
@@ -107,6 +107,7 @@ def read_given(
     x = parameters.read(params)
     if known is None:
         warn_if_relearned(parameters, x, "params")
+    warn_of_lost_rates(parameters, x, z)
     return parameters, x, z
 
 
