@@ -15,9 +15,9 @@ READ = """
 import sys, time, pandas, fastmsm
 times = []
 for _ in range(int(sys.argv[2])):
-    began = time.perf_counter()
+    began = time.process_time()
     table = fastmsm.read_table(sys.argv[1])
-    times.append(time.perf_counter() - began)
+    times.append(time.process_time() - began)
 print(min(times), pandas.util.hash_pandas_object(table).sum() % 2**40)
 """
 

@@ -58,13 +58,37 @@ def test_placeholder_dates_are_refused(spelling, unknown):
 
 
 def test_dates_apart_from_the_rest_are_warned_of():
-    for slip, word in ("1970-01-01", "placeholder"), ("2105-03-04", "slip"):
+    for slip, word in (
+        ("1970-01-01", "placeholder"),
+        ("2030-12-31", "placeholder"),
+        ("2105-03-04", "slip"),
+    ):
         with pytest.warns(fm.DataWarning, match=f"row 4: '{slip}.*{word}"):
             times(DATES.mask(DATES.index == 4, pd.Timestamp(slip)))
     with pytest.warns(fm.DataWarning, match="'1900-01-01.*'born'.*3 rows"):
         times(DATES, origin="born", born=BORN.mask(SUBJECT == 2, pd.Timestamp("1900-01-01")))
     times(DATES, origin="born", born=pd.to_datetime(pd.Series(1921 + SUBJECT).astype(str)))
     times(pd.to_datetime(DAYS - np.repeat(DAYS[::3], 3), unit="D"))  # all start in 1970
+
+
+@pytest.mark.parametrize("code", [9999, -999, 99_999])
+def test_a_code_for_an_unknown_time_is_warned_of(code):
+    months = DAYS / 30
+    with pytest.warns(fm.DataWarning, match=f"row 4: '{code}.0'.*not known"):
+        times(np.where(np.arange(120) == 4, code, months), None)
+    for honest in [0, 1, 9], [-1, 0, 1], [0, 99, 0], [40, 77, 99]:
+        times(np.tile(honest, 40), None)
+
+
+def test_years_and_months_are_no_clock():
+    with pytest.warns(fm.DataWarning, match="a year and a month"):
+        times(DATES.dt.strftime("%Y%m").astype(int), None)
+    times(DAYS + 200_000, None)
+
+
+def test_a_mark_for_a_missing_id_is_not_one_subject_in_silence():
+    with pytest.warns(fm.DataWarning, match=r"row 1: '\?'.*missing id"):
+        load_table(pd.DataFrame({"id": ["P1", "?", "P2", "?"]})).groups("id")
 
 
 def test_missing_removes_a_placeholder_from_a_workbook(tmp_path):
@@ -92,9 +116,19 @@ def test_birth_dates():
         times(DATES, origin="born", born=BORN + pd.DateOffset(years=100))
 
 
-@pytest.mark.parametrize("ids", [["P007", "p007"], ["P007", "P7"], ["12.0", "012"], ["A 1", "A1"]])
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ["P007", "p007"],
+        ["P007", "P7"],
+        ["12.0", "012"],
+        ["A 1", "A1"],
+        ["P-7", "P07"],
+        ["a1", "a1\u00ad"],
+    ],
+)
 def test_ids_spelled_in_two_ways_are_warned_of(ids):
-    with pytest.warns(fm.DataWarning, match=f"'{ids[1]}'.*differs from the id '{ids[0]}'"):
+    with pytest.warns(fm.DataWarning, match=f"row 1: .*differs from the id '{ids[0]}'"):
         load_table(pd.DataFrame({"id": ids})).groups("id")
     honest = ["P1", "P10", "P100", "P101", "P11", "P0", "P", "1-01", "10-1"]
     assert load_table(pd.DataFrame({"id": honest})).groups("id")[1].tolist() == honest

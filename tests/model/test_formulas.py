@@ -120,10 +120,16 @@ def test_what_would_mislead_is_refused(formula, message):
 
 
 def test_a_bare_power_is_warned_of():
-    for formula in "age + age**2", "log(age)^2":
+    for formula in "age + age**2", "log(age)^2", "age * age", "x + center(age):center(age)":
         with pytest.warns(fm.DataWarning, match=r"I\(age \*\* 2\)"):
             fm.Model(["1>2"], formula)
     fm.Model(["1>2"], "(age + x)**2 + I(np.log(age) ** 2) + `m^2` + {bmi**2}")
+    fm.Model(["1>2"], "x:x2 + log(x):log(age) + I(age * age) + `a b`:`a c` + age:page")
+
+
+def test_a_bare_multiplier_is_warned_of():
+    with pytest.warns(fm.DataWarning, match=r"I\(10 \* age\)"):
+        fm.Model(["1>2"], "x + 10:age")
 
 
 def test_a_new_level_of_a_computed_factor_is_refused():
@@ -142,3 +148,27 @@ def test_minus_is_a_level_beside_plus():
     assert fit("er", PEOPLE.assign(er=np.where(X, "+", "-"))).loglik == pytest.approx(
         fit("x").loglik
     )
+
+
+@pytest.mark.parametrize("formula", ["class", "C(class)", "C(`class`)", "(I(class * 1) + class)"])
+def test_a_column_may_have_the_name_of_a_keyword(formula):
+    assert (columns(formula, PEOPLE.rename(columns={"x": "class"})) == X).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("x", 9), ("bmi", 999), ("bmi", -99), ("bmi", 99.9), ("age", 999)]
+)
+def test_a_code_for_not_known_is_not_a_number_in_silence(name, code):
+    people = PEOPLE.assign(**{name: PEOPLE[name].mask(AGE < 45, code)})
+    with pytest.warns(fm.DataWarning, match=f"'{code}.*'{name}'.*not known"):
+        fit(None if name == "age" else name, people)
+
+
+def test_nines_within_reach_of_the_other_values_are_values():
+    fit("x + bmi + n", PEOPLE.assign(x=2 * X - 1, bmi=(BMI * 4).clip(0, 99), n=AGE // 4 % 10))
+
+
+def test_dates_are_not_levels():
+    days = pd.Timestamp("2010-01-01") + pd.to_timedelta(AGE.round(1) * 10, "D")
+    with pytest.raises(fm.DataError, match="'day' holds dates"):
+        fit("day", PEOPLE.assign(day=days.strftime("%Y-%m-%d")))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 MISSING = (".", "NA", "N/A", "n/a", "#N/A", "#NULL!", "NaN", "nan", "NULL", "<NA>", "NaT")
 # Missing among numbers or dates, where it can't be a level. ".A" is a SAS or Stata special missing.
 _NO_VALUE = re.compile(r"|\.[a-z_]?|<?na>?|#?n/a|n\.a\.|na[nt]|null|#null!", re.IGNORECASE)
-_PLACEHOLDER = re.compile(r"[-–—−?？_*/.]+|n\.a\.|n/a|#n/a|<na>|nan", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"[-–—−?？_*/.]+|n\.?a\.?|n/a|#n/a|<na>|nan", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(
     ("false", "f", "no", "n"), False

@@ -11,7 +11,12 @@ from numpy.typing import NDArray
 
 from fastmsm.errors import listing
 
-_PADDING = re.compile(r"0(?<![0-9]0)0*(?=[0-9])|\.0+(?=\0)| ")
+# Leading zeros, a float's tail, spaces, invisible marks, and a dash between a letter and a number.
+_PADDING = re.compile(
+    r"0(?<![0-9]0)0*(?=[0-9])|\.0+(?=\0)|[ \xa0\xad\u200b-\u200f\u2060\ufeff]"
+    r"|[-_](?<=[a-z][-_])(?=[0-9])"
+)
+_MARKS = ["-", "--", "?", "??", ".", "unknown", "Unknown", "UNKNOWN", "missing", "null", "None"]
 
 
 def spelled_twice(ids: NDArray[Any]) -> tuple[int, str] | None:
@@ -27,8 +32,18 @@ def spelled_twice(ids: NDArray[Any]) -> tuple[int, str] | None:
         f" {again.sum()} ids are like that: {listing(ids[again], 5)}." if again.sum() > 1 else ""
     )
     return at, (
-        f"differs from the id {ids[plain.index(plain[at])]!r} only by letter case, spaces or "
+        f"differs from the id {ids[plain.index(plain[at])]!r} only by letter case, spacing or "
         f"leading zeros, and counts as another subject.{others} If they are one, spell them alike."
+    )
+
+
+def unknown(ids: NDArray[Any]) -> tuple[int, str] | None:
+    """The first id that is a mark for a missing one, and a remark."""
+    if ids.dtype.kind in "iuf" or not (found := pd.Index(ids).isin(_MARKS)).any():
+        return None
+    return int(found.argmax()), (
+        "looks like a mark for a missing id, but all its rows count as one subject. If it is, "
+        "leave those cells empty, or give it in read_table's missing= (--missing)."
     )
 
 

@@ -1,4 +1,4 @@
-"""Dates that a database writes where it has none, and others that lie far from the rest."""
+"""What a database writes where it has no date or number, and dates that lie far from the rest."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _SPELLED = """
     2100-01-01 2100-12-31 2999-12-31 4712-12-31 8888-08-08 9999-01-01 9999-09-09 9999-12-31
 """
 _USUAL = np.array(_SPELLED.split(), "datetime64[D]").astype(float)
+_NINES = np.array([9, 77, 88, 97, 98, 99, 99.9, 777, 888, 997, 998, 999, 999.9, 8888, 9998, 9999])
+_CODES = frozenset([*_NINES, *-_NINES, -1, -7, -8, 99_999, -99_999, 999_999, -999_999])
 _ENOUGH = 10  # distinct dates, to tell how a column's are spread
 _WAY_OUT = "If it is not known, leave it empty, or give it in read_table's missing= (--missing)."
 
@@ -27,6 +29,8 @@ def check_dates(table: Table, name: object, days: NDArray[np.float64]) -> None:
     whole = np.floor(days)
     found, counts = np.unique(whole[~np.isnan(whole)], return_counts=True)
     usual = np.isin(found, _USUAL)
+    if len(found) > _ENOUGH:
+        usual[[0, -1]] |= _are_round_and_apart(found)
     others = found[~usual]
     if not len(others):
         return
@@ -51,3 +55,46 @@ def check_dates(table: Table, name: object, days: NDArray[np.float64]) -> None:
         day = others[cut + int(2 * counts[~usual][: cut + 1].sum() > counts.sum())]
         problem = f"is {gaps[cut] / _YEAR:.0f} years from the other dates, so it may be a slip"
         warn(about(day, problem), DataWarning)
+
+
+def _are_round_and_apart(found: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Of the first date and the last: whether it begins or ends a year, far from any other."""
+    ends = found[[0, -1]].astype("datetime64[D]")
+    is_round = (ends - 1).astype("datetime64[Y]") != (ends + 1).astype("datetime64[Y]")
+    gaps = np.diff(found)
+    # Births thin out towards the oldest, and may be known only by their year.
+    return np.asarray(is_round & (gaps[[0, -1]] > 3 * _YEAR + 10 * gaps[1:-1].max()))
+
+
+def check_numbers(table: Table, name: object, values: NDArray[np.float64]) -> None:
+    """Warn of a code for "not known", such as 999 or -9, that lies far outside the other values."""
+    ends = [pick.reduce(values, initial=np.nan) for pick in (np.fmin, np.fmax)]
+    if _CODES.isdisjoint(ends):
+        return
+    # Within the range of the rest, as in ages, 77 or 88 is a value like any other.
+    others = values[~np.isin(values, list(_CODES)) & ~np.isnan(values)]
+    if 2 * len(others) < len(values) or not (spread := np.ptp(others)):
+        return
+    low, high = others.min(), others.max()
+    for code in _CODES.intersection(ends):
+        if max(low - code, code - high) > spread * (1 if code < 0 <= low else 2):
+            problem = (
+                f"is far from the other values ({low:g} to {high:g}), and looks like a code for "
+                f'"not known", but is used as a number. {_WAY_OUT}'
+            )
+            warn(table.about(name, int(np.argmax(values == code)), problem), DataWarning)
+
+
+def check_times(table: Table, name: object, times: NDArray[np.float64]) -> None:
+    """As `check_numbers`; and months written as 201512, 201601 are not a clock."""
+    latest = np.fmax.reduce(times, initial=0)
+    if latest != 9:  # visits at 0, 1 and 9 are a schedule
+        check_numbers(table, name, times)
+    if 190_000 < latest < 210_013:
+        known = times[~np.isnan(times)]
+        if known.min() > 190_000 and np.isin(known % 100, range(1, 13)).all():
+            problem = (
+                "looks like a year and a month, but is used as a number, which leaps by 89 at each "
+                "new year. Write dates like 2020-03-15, or count the months."
+            )
+            warn(table.about(name, int(np.argmax(times == latest)), problem), DataWarning)

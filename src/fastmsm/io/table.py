@@ -175,7 +175,7 @@ class Table:
             codes, values = cells.distinct(column)
             texts = [v.strip() if isinstance(v, str) else as_label(v) for v in values]
             codes, found = _merge(codes, texts)
-            doubt = ids.spelled_twice(found)
+            doubt = ids.spelled_twice(found) or ids.unknown(found)
         if doubt:
             warn(self.about(name, _first(codes, doubt[0]), doubt[1]), DataWarning)
         return codes.astype(np.int32, copy=False), found

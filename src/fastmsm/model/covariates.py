@@ -20,6 +20,8 @@ from fastmsm.model.factor_values import FactorValues
 from fastmsm.model.formulas import Formula, parse_formula
 from fastmsm.model.limits import MOST_PARAMETERS
 
+_MOST_WAVES = 50  # so many dates may name the rounds of a survey, and be meant as levels
+
 
 class Lookup(Protocol):
     """Rows of `z` that are no formula's, and have no effects: a person's place in a life table."""
@@ -118,6 +120,11 @@ def levels_in(table: Table, name: str) -> list[Any]:
         raise DataError(
             f"Column {name!r} has {len(labels)} levels, and each would be a parameter. "
             "Group them, or use the column as a number."
+        )
+    if len(labels) > _MOST_WAVES and table.is_dates(name):
+        raise DataError(
+            f"Column {name!r} holds dates, and each of the {len(labels)} would be a level with a "
+            "parameter of its own. Turn them into years or days."
         )
     folded = [label.casefold() for label in labels]
     alike = [repr(label) for label in labels if folded.count(label.casefold()) > 1]

@@ -11,6 +11,7 @@ import math
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
+from keyword import kwlist
 from typing import Any
 
 from fastmsm.errors import DataWarning, ModelError, warn
@@ -29,6 +30,7 @@ _SYNTAX = (
     *(ast.UAdd, ast.USub, ast.Invert, ast.Load),
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
 )
+_OPERATORS_IN_WORDS = {"True", "False", "None", "and", "or", "not", "in", "is", "if", "else", "for"}
 _MOST_TERMS = 10 * MOST_PARAMETERS  # many are repeats, as in (a + b + c) ** 3
 _MOST_POSITIONAL = {"np.where": 3, "np.clip": 3, "np.minimum": 2, "np.maximum": 2, "np.digitize": 2}
 
@@ -70,7 +72,7 @@ def parse_formula(text: str) -> Formula:
     import formulaic  # slow to load, and many models have no covariates
 
     try:
-        body = text.strip().removeprefix("~")
+        body = _with_keywords_quoted(text.strip().removeprefix("~"))
         if _most_terms(formulaic.parser.DefaultFormulaParser().get_ast(body)) > _MOST_TERMS:
             raise ModelError(
                 f"The formula {text!r} has too many terms: a model has at most {MOST_PARAMETERS} "
@@ -99,12 +101,37 @@ def parse_formula(text: str) -> Formula:
     return formula
 
 
+def _with_keywords_quoted(body: str) -> str:
+    """A column called `class` is no name to Python, which reads what is inside a call."""
+    names = "|".join(sorted(set(kwlist) - _OPERATORS_IN_WORDS))
+    parts, inside = [], [False]
+    for part in re.findall(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[\w.]+\(?|.", body, flags=re.DOTALL):
+        if part[-1] in "({":
+            inside.append(inside[-1] or part != "(")
+        elif part in ")}" and len(inside) > 1:
+            inside.pop()
+        is_keyword = inside[-1] and re.fullmatch(f"(`?)({names})\\1", part)
+        parts.append(f"Q({part.strip('`')!r})" if is_keyword else part)
+    return "".join(parts)
+
+
 def warn_of_powers(text: str) -> None:
-    """In a formula, `age**2` means the interactions of age with itself, which are just age."""
-    outside = re.sub(r"`[^`]*`", "x", text)
-    while (simpler := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "", outside)) != outside:
+    """In a formula, `age**2` and `age * age` are interactions of age with itself, so just age."""
+    stand_ins: dict[str, str] = {}
+
+    def named(factor: re.Match[str]) -> str:
+        return stand_ins.setdefault(factor[0].replace(" ", ""), f"factor_{len(stand_ins)}_")
+
+    outside = re.sub(r"`[^`]*`", named, text)
+    while (simpler := re.sub(r"[\w.]+\([^()]*\)|\{[^{}]*\}", named, outside)) != outside:
         outside = simpler
-    if re.search(r"\w\s*(\*\*|\^)", outside):
+    if number := re.search(r"(?<![\w.])([\d.]+)\s*:|:\s*([\d.]+)(?![\w.])", outside):
+        warn(
+            f"In the formula {text!r}, a number rescales an effect but not its name. Write it "
+            f"inside I(), as in I({number[1] or number[2]} * age).",
+            DataWarning,
+        )
+    if re.search(r"\w\s*(\*\*|\^)|(?<![\w.])([\w.]+)\s*[*:]\s*\2(?![\w.])", outside):
         warn(
             f"In the formula {text!r}, a power of one covariate is just that covariate, as in R. "
             "For a square, write I(age ** 2).",

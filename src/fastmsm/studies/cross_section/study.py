@@ -10,6 +10,7 @@ import numpy as np
 from fastmsm._kernels.collapse import distinct_rows
 from fastmsm._kernels.interface import Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError, listing, suggestion
+from fastmsm.io.placeholders import check_times
 from fastmsm.labels import as_label, as_number, find_label, in_natural_order
 from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, missing_covariates
@@ -82,6 +83,7 @@ class CrossSection(Study):
         self.censored, self.sampling = dict(censored or {}), sampling
         self.truncated, self.transform, self.born_in = one_or_many(truncated), transform, born_in
         self._ages = amounts(self.table, age, "age")
+        check_times(self.table, age, self._ages)
         self._weights = None if weight is None else amounts(self.table, weight, "weight")
         self._states = None if state is None else self.table.labels(state)
         self._counts = self._read_counts()

@@ -11,7 +11,7 @@ from fastmsm._kernels.interface import Floats, Ints
 from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
 from fastmsm.io import Table
 from fastmsm.io.dates import as_date
-from fastmsm.io.placeholders import check_dates
+from fastmsm.io.placeholders import check_dates, check_times
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -65,7 +65,10 @@ def read_clock(
                 "rates are in whatever unit those have. Drop unit=, or give the column as dates.",
                 DataWarning,
             )
-        return [table.numbers(name) for name in columns], ()
+        times = [table.numbers(name) for name in columns]
+        for column, each in zip(columns, times, strict=True):
+            check_times(table, column, each)
+        return times, ()
     name = f"{str(unit).lower().removesuffix('s')}s"
     if name not in DAYS_IN:
         raise DataError(
