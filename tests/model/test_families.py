@@ -147,7 +147,8 @@ def test_cumulative_hazards_and_their_inverse(name, values):
         found, missed = kernel(layout).matrices(phi, start, end, z)
         assert not missed
         assert_allclose(found[:, 0, 0], np.exp(-expected), 1e-8, 1e-290)
-        assert_allclose(found[:, 0, 1], -np.expm1(-expected), 1e-8, 1e-13)
+        rounding = 1e-15 * end / (end - start)  # of the two times, as docs/limits.md allows
+        assert np.isclose(found[:, 0, 1], -np.expm1(-expected), 1e-8 + rounding, 1e-13).all()
     drawn = (expected > 1e-6) & (expected < 30) & (rates.log_hazards(end)[:, 0] > -np.inf)
     assert_allclose(rates.advance(0, start, expected)[drawn], end[drawn], 1e-8)
 

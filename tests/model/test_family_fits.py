@@ -27,7 +27,7 @@ def test_the_peers_fits_are_met_with_no_start(name):
         assert fit.se[parameter] == pytest.approx(error, rel=0.02)
     if occupancy := case.get("occupancy"):
         found = fit.occupancy(occupancy["times"], covariates=occupancy["covariates"])
-        assert_allclose(found.estimate, np.ravel(occupancy["values"]), atol=2e-4)
+        assert_allclose(found.estimate, np.ravel(occupancy["values"], "F"), atol=2e-4)
 
 
 SPLINE = fm.Spline([1, 4, 10])
@@ -77,7 +77,10 @@ def test_knots_go_at_quantiles_of_the_moves_and_stay_with_the_fit(tmp_path):
     assert_allclose(fit.model.transitions[0].family.knots, expected, 1e-4)
     fit.save(tmp_path / "fit.json")
     assert_allclose(fm.load(tmp_path / "fit.json").occupancy(3).estimate, fit.occupancy(3).estimate)
-    with pytest.raises(fm.ModelError, match="has no knots until it is fitted"):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(fm.ModelError, match="has no knots until it is fitted"),
+    ):
         fm.Model({"1>2": fm.Spline(df=1)}).occupancy({"1>2.gamma[0]": 0, "1>2.gamma[1]": 1}, 3)
 
 
@@ -89,7 +92,7 @@ def test_a_spline_that_would_fall_has_no_negative_hazard(engine):
     times = np.linspace(0.5, 12, 8)
     hazards = model.hazards(params, times, engine=engine).estimate.to_numpy()
     assert hazards.min() == 0 < hazards[0]
-    well = model.occupancy(params, times, engine=engine).estimate.to_numpy()[::3]
+    well = model.occupancy(params, times, engine=engine).estimate.to_numpy()[: len(times)]
     assert (np.diff(well) < 1e-9).all()
     assert well[-1] == pytest.approx(well[-3], 1e-8)
 

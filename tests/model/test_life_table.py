@@ -1,5 +1,6 @@
 """Background hazards, against sums over the table's cells that are worked out here."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -91,8 +92,33 @@ def test_predictions_and_simulation(families):
     person = dict(zip(["sex", "age", "dx"], PEOPLE[0], strict=True))
     expected = chances(*PEOPLE[0], 14)
     assert_allclose(model.occupancy(params, 14, covariates=person).estimate, expected, 1e-8)
-    drawn = model.simulate(params, 20_000, 14, covariates=person, seed=1)
-    assert_allclose(np.bincount(drawn.state)[1:] / 20_000, expected, atol=0.01)
+    drawn = model.simulate(params, 20_000, covariates=person, visits=[0, 14], seed=1)
+    assert_allclose(np.bincount(drawn.state[drawn.time > 0])[1:] / 20_000, expected, atol=0.01)
+
+
+def test_many_people_at_many_times():
+    model, params = illness_death(*MODELS[2])
+    people = [("M", 48 + i / 4, 1988.25) for i in range(30)]
+    table, times = pd.DataFrame(people, columns=["sex", "age", "dx"]), [0, 1.5, 9, 4, 6, np.inf]
+    found = model.occupancy(params, times, covariates=table).estimate.to_numpy().reshape(30, 3, -1)
+    for i in (0, 11, 29):
+        expected = [*(chances(*people[i], time) for time in times[:-1]), [0, 0, 1]]
+        assert_allclose(found[i].T, expected, 1e-8, 1e-12)
+
+
+def test_cumulative_rates_of_people_in_any_order():
+    rng = np.random.default_rng(0)
+    who, start = np.sort(rng.integers(0, 5, 60))[::-1], rng.integers(-8, 60, 60) / 4
+    length = rng.choice([0.25, 1, 7.5, 30], 60)
+    sex, age, year = (np.array(column)[who] for column in zip(*PEOPLE, strict=True))
+    expected = [
+        sum(rate(s, a + t, y + t) for t in np.arange(t0, t0 + span, 0.25)) / 4
+        for s, a, y, t0, span in zip(sex, age, year, start, length, strict=True)
+    ]
+    values = 1.0 * (sex == "M"), age, year
+    assert_allclose(np.exp(TABLE.family.log_cumulative(start, length, *values)), expected, 1e-13)
+    tiny = TABLE.family.log_cumulative(start, np.full(60, 1e-20), *values)
+    assert_allclose(tiny, np.log(1e-20) + TABLE.family.log_hazard(start, *values), 1e-13)
 
 
 def test_life_expectancy_runs_past_the_tables_end():
@@ -116,11 +142,41 @@ def test_a_fit_finds_the_excess_and_is_saved_whole(method, tmp_path):
     assert_allclose(again.estimate, fit.occupancy(9, covariates=person).estimate, 1e-12)
 
 
-def test_someone_who_is_not_in_the_table_is_named():
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [("sex", "X", "no rows for sex 'X'"), ("sex", None, "'sex' is m"), ("dx", None, "'dx' is m")],
+)
+def test_someone_who_is_not_in_the_table_is_named(column, value, message):
     data = pd.DataFrame({"subject": [7, 7, 1008, 1008], "time": [0, 1] * 2, "state": [1, 2] * 2})
-    data = data.assign(sex=["F", "F", "X", "X"], age=50, dx=1990)
-    with pytest.raises(fm.DataError, match=r"1008.*no rows for sex 'X'"):
-        illness_death(*MODELS[0])[0].fit(fm.Panel(data))
+    data = data.assign(sex="F", age=50, dx=1990.0, start=0, to=2, status=1, **{"from": 1})
+    data.loc[2:, column] = value
+    people = data[1::2]
+    for study in (
+        fm.Panel(data),
+        fm.Episodes(people, stop="time"),
+        fm.EventTimes(people, 0, {2: ("status", "time")}, subject="subject"),
+    ):
+        with pytest.raises(fm.DataError, match=rf"subject 1008.*{message}"):
+            fm.Model(["1>2"], background={"1>2": TABLE}).fit(study)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ("time = time * 365", {}, "mean age at risk is"),
+        ("age = age", {"age_at_0": None}, "give age_at_0="),
+        ("dx = dx - 1900", {}, "Check 'dx'"),
+        ("age = age + 40", {}, None),  # the table's ends hold beyond it
+    ],
+)
+def test_a_study_in_other_units_than_the_table_is_noticed(change, options, message):
+    data = pd.DataFrame({"time": np.linspace(0.1, 3, 40), "status": 1, "age": 55, "dx": 1995})
+    study = fm.EventTimes(data.assign(sex="F").eval(change), 0, {2: ("status", "time")})
+    model = fm.Model(["1>2"], background={"1>2": fm.LifeTable(ROWS, **OPTIONS | options)})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(study)
+    said = [str(w.message) for w in caught if w.category is fm.DataWarning]
+    assert [message in text for text in said] == ([True] if message else [])
 
 
 @pytest.mark.parametrize(

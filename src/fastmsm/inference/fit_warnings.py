@@ -22,6 +22,7 @@ from fastmsm.inference.small_studies import (
     resting_on_priors,
     thin_moves,
 )
+from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, TIME
 from fastmsm.likelihood.objective import Objective
 
 Finding = tuple[str, type[Warning] | None]  # None: for the summary alone
@@ -74,7 +75,17 @@ def diagnose(
         found.append((" ".join(doubts), IdentifiabilityWarning))
     if (lost := beyond_floats(solution) & ~solution.unidentified).any():
         found.append((_out_of_range(solution, lost), DataWarning))
+    if misfits := list(_outside_life_tables(objective)):
+        found.append((" ".join(misfits), DataWarning))
     return found + [(remark, None) for remark in remarks]
+
+
+def _outside_life_tables(objective: Objective) -> Iterator[str]:
+    columns, mean = objective.parameters.coding.columns, objective.moments.mean
+    for table in objective.parameters.model.life_tables:
+        age, year = (mean[FIRST_COVARIATE + columns.index(name)] for name in table.columns[1:])
+        time = mean[TIME] - mean[LENGTH] / 2
+        yield from table.doubts(age + time, year + time)
 
 
 def _thin(solution: Solution, objective: Objective, space: Space) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from fastmsm.labels import find_label
 from fastmsm.model.families.background import Background
 
 _NAMES = ("rate", "age", "year", "by", "age_at_0", "year_at_0")
+_OLDEST = 120  # a greater age is not in years
+_STALE = 30  # years beyond a table's end: a study so far out has the wrong column
 
 
 class LifeTable:
@@ -130,19 +132,42 @@ class LifeTable:
         reads = self.by, self._levels, self._groups.tolist(), self.age_at_0, self.year_at_0
         return [f"{p.name} in the life table of {reads}" for p in self.family.parameters]
 
-    def encode(self, table: Table) -> Floats:
-        """3 x rows: each row's group in the life table, and its age and year at time 0."""
+    def encode(self, table: Table, ids: Any = None) -> Floats:
+        """3 x rows: each row's group in the life table, and its age and year at time 0.
+
+        `ids` are the rows' subjects, for errors.
+        """
+        for name in () if ids is None else self.variables:
+            blank = table.labels(name)[0] < 0 if name in self.by else np.isnan(table.numbers(name))
+            _require(table, name, ~blank, ids)
         keys = self._keys(table)
         if (absent := np.flatnonzero(~np.isin(keys, self._groups))).size:
             labels = (table.labels(name) for name in self.by)
             own = (f"{n} {t[c[absent[0]]]!r}" for n, (c, t) in zip(self.by, labels, strict=True))
             groups = (" and ".join(map(repr, self._labels(key))) for key in self._groups)
             raise DataError(
-                f"{table.place(*absent)}: the life table has no rows for {listing(own)}. It has "
-                f"{listing(groups)}. Spell the groups alike, or add this one to the table."
+                f"{_whose(table, absent, ids)}: the life table has no rows for {listing(own)}. It "
+                f"has {listing(groups)}. Spell the groups alike, or add this one to the table."
             )
         ages, years = _numbers(table, self.age_at_0), _numbers(table, self.year_at_0)
         return np.array([np.searchsorted(self._groups, keys), ages, years], dtype=float)
+
+    def doubts(self, age: float, year: float) -> Iterator[str]:
+        """On a study whose mean age and year at risk suggest other units than the table's."""
+        youngest, oldest = self._ages[[0, -1]]
+        is_past = age > max(oldest, _OLDEST) if oldest <= _OLDEST else age < oldest / _OLDEST
+        if len(self._ages) > 1 and (is_past or age < youngest / 2):
+            origin = "" if self.age_at_0 else " If time is not age, give age_at_0=."
+            yield (
+                f"The life table has ages {youngest:g} to {oldest:g}, but the study's mean age at "
+                f"risk is {age:.4g}. Give the study's time in the table's unit.{origin}"
+            )
+        elif self.year and not self._years[0] - _STALE < year < self._years[-1] + _STALE:
+            yield (
+                f"The life table has years {self._years[0]:g} to {self._years[-1]:g}, but the "
+                f"study's mean year at risk is {year:.5g}. Check {self.year_at_0!r}, which must be "
+                f"the year {'at time 0' if self.age_at_0 else 'of birth'}."
+            )
 
     def by_age(self, person: Mapping[str, Any]) -> tuple[Floats, Floats]:
         """The times at which one person's hazard changes, and its values before and after each."""
@@ -201,9 +226,16 @@ def _numbers(table: Table, name: str | None) -> Floats:
     return values
 
 
-def _require(table: Table, name: str | None, known: Any) -> None:
+def _require(table: Table, name: str | None, known: Any, ids: Any = None) -> None:
     if not known.all():
         raise DataError(
-            f"{table.place(*np.flatnonzero(~known))}: {name!r} is missing, and the life table "
-            "needs it. Give a value."
+            f"{_whose(table, np.flatnonzero(~known), ids)}: {name!r} is missing, and the life "
+            "table needs it. Give a value."
         )
+
+
+def _whose(table: Table, rows: Positions, ids: Any) -> str:
+    if ids is None:
+        return table.place(*rows)
+    subjects = pd.unique(ids[rows])
+    return f"{table.place(*rows)} (subject{'s' * (len(subjects) > 1)} {listing(subjects)})"

@@ -24,7 +24,7 @@ from fastmsm.model.arguments import (
     shared_groups,
     with_family,
 )
-from fastmsm.model.covariates import Formulas, Lookup
+from fastmsm.model.covariates import Formulas
 from fastmsm.model.declarations import Parameter
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.life_table import LifeTable
@@ -165,11 +165,11 @@ class Structure:
     @cached_property
     def formulas(self) -> Formulas:
         """All that reads covariates, once: every formula, and then every life table."""
-        return tuple(dict.fromkeys([*filter(None, self.covariates.values()), *self._life_tables]))
+        return tuple(dict.fromkeys([*filter(None, self.covariates.values()), *self.life_tables]))
 
     @property
-    def _life_tables(self) -> list[Lookup]:
-        return [move.background for move in self.transitions if move.background is not None]
+    def life_tables(self) -> list[LifeTable]:
+        return list(dict.fromkeys(m.background for m in self.transitions if m.background))
 
     @cached_property
     def record_formulas(self) -> tuple[str, ...]:
@@ -182,7 +182,7 @@ class Structure:
         texts = [m.formula for m in self.transitions] + [
             *map(self.formula_on, self.hazard_parameters)
         ]
-        return tuple(dict.fromkeys([*filter(None, texts), *self._life_tables]))
+        return tuple(dict.fromkeys([*filter(None, texts), *self.life_tables]))
 
     @property
     def possible_records(self) -> list[Parameter]:

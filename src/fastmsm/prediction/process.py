@@ -24,6 +24,7 @@ _MARKOV = {
     "time": long_run.time_in_states,
     "moves": long_run.moves,
 }
+_WORTH_TURNS = 24  # people: for fewer, a call for each time costs more than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,24 @@ class _Graph:
             if what != "occupancy":
                 earlier = earlier + _MARKOV[what](process, phi, period)
             people = People(process.occupancy(phi, period), period.end, people.end, z)
+        if what == "occupancy" and self.layout.flags("is_known").any():
+            return _occupancy_in_turns(process, phi, people)
         return np.asarray(earlier + _MARKOV[what](process, phi, people))
+
+
+def _occupancy_in_turns(process: MarkovProcess, phi: Floats, people: People) -> Floats:
+    """A life table cuts an interval into many, so a person's times each go on from the last."""
+    traits = np.vstack([people.start, people.z, people.initial.T])
+    follows = (traits[:, 1:] == traits[:, :-1]).all(axis=0) & (people.end[:-1] < people.end[1:])
+    if len(people) - follows.sum() < _WORTH_TURNS:
+        return long_run.occupancy(process, phi, people)
+    found, follows = np.empty(people.initial.shape), np.append(follows, False)
+    rows = np.flatnonzero(~np.roll(follows, 1))
+    found[rows] = long_run.occupancy(process, phi, people.take(rows))
+    while (rows := rows[follows[rows]] + 1).size:
+        onward = replace(people.take(rows), initial=found[rows - 1], start=people.end[rows - 1])
+        found[rows] = long_run.occupancy(process, phi, onward)
+    return found
 
 
 def sums_by(values: Floats, group: Any, size: int) -> Floats:

@@ -179,6 +179,9 @@ class Selection:
         if not coded.any() and len(row) and (coding is not None or not self._blank):
             coding = coding or Coding(model.formulas)
             return coding, np.zeros((len(coding.columns), len(row))), complete
+        for life_table in model.life_tables:
+            whose = self.ids[self.ties.subject[row[coded]]]
+            life_table.encode(table.take(row[coded]), whose)  # so that an error names the subject
         coding, own = code_covariates(model, coding, table, row[coded])
         z = np.zeros((len(own), len(row)))
         z[:, coded] = own
