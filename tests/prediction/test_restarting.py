@@ -137,3 +137,38 @@ def test_occupancy_under_changing_covariates_is_the_likelihood_of_one_visit(seed
         chain = chains_of([np.ones(k), np.eye(k)[state]], first, times, z=z, entered=entered)
         exact = np.exp(kernel.contributions(chain, phi, Order.VALUE).loglik[0])
         assert found[state] == pytest.approx(exact, rel=2e-8, abs=1e-12)
+
+
+def gamma_and_phases(to):
+    """A gamma stay of shape 2 beside deaths on age, and the same as two phases."""
+    moves = {"1>2": "weibull", "1>4": "gompertz", "2>4": "gompertz"}
+    params = {"1>2.rate": 0.3, "1>2.shape": 1.2, "1>2:z": 0.4, "1>4.rate": 0.02, "2>4.rate": 0.04}
+    params |= {"1>4.shape": 0.07, "2>4.shape": 0.07}
+    ours = fm.Model(moves | {to: "gamma"}, {"1>2": "z"}, reset=[to])
+    twin = fm.Model(moves | {to: "exponential"}, {"1>2": "z"}, phases={2: 2})
+    phases = {f"{to}.rate": 1e-200, f"{to}.rate[phase 2]": 0.8, "2.phase[1].rate": 0.8}
+    phases["2>4.rate[phase 2]"] = 0.04
+    return (ours, params | {f"{to}.rate": 0.8, f"{to}.shape": 2}), (twin, params | phases)
+
+
+@pytest.mark.parametrize("to", ["2>3", "2>1"], ids=["no cycle", "cycle"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("transition_probabilities", {"times": [4, 9]}),
+        ("survival", {"times": [4, 9], "from_state": 2}),
+        ("cumulative_incidence", {"times": [4, np.inf], "states": [1, 4], "from_state": 2}),
+        ("expected_entries", {"t": 12, "from_state": 2}),
+        ("life_expectancy", {"discount": 0.03}),
+        ("expected_value", {"states": {1: 1, 2: 0.5}, "moves": {"1>2": -3}, "discount": 0.03}),
+        ("next_state", {}),
+        ("sojourn", {}),
+        ("sojourn_quantiles", {"q": [0.1, 0.5]}),
+        ("time_to_state", {"q": 0.2, "from_state": 2}),
+        ("path_probabilities_over_time", {"times": [8], "max_moves": 3, "from_state": 2}),
+    ],
+)
+def test_each_prediction_from_time_already_spent_is_that_of_two_phases(to, name, options):
+    person = {"start": 3, "entered": 1.2, "covariates": {"z": 1}, "changes": {5: {"z": -1}}}
+    found, exact = (getattr(m, name)(p, **person, **options) for m, p in gamma_and_phases(to))
+    np.testing.assert_allclose(found.estimate, exact.estimate, rtol=2e-8, atol=1e-12)

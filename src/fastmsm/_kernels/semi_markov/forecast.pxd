@@ -187,6 +187,20 @@ cdef inline double find_survivors(Forecast* f) except? -1 nogil:
     return living
 
 
+cdef inline double least_kept(const Forecast* f) noexcept nogil:
+    """The least share of its mass that a state has at the piece's end, of those that hold many."""
+    cdef const Cohorts* held
+    cdef double mass, least = 1
+    cdef int j, s
+    for s in range(f.crossing.exits.process.n_states):
+        held, mass = &f.held[s], 0
+        for j in range(held.count):
+            mass += held.mass[j]
+        if mass > 1e-12 * f.living:
+            least = min(f.piece.passages[s].total / mass, least)
+    return least
+
+
 cdef inline int keep(Forecast* f, int s) except -1 nogil:
     """Copy a state's survivors to the spare arena, without the oldest if they are all but gone."""
     cdef const Passage* g = &f.piece.passages[s]
@@ -195,7 +209,8 @@ cdef inline int keep(Forecast* f, int s) except -1 nogil:
     cdef Wave** link = &out.waves
     cdef int first = 0
     if f.crossing.exits.states[s].stay.count == 0:
-        out.count, out.waves = g.total != 0, NULL
+        # On a cycle, the last few would keep the pieces short for those who have left it.
+        out.count, out.waves = g.total > 1e-28 * f.living * f.has_cycle, NULL
         out.stay, out.mass = lend_zeros(&f.spare, 1), lend_zeros(&f.spare, 1)
         out.mass[0] = g.total
         return 0
@@ -279,7 +294,7 @@ cdef inline int advance(
     `length` is that of the next piece to try. Returns the number of reports; `work` is infinite if
     it stopped short.
     """
-    cdef double stop, living
+    cdef double stop, living, kept
     cdef double** logs
     cdef int j, sweeps, done = 0
     while start < end and f.living > 1e-30:
@@ -294,8 +309,9 @@ cdef inline int advance(
             f.work = INFINITY
             return done
         # A steep fall would take a fine grid, which all the other pieces would then pay for.
+        kept = min(least_kept(f), living / f.living)
         if sweeps == MOST_SWEEPS or (
-            not living > 1e-7 * f.living and stop - start > 1e-3 * fabs(start - origin) > 0
+            not kept > 1e-7 and stop - start > 1e-3 * fabs(start - origin) > 0
         ):
             length[0] = (stop - start) / 3
             continue
@@ -303,7 +319,7 @@ cdef inline int advance(
         while done < n_times and times[done] <= stop:
             report(f, logs, times[done], out + done * 3 * f.n_curves)
             done += 1
-        if sweeps < EASY_SWEEPS and living > 1e-3 * f.living and stop < end:
+        if sweeps < EASY_SWEEPS and kept > 1e-3 and stop < end:
             length[0] = min(3 * length[0], 2 * (stop - origin))
         close_piece(f, living)
         start = stop
