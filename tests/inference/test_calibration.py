@@ -28,7 +28,7 @@ def is_calibrated(errors):
     return 0.915 < coverage < 0.98 and (abs(spread * stats.norm.ppf(0.975) - 1) < 0.15).all()
 
 
-@pytest.mark.parametrize("name", ["censored", "survey", "deaths"])
+@pytest.mark.parametrize("name", ["censored", "survey", "deaths", "outcomes", "reset-once"])
 def test_intervals_are_neither_too_wide_nor_too_narrow(calibration, name):
     design, errors = design_named(calibration, name), []
     for i in range(200):
@@ -43,6 +43,7 @@ def test_intervals_are_neither_too_wide_nor_too_narrow(calibration, name):
 
 
 @pytest.mark.filterwarnings("ignore::fastmsm.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore:.*mixed poorly:fastmsm.ConvergenceWarning")  # in a short run
 @pytest.mark.parametrize("name", RECORDED)
 def test_each_design_of_the_study_runs(calibration, name):
     found = calibration.run(design_named(calibration, name), 2)
