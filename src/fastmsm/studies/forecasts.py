@@ -67,7 +67,8 @@ def as_read(true: Floats, parameters: Parameters, x: Floats, z: Floats) -> Float
 
 def shared_out(members: Flags, chances: Floats) -> Floats:
     """Each record, shared among the outcomes that it may mean in proportion to their chances."""
-    return normalised(np.where(members, np.maximum(chances, 1e-300), 0))
+    own = np.where(members, np.maximum(chances, 0), 0)
+    return normalised(np.where(own.any(axis=1, keepdims=True), own, members))
 
 
 CENSORED_NOTE = "A censored record is shared among its states in proportion to their chances."
