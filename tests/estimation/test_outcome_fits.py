@@ -89,6 +89,18 @@ def test_the_ordering_is_found_whichever_way_the_means_run(means):
     assert_near_truth(fit, truth | fit.params.filter(like="initial").to_dict())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_four_hidden_states_of_unequal_size_beside_one_that_is_recorded(seed):
+    model = fm.Model(["1>2", "2>3", "3>4", "4>5"], outcomes={"y": "gamma"})
+    truth = {"1>2.rate": 0.3, "2>3.rate": 0.5, "3>4.rate": 0.5, "4>5.rate": 0.1}
+    for r, (mean, shape) in enumerate([(8, 3), (1.2, 4), (3, 10), (40, 4), (20, 9)], 1):
+        truth |= {f"y[{r}].mean": mean, f"y[{r}].shape": shape}
+    data = model.simulate(truth, 200, (0, 4), visits=0.3 * np.arange(5), seed=seed)
+    study = fm.Panel(data, initial="estimate")
+    found, from_truth = (quietly(model.fit, study, start=start) for start in (None, truth))
+    assert found.loglik > from_truth.loglik - 1e-4
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (-1, 0)])
 def test_the_unit_and_origin_of_a_measurement_change_nothing(scale, shift):
     model, _, data = two_states("normal")

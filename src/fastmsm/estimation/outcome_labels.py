@@ -13,7 +13,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.estimation.newton import loglik_noise, person_weight
-from fastmsm.estimation.outcome_starts import Clusters, measured_states
+from fastmsm.estimation.outcome_starts import Clusters, hidden_states
 from fastmsm.estimation.record_scales import least_spreads
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
@@ -25,7 +25,7 @@ from fastmsm.model.records.values import Values, first_values, outcome_values
 Order = tuple[int, ...]
 
 _ALL_ORDERS = 4  # states; with more, the best ordering is sought by swapping pairs
-_MOST_CLIMBS = 8
+_MOST_CLIMBS, _MOST_REORDERED = 8, 4
 _SLOWING, _MOST_SLOWING = 1.0, 8.0  # in a log rate
 _SLACK = 10.0  # in log-likelihood
 
@@ -49,7 +49,7 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
     )
     if best.failure or best.unidentified.any() or collapsed(best, objective).any():
         hopeful, most = heights > -np.inf, 2 * _MOST_CLIMBS
-    elif len(measured_states(space.parameters)) < 3:  # splits in two all lead the same way
+    elif len(starts.states) < 3:  # splits in two all lead the same way
         hopeful &= split == split[top]
     # The splits take turns, since the orderings of a poor one can all start high.
     turn = ((split[:, None] == split) & (heights[:, None] < heights)).sum(axis=1)
@@ -58,6 +58,44 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
         if hopeful[i] and not (is_climbed or i in starts.offered):
             starts.offered.add(i)
             yield points[i]
+    if len(starts.states) > 2:
+        yield from _reordered(best, objective, space, starts)
+
+
+def _reordered(
+    best: Solution, objective: Objective, space: Space, starts: _Starts
+) -> Iterator[Floats]:
+    """A climb can find the right distributions in the wrong states, where no clustering does.
+
+    So they are dealt out in other orders, with all else as at the start.
+    """
+    parameters, states = space.parameters, starts.states
+    is_outcome = np.array([p.kind == "outcome" for p in parameters.by_slot])
+    x = np.where(is_outcome, best.x, starts.points[starts.heights.argmax()])
+    own = _outcome_slots(parameters, states)
+    points = np.tile(x, (len(orders := starts.distinct(_orders(len(states)))), 1))
+    for point, order in zip(points, orders, strict=True):
+        for slots, other in zip(own, (own[i] for i in order), strict=True):
+            for key in slots.keys() & other.keys():
+                point[slots[key]] = x[other[key]]
+    points = space.enter(points)
+    heights = space.heights(objective, points)  # the first is in the order of `best`
+    least = 2 * heights[0] - max(best.height, heights[0]) - _SLACK * person_weight(objective)
+    for i in 1 + np.argsort(-heights[1:])[:_MOST_REORDERED]:
+        if heights[i] > least:
+            yield points[i]
+
+
+def _outcome_slots(parameters: Parameters, states: list[int]) -> list[dict[str, int]]:
+    """By state: those of its outcomes and their effects, by the name without the state."""
+    model = parameters.model
+    found: list[dict[str, int]] = [{} for _ in states]
+    for (r, own), column in product(zip(states, found, strict=True), model.outcomes):
+        owner = f"{column}[{model.states[r]}]."
+        for name, p in parameters.by_name.items():
+            if name.startswith(owner):
+                own[f"{column}.{name.removeprefix(owner)}"] = p.slot
+    return found
 
 
 def collapsed(solution: Solution, objective: Objective, x: Floats | None = None) -> Flags:
@@ -78,7 +116,8 @@ def labelled_like(objective: Objective, space: Space, x: Floats, like: Floats) -
         return None
     weight = space.scale * [p.kind == "outcome" for p in space.parameters.by_slot]
     here = np.linalg.norm(weight * (x - like))
-    twins = [t for _, t in _images(space, x) if np.linalg.norm(weight * (t - like)) < here]
+    images = _images(space, x, hidden_states(space.parameters, objective.moments.records))
+    twins = [t for _, t in images if np.linalg.norm(weight * (t - like)) < here]
     twins = [t for t, same in zip(twins, _as_high(objective, space, x, twins), strict=True) if same]
     return min(twins, key=lambda twin: float(np.linalg.norm(weight * (twin - like))), default=None)
 
@@ -90,19 +129,18 @@ class _Starts:
         assert objective.moments.records is not None
         self.space, self.given, self.offered = space, given, set[int]()
         clusters, known = Clusters(space.parameters, objective.moments.records), space.enter(given)
-        rising = tuple(range(len(clusters.states)))
+        self.states, rising = clusters.states, tuple(range(len(clusters.states)))
         usual = start_point(space, objective.moments, clusters.starts([(0, rising)], known)[0])
         is_outcome = np.array([p.kind == "outcome" for p in space.parameters.by_slot])
         others = np.where(np.isnan(known) & is_outcome, np.nan, usual)
-        images = dict(_images(space, usual))
+        images = dict(_images(space, usual, self.states))
         same = _as_high(objective, space, usual, list(images.values()))
-        symmetries = [rising, *compress(images, same)]
+        self.symmetries = [rising, *compress(images, same)]
         self.choices: list[tuple[int, Order]] = []
         self.points, self.heights = np.empty((0, len(known))), np.empty(0)
 
         def attempt(splits: Iterable[int], orders: Iterable[Order]) -> None:
-            distinct = sorted({min(tuple(o[i] for i in s) for s in symmetries) for o in orders})
-            choices = list(product(splits, distinct))
+            choices = list(product(splits, self.distinct(orders)))
             points = np.vstack([self.points, space.enter(clusters.starts(choices, others))])
             firsts = {x.tobytes(): i for i, x in reversed(list(enumerate(points)))}
             new = sorted(i for i in firsts.values() if i >= len(self.points))
@@ -122,6 +160,10 @@ class _Starts:
         while len(rising) > _ALL_ORDERS and self.heights.max() > height:
             height, (split, order) = self.heights.max(), self.choices[self.heights.argmax()]
             attempt([split], _swaps(order))
+
+    def distinct(self, orders: Iterable[Order]) -> list[Order]:
+        """One for each set of orders that the graph and the data can't tell apart."""
+        return sorted({min(tuple(o[i] for i in s) for s in self.symmetries) for o in orders})
 
     @classmethod
     def of(cls, objective: Objective, space: Space, given: Floats) -> _Starts:
@@ -164,9 +206,9 @@ def _as_high(objective: Objective, space: Space, x: Floats, images: list[Floats]
     return [here > -np.inf and abs(height - here) < tolerance for height in there]
 
 
-def _images(space: Space, x: Floats) -> Iterator[tuple[Order, Floats]]:
+def _images(space: Space, x: Floats, states: list[int]) -> Iterator[tuple[Order, Floats]]:
     """x with its states renamed, in each way that the model and the bounds allow."""
-    parameters, states = space.parameters, measured_states(space.parameters)
+    parameters = space.parameters
     moves = {(move.source, move.target) for move in parameters.model.transitions}
     for order in permutations(range(len(states))) if len(states) <= 6 else _orders(len(states)):
         old = list(range(len(parameters.model.states)))

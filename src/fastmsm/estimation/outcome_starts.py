@@ -20,9 +20,11 @@ _BLUR = 0.05  # the weight of other clusters' counts in a start, which keeps cha
 _LEAST_KNOWN = 10  # rows known to be in a state, for its start to come from them alone
 
 
-def measured_states(parameters: Parameters) -> list[int]:
-    """The states that have some outcome."""
-    return sorted({r for own in parameters.model.outcomes.values() for r in own.states or ()})
+def hidden_states(parameters: Parameters, records: RecordMoments | None) -> list[int]:
+    """The states that have some outcome, and are not always recorded: those that need a cluster."""
+    assert records is not None
+    measured = {r for own in parameters.model.outcomes.values() for r in own.states or ()}
+    return sorted(measured & records.hidden or measured)
 
 
 def with_outcome_starts(
@@ -41,7 +43,10 @@ class Clusters:
 
     def __init__(self, parameters: Parameters, records: RecordMoments) -> None:
         self.parameters, self.records = parameters, records
-        self.states, self.outcomes = measured_states(parameters), parameters.model.outcomes
+        self.states, self.outcomes = hidden_states(parameters, records), parameters.model.outcomes
+        clustered = np.zeros(len(parameters.model.states) + 1, bool)
+        clustered[[*self.states, -1]] = True
+        self.seen = ~np.isnan(records.y[: len(self.outcomes)]) & clustered[records.state]
         if "clusters" not in records.kept:
             records.kept["clusters"] = [self._estimates(part) for part in self._splits()]
         self.estimates: list[Floats] = records.kept["clusters"]  # each: clusters x parameters
@@ -53,8 +58,11 @@ class Clusters:
                 found = np.full(len(outcome.parameters), np.nan)
                 if own.sum() >= _LEAST_KNOWN:
                     found = _estimate(outcome, records.y[i, own], records.weight[own], own[own])
+                elif r not in self.states:
+                    seen = ~np.isnan(records.y[i])
+                    found = _estimate(outcome, records.y[i, seen], records.weight[seen], own[seen])
                 slots = [slot for slot in values.slots if slot < parameters.size]
-                rank = self.states.index(r)
+                rank = self.states.index(r) if r in self.states else 0
                 places += [(slot, rank, first + j, found[j]) for j, slot in enumerate(slots)]
             first += len(outcome.parameters)
         self._slot, self._rank, self._column, self._known = map(np.array, zip(*places, strict=True))
@@ -87,7 +95,7 @@ class Clusters:
         y, effects = self.records.y, self.records.terms.effects
         positions = np.full((len(self.outcomes), y.shape[1]), np.nan)
         for i, outcome in enumerate(self.outcomes.values()):
-            if not (seen := ~np.isnan(y[i])).any():
+            if not (seen := self.seen[i]).any():
                 continue
             position = outcome.position(y[i, seen])
             position = (position - position.mean()) / spread_of(position)
@@ -109,8 +117,9 @@ class Clusters:
         axis *= np.copysign(1, axis[0])
         slices = _slices(axis @ filled, n_parts)
         yield _k_means(filled, seen, slices, n_parts)
-        yield slices
-        if n_parts > 2:  # slices cut a large cluster up, and lump the small ones
+        if n_parts > 2:
+            yield slices
+            # Slices cut a large cluster up, and lump the small ones.
             yield _k_means(filled, seen, _far_apart(filled, seen, n_parts, axis), n_parts)
         for i in range(len(filled) if len(filled) > 1 else 0):
             yield _k_means(filled[i : i + 1], seen[i : i + 1], _slices(filled[i], n_parts), n_parts)
@@ -118,7 +127,7 @@ class Clusters:
     def _estimates(self, part: Positions) -> Floats:
         records, rows = self.records, []
         for i, outcome in enumerate(self.outcomes.values()):
-            seen = ~np.isnan(records.y[i])
+            seen = self.seen[i]
             y, weight = records.y[i, seen], records.weight[seen]
             inside = [part[seen] == j for j in range(len(self.states))]
             rows.append([_estimate(outcome, y, weight, own) for own in inside])

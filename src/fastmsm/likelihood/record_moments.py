@@ -24,6 +24,7 @@ class RecordMoments:
     y: Floats  # columns x rows
     weight: Floats
     state: Positions  # where the row alone settles it, else -1
+    hidden: frozenset[int]  # the states that some row of the sample leaves in doubt
     kept: dict[str, Any] = field(default_factory=dict)  # what the search has made of the sample
 
     @classmethod
@@ -38,14 +39,15 @@ class RecordMoments:
         rows, share = _sampled(terms, chains.y, weight)
         allowed = chains.rows_at(np.ones(_n_phi(chains, terms)), chains.outcome[rows], rows) != 0
         state = np.where(allowed.sum(axis=1) == 1, allowed.argmax(axis=1), -1)
-        return cls(terms, products, chains.y[:, rows], weight[rows] * share, state)
+        hidden = frozenset(np.flatnonzero((state < 0) @ allowed).tolist())
+        return cls(terms, products, chains.y[:, rows], weight[rows] * share, state, hidden)
 
     def __add__(self, other: RecordMoments) -> RecordMoments:
         y, weight = np.hstack([self.y, other.y]), np.append(self.weight, other.weight)
         rows, share = _sampled(self.terms, y, weight, 4 * _MOST_ROWS)
         products = [a + b for a, b in zip(self.products, other.products, strict=True)]
-        state = np.append(self.state, other.state)[rows]
-        return RecordMoments(self.terms, products, y[:, rows], weight[rows] * share, state)
+        state, hidden = np.append(self.state, other.state)[rows], self.hidden | other.hidden
+        return RecordMoments(self.terms, products, y[:, rows], weight[rows] * share, state, hidden)
 
 
 def _n_phi(chains: Chains, terms: Terms) -> int:
