@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastmsm._kernels.interface import Floats, Order, Positions
+from fastmsm._kernels.interface import Flags, Floats, Order, Positions
 from fastmsm.estimation.space import Space
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.predictors import spread_rows
@@ -27,32 +27,44 @@ class Hessian:
 
     information: Floats
     asymmetry: Floats | None = None  # of forward differences, until they have been refined
+    parts: Positions | None = None  # by direction, if the log-likelihood is a sum of separate ones
 
     @classmethod
     def forward(cls, objective: Objective, space: Space, x: Floats, gradient: Floats) -> Hessian:
         """Good enough to climb with. `gradient` is with respect to x."""
+        parts = None
         if space.aliased.size:
             rows = _falls(objective, space, x, gradient, space.basis)
-        elif (parts := separate_parts(objective)) is not None:
-            rows = _by_parts(objective, space, x, gradient, parts[space.free])
+        elif (labels := separate_parts(objective)) is not None:
+            parts = labels[space.free]
+            rows = _by_parts(objective, space, x, gradient, parts)
         elif spread := spread_rows(objective, x, space.free, _FORWARD_STEP):
             rows = _by_predictors(objective, space, x, gradient, *spread)
         else:
             rows = _falls(objective, space, x, gradient, space.basis)
-        return cls((rows + rows.T) / 2, rows - rows.T)
+        return cls((rows + rows.T) / 2, rows - rows.T, parts)
 
     def refined(self, objective: Objective, space: Space, x: Floats) -> Hessian:
         """Good enough for standard errors: its weak directions are differenced again, centrally."""
         if self.asymmetry is None or not self.information.size or not self.is_finite:
             return Hessian(self.information)
-        curvatures, axes = np.linalg.eigh(self.information)
-        noise = abs(self.asymmetry).max()  # adaptive steps can raise it
-        is_weak = curvatures <= max(_WELL_CONDITIONED * curvatures[-1], _ABOVE_NOISE * noise)
+        # Parts that don't meet are each judged by their own curvatures, and share the differences.
+        size, parts = len(self.information), self.parts
+        parts = np.zeros(size, dtype=np.intp) if parts is None else parts
+        curvatures, axes, turns = np.empty(size), np.zeros((size, size)), np.full(size, -1)
+        for own in (np.flatnonzero(parts == part) for part in set(parts.tolist())):
+            block = own[:, None], own
+            curvatures[own], axes[block] = np.linalg.eigh(self.information[block])
+            noise = abs(self.asymmetry[block]).max()  # adaptive steps can raise it
+            least = max(_WELL_CONDITIONED * curvatures[own[-1]], _ABOVE_NOISE * noise)
+            turns[own] = np.where(curvatures[own] <= least, np.arange(len(own)), -1)
+        is_weak = turns >= 0
         if not is_weak.any():
             return Hessian(self.information)
-        steps = _CENTRAL_STEP * (space.basis @ axes[:, is_weak]).T
+        steps = _CENTRAL_STEP * (space.basis @ axes @ _in_turns(turns)).T
         behind, ahead = np.split(_gradients(objective, space, x + np.vstack([-steps, steps])), 2)
         rows = (behind - ahead) @ space.basis @ axes / (2 * _CENTRAL_STEP)
+        rows = rows[turns[is_weak]] * (parts[is_weak, None] == parts)
         turned = np.diag(curvatures)
         turned[:, is_weak] = rows.T
         turned[is_weak] = rows
@@ -75,8 +87,13 @@ def _by_parts(
     """Where the parts don't meet, one difference serves a direction of each."""
     same = parts[:, None] == parts
     turns = np.tril(same, -1).sum(axis=1)
-    along = space.basis @ (turns[:, None] == np.arange(turns.max(initial=-1) + 1))
-    return np.where(same, _falls(objective, space, x, gradient, along)[turns], 0)
+    falls = _falls(objective, space, x, gradient, space.basis @ _in_turns(turns))
+    return np.where(same, falls[turns], 0)
+
+
+def _in_turns(turns: Positions) -> Flags:
+    """directions x turns: which are differenced together. A turn of -1 never comes."""
+    return np.asarray(turns[:, None] == np.arange(turns.max(initial=-1) + 1))
 
 
 def _by_predictors(
