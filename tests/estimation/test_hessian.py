@@ -1,5 +1,7 @@
 """The Hessian is right whether it is differenced along predictors or along every direction."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from fastmsm._kernels.interface import Order
 from fastmsm.estimation.hessian import Hessian, information_at
 from fastmsm.likelihood import predictors
 from fastmsm.likelihood.separable import separate_parts
+from fastmsm.likelihood.threads import kernel_for
 
 MOVES = ["1>2", "2>1", "2>3"]
 
@@ -101,7 +104,7 @@ def test_moves_that_are_all_seen_are_differenced_together(model_options, study_o
     moves = [*MOVES, "1>3"]
     truth = dict.fromkeys([f"{move}.rate" for move in moves], 0.3)
     data = fm.Model(moves).simulate(
-        truth, 300, visits=[0, 2, 4], exact=study_options.get("exact", True)
+        truth, 300, visits=range(5), exact=study_options.get("exact", True)
     )
     if "censored" in study_options:
         data = data.assign(state=data.state.mask((data.state == 3) & (data.subject < 99), 9))
@@ -114,6 +117,23 @@ def test_moves_that_are_all_seen_are_differenced_together(model_options, study_o
     points = x + 1e-4 * np.vstack([-space.basis.T, space.basis.T])
     behind, ahead = np.split(objective.score(points, Order.GRADIENT).gradient @ space.basis, 2)
     np.testing.assert_allclose(fit.solution.information(space), (behind - ahead) / 2e-4, atol=0.02)
+
+
+@pytest.mark.parametrize("family", ["exponential", "gompertz"])
+def test_the_kernels_weighted_scores_are_sums_of_each_chains_own(visits, family):
+    model = fm.Model(dict.fromkeys(MOVES, family), "a")
+    fit = model.fit(fm.Panel(visits))
+    (block,), phi = fit._problem.objective.blocks, fit.solution.x
+    chunk, rng = block.chunks[0], np.random.default_rng(0)
+    chunk = replace(chunk, weight=rng.integers(0, 3, len(chunk.first)).astype(float))
+    factors = rng.normal(size=(3, len(chunk.first)))
+    with kernel_for(block.layout) as kernel:
+        scores = kernel.contributions(chunk, phi, Order.GRADIENT).scores
+        found = kernel.weighted_scores(chunk, np.array([phi, phi - 1e4]), factors)
+        outer = kernel.score(chunk, phi[None], Order.INFORMATION).information
+    np.testing.assert_allclose(found[0], factors * chunk.weight @ scores, atol=1e-10)
+    np.testing.assert_allclose(outer, scores.T * chunk.weight @ scores, atol=1e-9)
+    assert np.isnan(found[1]).all()
 
 
 def test_a_weak_direction_is_refined():

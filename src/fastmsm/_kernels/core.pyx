@@ -36,6 +36,7 @@ from fastmsm._kernels.lanes cimport (
     Rows,
     all_at_most,
     clear,
+    copy,
     fetch,
     gather,
     if_positive,
@@ -64,6 +65,10 @@ from fastmsm._kernels.tally cimport Tally
 from fastmsm._kernels.workspace cimport Workspace, must_stop, release, take, take_vecs
 
 lanes = LANES
+
+
+cdef enum:
+    HELD = 4  # batches whose scores join the outer product at once, as it outgrows the cache
 
 
 cdef inline void scatter(
@@ -95,6 +100,7 @@ cdef class Kernel:
     cdef double nodes_per_step  # in the latest E-step
     cdef vec* gradient
     cdef vec* outer
+    cdef vec* held  # phi x HELD: scores that wait for `outer`. Then the same, weighted.
     cdef vec* room  # a matrix
     cdef object poll, interruption, table, layout
 
@@ -109,6 +115,7 @@ cdef class Kernel:
         init_dated(&self.dated, &self.space, self.process, plan_for(layout), layout.n_phi)
         self.gradient = take_vecs(&self.space, layout.n_phi)
         self.outer = take_vecs(&self.space, layout.n_phi * (layout.n_phi + 1) // 2)
+        self.held = take_vecs(&self.space, 2 * HELD * layout.n_phi)
         self.room = take_vecs(&self.space, (layout.n_states + 1) * layout.n_states)
         self.batch_effort = 2000 + 200 * (self.process.n_edges + layout.n_states)
 
@@ -183,13 +190,30 @@ cdef class Kernel:
             for j in range(i + 1 if information else 0):
                 outer[touched[j]] += weighted * b.scores[touched[j]]
 
+    cdef inline void add_held(self, int count) noexcept nogil:
+        cdef Py_ssize_t i, j, m, n_phi = self.batch.n_phi
+        cdef vec* scores = self.held
+        cdef vec* outer = self.outer
+        cdef vec weighted[HELD]
+        cdef vec total
+        for i in range(n_phi):
+            for m in range(count, HELD):
+                scores[i * HELD + m] = scores[(n_phi + i) * HELD + m] = splat(0.0)
+            copy(scores + (n_phi + i) * HELD, weighted, HELD)
+            for j in range(i + 1):
+                total = outer[j]
+                for m in range(HELD):
+                    total += weighted[m] * scores[j * HELD + m]
+                outer[j] = total
+            outer += i + 1
+        must_stop(&self.space, HELD * n_phi * n_phi)
+
     cdef double total(self, bint slopes, bint information, Tally* tally) noexcept nogil:
         """The weighted log-likelihood, leaving the other sums in their lanes."""
         cdef Batch* b = self.batch
         cdef vec size, weighted, loglik = splat(0.0), zero = splat(0.0)
-        cdef vec* outer
         cdef Py_ssize_t first = 0
-        cdef int i, j
+        cdef int i, n_held = 0
         clear(self.gradient, b.n_phi)
         while first < self.data.n_chains and self.run_batch(first, slopes, tally):
             first += LANES
@@ -200,17 +224,19 @@ cdef class Kernel:
             if self.dated.n_touched >= 0:
                 self.add_few_scores(information)
                 continue
-            outer = self.outer
             for i in range(b.n_phi if slopes else 0):
                 b.scores[i] = if_positive(size, b.scores[i], zero)
                 weighted = b.weight * b.scores[i]
                 self.gradient[i] += weighted
                 if information:
-                    for j in range(i + 1):
-                        outer[j] += weighted * b.scores[j]
-                    outer += i + 1
-            if information:
-                must_stop(&self.space, b.n_phi * b.n_phi)
+                    self.held[i * HELD + n_held] = b.scores[i]
+                    self.held[(b.n_phi + i) * HELD + n_held] = weighted
+            n_held += information
+            if n_held == HELD:
+                self.add_held(n_held)
+                n_held = 0
+        if n_held:
+            self.add_held(n_held)
         return lane_sum(loglik)
 
     def score(self, chains, points, order):
@@ -264,6 +290,43 @@ cdef class Kernel:
         self.finish()
         loglik[np.isnan(loglik)] = -np.inf
         return Contributions(loglik, scores, self.interval.missed)
+
+    def weighted_scores(self, chains, points, factors):
+        """points x factors x phi: the chains' scores, summed with their weights times each row of
+        `factors`. NaN at a point where the likelihood fails."""
+        cdef Batch* b = self.batch
+        cdef Py_ssize_t first, i, j, point, n = len(chains.first), n_phi = b.n_phi
+        cdef Py_ssize_t n_points = len(points), n_rows = len(factors)
+        cdef const double* phi = doubles(points, n_points * n_phi)
+        cdef const double* by_chain = doubles(factors, n_rows * n)
+        result = np.full((n_points, n_rows, n_phi), np.nan)
+        cdef double* out = <double*> doubles(result, result.size)
+        scratch = np.empty(n_rows * n_phi * LANES)
+        cdef vec* sums = <vec*> doubles(scratch, scratch.size)
+        cdef vec size, factor, loglik
+        cdef Rows rows
+        self.read(chains)
+        with nogil:
+            for point in range(n_points):
+                self.use(phi + point * n_phi, False)
+                clear(sums, n_rows * n_phi)
+                first, loglik = 0, splat(0.0)
+                while first < n and self.run_batch(first, True, NULL) and not self.interval.missed:
+                    set_run(&rows, first, n)
+                    first, size = first + LANES, vabs(b.weight)
+                    loglik += if_positive(size, b.loglik, splat(0.0))
+                    for j in range(n_phi):
+                        b.scores[j] = if_positive(size, b.scores[j], splat(0.0))
+                    for i in range(n_rows):
+                        factor = b.weight * fetch(by_chain + i * n, &rows)
+                        for j in range(n_phi):
+                            sums[i * n_phi + j] += factor * b.scores[j]
+                if first < n or not isfinite(lane_sum(loglik)):
+                    break
+                for j in range(n_rows * n_phi):
+                    out[point * n_rows * n_phi + j] = lane_sum(sums[j])
+        self.finish()
+        return result
 
     def expect(self, chains, phi, nodes):
         steps = len(chains.start)

@@ -6,13 +6,21 @@ from libc.math cimport sqrt
 
 from fastmsm._kernels.lanes cimport clear, copy, largest, splat, vec, vmax
 from fastmsm._kernels.process cimport Process
-from fastmsm._kernels.workspace cimport Workspace, take_vecs
+from fastmsm._kernels.workspace cimport Workspace, take, take_vecs
 
 
 cdef enum:
     LARGEST_BOUND = 100  # exp(-bound) must leave room under it for probabilities of 1e-250
     MOST_TERMS = 190  # what that bound needs, before the graph's depth is added
     MOST_DENSE = 5  # up to here, a row in registers beats following the edges through memory
+
+
+cdef struct Rung:
+    # A row of B in a ladder, where every move is to a neighbour or to the last state.
+    vec stay
+    vec up
+    vec down
+    vec out
 
 
 cdef struct Generator:
@@ -22,13 +30,19 @@ cdef struct Generator:
     vec* by_rate  # gradients with respect to those two, as if they were free of each other
     vec* by_stay
     vec* scratch
+    Rung* rungs  # by state, and then their gradients. NULL unless the graph is a ladder.
     int last_term
 
 
 cdef inline int init_generator(Generator* g, Workspace* space, const Process* p) except -1:
+    cdef int e
     g.rate, g.by_rate = take_vecs(space, p.n_edges), take_vecs(space, p.n_edges)
     g.stay, g.by_stay = take_vecs(space, p.n_states), take_vecs(space, p.n_states)
     g.scratch = take_vecs(space, 2 * p.n_states)
+    g.rungs = <Rung*> take(space, 2 * p.n_states * sizeof(Rung))
+    for e in range(p.n_edges):
+        if p.target[e] < p.n_states - 1 and abs(p.target[e] - p.source[e]) != 1:
+            g.rungs = NULL
     return 0
 
 
@@ -100,8 +114,48 @@ cdef inline void expand(
         expand_dense(g, p, row, terms, 4)
     elif p.n_states == 5:
         expand_dense(g, p, row, terms, 5)
+    elif g.rungs != NULL:
+        expand_ladder(g, p, row, terms)
     else:
         expand_sparse(g, p, row, terms)
+
+
+cdef inline vec* place_on_ladder(Rung* rungs, const Process* p, int e) noexcept nogil:
+    cdef Rung* rung = rungs + p.source[e]
+    if p.target[e] == p.n_states - 1:
+        return &rung.out
+    return &rung.up if p.target[e] > p.source[e] else &rung.down
+
+
+cdef inline void fill_ladder(const Generator* g, const Process* p) noexcept nogil:
+    cdef int r, e
+    for r in range(p.n_states):
+        g.rungs[r].stay = g.stay[r]
+        g.rungs[r].up = g.rungs[r].down = g.rungs[r].out = splat(0.0)
+    for e in range(p.n_edges):
+        place_on_ladder(g.rungs, p, e)[0] += g.rate[e]
+
+
+cdef inline void expand_ladder(
+    const Generator* g, const Process* p, const vec* row, vec* terms
+) noexcept nogil:
+    """With no edges to look up, a term takes a third of the instructions."""
+    cdef Py_ssize_t n, j, last = p.n_states - 1
+    cdef const Rung* rungs = g.rungs
+    cdef double inverse
+    cdef vec here, above, total, rising, out
+    fill_ladder(g, p)
+    copy(row, terms, last + 1)
+    for n in range(1, g.last_term + 1):
+        inverse, here, rising, out = 1.0 / n, terms[0], splat(0.0), splat(0.0)
+        for j in range(last):
+            above = terms[j + 1]
+            total = rising + here * rungs[j].stay + above * rungs[j + 1].down
+            rising = here * rungs[j].up
+            out += here * rungs[j].out
+            terms[last + 1 + j], here = total * inverse, above
+        terms += last + 1
+        terms[last] = (out + here * (rungs[last].stay + rungs[last].out)) * inverse
 
 
 cdef inline void expand_sparse(
@@ -159,6 +213,8 @@ cdef inline void pull_back(
         pull_back_dense(g, p, terms, weights, weight_stride, column, by_row, 4)
     elif p.n_states == 5:
         pull_back_dense(g, p, terms, weights, weight_stride, column, by_row, 5)
+    elif g.rungs != NULL:
+        pull_back_ladder(g, p, terms, weights, weight_stride, column, by_row)
     else:
         pull_back_sparse(g, p, terms, weights, weight_stride, column, by_row)
 
@@ -198,6 +254,46 @@ cdef inline void pull_back_dense(
         g.by_stay[r] += matrix[r * k + r]
     for e in range(p.n_edges):
         g.by_rate[e] += matrix[p.source[e] * k + p.target[e]]
+
+
+cdef inline void pull_back_ladder(
+    Generator* g,
+    const Process* p,
+    const vec* terms,
+    const vec* weights,
+    int weight_stride,
+    const vec* column,
+    vec* by_row,
+) noexcept nogil:
+    cdef Py_ssize_t n, r, k = p.n_states
+    cdef const Rung* rungs = g.rungs
+    cdef Rung* by = g.rungs + k
+    cdef vec* later = g.scratch
+    cdef double inverse
+    cdef vec below, here, above, out, total, term, weight
+    cdef int e
+    fill_ladder(g, p)
+    clear(<vec*> by, 4 * k)
+    for r in range(k):
+        later[r] = weights[g.last_term * weight_stride] * column[r] * (1.0 / g.last_term)
+    later[k] = splat(0.0)
+    for n in range(g.last_term - 1, -1, -1):
+        inverse, weight = 1.0 / max(n, 1), weights[n * weight_stride]
+        below, here, out = splat(0.0), later[0], later[k - 1]
+        for r in range(k):
+            above, term = later[r + 1], terms[n * k + r]
+            total = weight * column[r] + rungs[r].stay * here + rungs[r].up * above
+            later[r] = (total + rungs[r].down * below + rungs[r].out * out) * inverse
+            by[r].stay += term * here
+            by[r].up += term * above
+            by[r].down += term * below
+            by[r].out += term * out
+            below, here = here, above
+    copy(later, by_row, k)
+    for r in range(k):
+        g.by_stay[r] += by[r].stay
+    for e in range(p.n_edges):
+        g.by_rate[e] += place_on_ladder(by, p, e)[0]
 
 
 cdef inline void pull_back_sparse(

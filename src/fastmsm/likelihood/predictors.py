@@ -109,8 +109,12 @@ def _steady(chunk: Chains) -> Flags:
 
 def _weighted_scores(points: Floats, centre: Floats, kernel: Kernel, chunk: Chains) -> Floats:
     """points x (1, then each covariate less its centre) x phi. NaN where the likelihood fails."""
-    used, z = chunk.weight != 0, chunk.z[: len(centre), chunk.offsets[:-1]]
-    design = np.vstack([chunk.weight, (z - centre[:, None]) * chunk.weight])
+    z = chunk.z[: len(centre), chunk.offsets[:-1]]
+    design = np.ones((1 + len(z), z.shape[1]))
+    design[1:] = z - centre[:, None]
+    if hasattr(kernel, "weighted_scores"):  # with no array of chains by parameters
+        return np.asarray(kernel.weighted_scores(chunk, np.ascontiguousarray(points), design))
+    used, design = chunk.weight != 0, design * chunk.weight
     sums = np.full((len(points), len(design), points.shape[1]), np.nan)
     for total, phi in zip(sums, points, strict=True):
         loglik, scores, missed = kernel.contributions(chunk, phi, Order.GRADIENT)
