@@ -300,19 +300,22 @@ def test_what_needs_no_rows_works(tmp_path):
     "method", ["bootstrap", "goodness_of_fit", "prevalence", "smoothed_states", "viterbi"]
 )
 def test_what_needs_the_rows_says_so(method):
-    fit = fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)))
+    fit = fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2), exact=[3]))
     with pytest.raises(fm.ModelError, match="in memory"):
         getattr(fit, method)()
 
 
 def test_sandwich_errors_need_the_rows_and_say_so():
     with pytest.raises(fm.ModelError, match="in memory"):
-        fm.Model(ILLNESS_MOVES).fit(fm.Panel(by_subject(visits(100), 2)), errors="sandwich")
+        fm.Model(ILLNESS_MOVES).fit(
+            fm.Panel(by_subject(visits(100), 2), exact=[3]), errors="sandwich"
+        )
 
 
 def test_e_m_and_its_expected_counts_are_those_in_memory():
     model, data = fm.Model(ILLNESS_MOVES), visits(100)
-    fit, local = model.fit(fm.Panel(by_subject(data, 2)), "em"), model.fit(fm.Panel(data))
+    fit = model.fit(fm.Panel(by_subject(data, 2), exact=[3]), "em")
+    local = model.fit(fm.Panel(data, exact=[3]))
     assert fit.loglik == pytest.approx(local.loglik, abs=1e-6)
     np.testing.assert_allclose(fit.expected_moves(), local.expected_moves(), 1e-4)
     np.testing.assert_allclose(fit.expected_time(), local.expected_time(), 1e-4)
@@ -377,9 +380,8 @@ class TestOnWorkerProcesses:
     def test_warnings_on_a_worker_reach_the_user(self, client):
         data = visits(100)
         days = pd.Timestamp("2015-01-13") + pd.to_timedelta(np.ceil(data.time * 365), "D")
-        study = fm.Panel(
-            by_subject(data.assign(time=days.dt.strftime("%d/%m/%y"))), unit="years", dayfirst=True
-        )
+        parts = by_subject(data.assign(time=days.dt.strftime("%d/%m/%y")))
+        study = fm.Panel(parts, exact=[3], unit="years", dayfirst=True)
         with pytest.warns(fm.DataWarning, match="partition 0.* has no century") as caught:
             fm.Model(ILLNESS_MOVES).fit(study)
         assert len(caught) == 1

@@ -21,7 +21,7 @@ from fastmsm.distributed.partition_summary import PartitionSummary, split_subjec
 from fastmsm.distributed.partitions import Partitions, current_scheduler, partitions_of
 from fastmsm.errors import DataError, DataWarning, ModelError, held_warnings, warn
 from fastmsm.io import Table
-from fastmsm.likelihood.binding import bind, objective_of
+from fastmsm.likelihood.binding import bind, codes_alike, objective_of
 from fastmsm.likelihood.chains import initial_states
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.model.covariates import Coding
@@ -42,7 +42,7 @@ def bind_partitioned(
         known is None
         or (model is not asked_of and model is not known.parameters.model)
         or known.parts.scheduler != current_scheduler()
-        or coding not in (asked, known.parameters.coding)
+        or not (coding is asked or codes_alike(coding, known.parameters.coding))
     ):
         known = _prepare(study, model, coding)
         study.latest[:] = model, coding, known

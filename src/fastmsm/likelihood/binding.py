@@ -8,6 +8,7 @@ from functools import singledispatch
 from fastmsm.errors import DataError, DataWarning, warn
 from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
+from fastmsm.model.coding_format import coding_as_plain
 from fastmsm.model.covariates import Coding
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
@@ -31,6 +32,11 @@ def objective_of(
     return kind(records, engine, threads, parameters)
 
 
+def codes_alike(given: Coding | None, learned: Coding) -> bool:
+    """By value, since the coding that estimates carry is a copy of their fit's."""
+    return given is learned or bool(given and coding_as_plain(given) == coding_as_plain(learned))
+
+
 @singledispatch
 def bind(
     study: object, model: Structure, engine: str, threads: int, coding: Coding | None = None
@@ -51,7 +57,7 @@ def _(
     if (
         known is None
         or (model is not asked_of and model is not known.records.model)
-        or coding not in (asked, known.records.coding)
+        or not (coding is asked or codes_alike(coding, known.records.coding))
     ):
         known = objective_of(study.check(model, coding), engine, threads)
         study.latest[:] = model, coding, known
