@@ -27,9 +27,14 @@ class Rates:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, layout: Layout, phi: Floats, z: Floats) -> Rates:
-        size = 2 + max(
-            a.max() for a in (layout.predictor, layout.slot_predictors, layout.shares[:, 1])
+        # A stay's layout has only some of the hazards, but all the effects.
+        used = (
+            layout.predictor,
+            layout.slot_predictors,
+            layout.shares[:, 1],
+            layout.effect_predictor,
         )
+        size = 2 + max(a.max(initial=-1) for a in used)
         predictors = np.zeros((z.shape[1], size))  # the last stays 0
         effects = (layout.effect_index, layout.effect_column, layout.effect_predictor)
         for index, column, predictor in zip(*effects, strict=True):
