@@ -16,11 +16,10 @@ from fastmsm._kernels.interface import Flags, Floats, Positions, Propagator
 from fastmsm.model.rates import Rates
 from fastmsm.prediction.propagation import MarkovProcess, People
 from fastmsm.prediction.spans import GROWTH, first_span, gentle_end
-from fastmsm.prediction.tails import decay_powers
+from fastmsm.prediction.tails import decay_powers, long_run
 
 TOLERANCE = 1e-9
 FINITE_ABOVE = 1 + 1e-12  # a power of exactly 1 comes with rounding
-_COUNTLESS = 1e6  # round trips, past which a count that still gains speed is taken as endless
 _MOST_SPANS = 400  # 1e240 times the first, less those that a steep hazard shortens
 _MOST_HALVINGS, _MOST_RETRIES = 6, 40  # of one span that missed, and in all
 _UNSEEN = 1e-9  # a total under this share of the greatest need not be as precise as the others
@@ -196,16 +195,14 @@ def _total_time(process: MarkovProcess, phi: Floats, people: People) -> Floats:
 
 
 def _total_moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
-    layout, powers = process.layout, _powers(process, phi, people)
+    layout = process.layout
+    powers, endless = long_run(layout, phi, people.initial, people.start, people.z)
     k, living = layout.n_states, process.reach.sum(axis=1) > 1
     if layout.propagator is Propagator.CONSTANT:
         return _constant_totals(process, phi, people, powers)[:, k:]
     made, gains = np.zeros((2, len(people), layout.n_hazards))
-    # A move can be made without end only on a cycle where people spend an infinite time.
-    cycle = (process.reach & process.reach.T)[layout.source]
-    returns = cycle[np.arange(len(cycle)), layout.target] & ((powers <= FINITE_ABOVE) @ cycle.T)
     by_hazard = np.eye(layout.n_hazards, dtype=bool)[layout.hazard]
-    may_be_endless = returns @ by_hazard
+    rates, leaves = Rates.of(layout, phi, people.z), np.eye(k)[:, layout.source] @ by_hazard
 
     def cross(span: Span) -> tuple[Floats, Floats, Flags]:
         rows, now, there, _, gain, before = span
@@ -213,12 +210,18 @@ def _total_moves(process: MarkovProcess, phi: Floats, people: People) -> Floats:
         made[rows] += gain
         at_risk = ((there > 1e-18) @ process.reach)[:, layout.source] @ by_hazard
         estimate = np.where(at_risk, geometric_limit(made[rows], gain, gains[rows]), made[rows])
-        endless = may_be_endless[rows] & (made[rows] > _COUNTLESS) & (gain > gains[rows])
-        steady = (abs(estimate - before) <= TOLERANCE * estimate + 1e-15) | endless
+        with np.errstate(all="ignore"):
+            flow = np.exp(np.log(there @ leaves) + rates[rows].log_hazards(now.end))
+            steady = abs(estimate - before) <= TOLERANCE * estimate + 1e-15
+        # One more span would only confirm it, and may be far too stiff to cross.
+        ahead = flow * (now.end - people.start[rows])[:, None]
+        spent_out = (ahead <= 1e-5 * TOLERANCE * made[rows]) & (flow > 0)
+        estimate = np.where(spent_out, made[rows], estimate)
         gains[rows] = gain
-        settled = steady.all(axis=1) & _in_tail(now.initial, there, powers[rows])
-        settled |= np.all(endless | ~at_risk, axis=1)
-        return there, np.where(endless, np.inf, estimate), settled
+        settled = (steady | spent_out | endless[rows]).all(axis=1)
+        settled &= _in_tail(now.initial, there, powers[rows])
+        settled |= np.all(endless[rows] | ~at_risk, axis=1)
+        return there, np.where(endless[rows], np.inf, estimate), settled
 
     return _march(process, phi, people, cross, layout.n_hazards)
 

@@ -37,11 +37,12 @@ class Term(NamedTuple):
     def times(self, other: Term, power: int = 1) -> Term:
         g, p, logs = (a + power * b for a, b in zip(self.order, other.order, strict=True))
         # Rounding must not part orders that are equal, as with a shared shape.
-        g = 0.0 if abs(g) < 1e-13 * abs(self.order[0]) else float(f"{g:.13g}")
+        g = 0.0 if abs(g) < 1e-11 * abs(self.order[0]) else float(f"{g:.13g}")
         return Term((g, round(p, 12), logs), self.log_size + power * other.log_size)
 
 
 Exits = dict[int, dict[int, Term]]  # by source, then target
+Passed = list[tuple[int, dict[int, Term]]]  # each fast state in turn, and what `_take_out` gave
 
 
 def _sum(terms: Iterable[Term]) -> Term:
@@ -51,12 +52,19 @@ def _sum(terms: Iterable[Term]) -> Term:
     return Term(order, sizes[0] if len(sizes) == 1 else special.logsumexp(sizes, axis=0))
 
 
-def decay_powers(layout: Layout, phi: Floats, initial: Floats, start: Floats, z: Floats) -> Floats:
-    """rows x states: each a for which the chance of being in the state falls off as t^-a.
+class LongRun(NamedTuple):
+    # rows x states: each a for which the chance of being in the state falls off as t^-a. It is 0
+    # where people stay for good, and inf where the fall is faster than any power. The expected
+    # time in a state is finite only if a > 1.
+    powers: Floats
+    endless: Flags  # rows x hazards: whether the expected number of such moves is infinite
 
-    It is 0 where people stay for good, and inf where the fall is faster than any power. The
-    expected time in a state is finite only if a > 1.
-    """
+
+def decay_powers(layout: Layout, phi: Floats, initial: Floats, start: Floats, z: Floats) -> Floats:
+    return long_run(layout, phi, initial, start, z).powers
+
+
+def long_run(layout: Layout, phi: Floats, initial: Floats, start: Floats, z: Floats) -> LongRun:
     rates = Rates.of(layout, phi, z)
     with np.errstate(all="ignore"):
         tails = [family.tail(*rates.arguments_of(h)) for h, family in enumerate(layout.families)]
@@ -67,20 +75,48 @@ def decay_powers(layout: Layout, phi: Floats, initial: Floats, start: Floats, z:
     orders[:, 0] = np.where((sizes > _LOG_OF_NOTHING) & live[:, None], orders[:, 0], -np.inf)
     kinds, kind = np.unique(orders.reshape(-1, len(start)).T, axis=0, return_inverse=True)
     reached, powers = _reached(layout, live, initial, start), np.empty(initial.shape)
+    endless = np.zeros((len(start), layout.n_hazards), bool)
     for i, order in enumerate(kinds.reshape(len(kinds), -1, 3).tolist()):
         rows = np.flatnonzero(kind == i)
         exits: Exits = {state: {} for state in range(layout.n_states)}
+        terms_by_move = []
         for source, target, h in zip(layout.source, layout.target, layout.hazard, strict=True):
             g, p, logs = order[h]
             if np.isinf(layout.closes[h]) and g > -np.inf:
-                _add(exits[int(source)], int(target), Term((g, round(p, 12), logs), sizes[h, rows]))
-        powers[rows] = _powers(layout, exits, reached[rows])
-    return powers
+                term = Term((g, round(p, 12), logs), sizes[h, rows])
+                _add(exits[int(source)], int(target), term)
+                terms_by_move.append((h, int(source), term))
+        powers[rows], passed = _powers(layout, exits, reached[rows])
+        held = _held_by(exits, passed)
+        for h, source, term in terms_by_move:
+            for slow, share in held[source].items():
+                endless[rows, h] |= _diverges(share.times(term).order, powers[rows, slow])
+    return LongRun(powers, endless)
 
 
-def _powers(layout: Layout, exits: Exits, reached: Flags) -> Floats:
+def _held_by(slow: Iterable[int], passed: Passed) -> Exits:
+    """By state, then slow state: how many are in the first for each one in the second."""
+    held = {state: {state: Term(_CONSTANT, np.zeros(1))} for state in slow}
+    for state, shares in reversed(passed):
+        held[state] = {}
+        for source, share in shares.items():
+            for origin, earlier in held[source].items():
+                _add(held[state], origin, share.times(earlier))
+    return held
+
+
+def _diverges(order: Order, powers: Floats) -> Flags:
+    """Whether a function of this order, times t to minus each power, has no integral."""
+    g, p, logs = order
+    excess = p + 1 - powers
+    by_power = (excess > 1e-12) | ((excess > -1e-12) & (logs >= -1))
+    return np.isfinite(powers) & (by_power if g == 0 else g > 0)
+
+
+def _powers(layout: Layout, exits: Exits, reached: Flags) -> tuple[Floats, Passed]:
+    """It leaves only the slow states in `exits`."""
     crowd = dict.fromkeys(exits, np.zeros(len(reached)))
-    passed = []
+    passed: Passed = []
     while fast := _fastest(exits):
         passed.append((fast[0], _take_out(exits, crowd, *fast)))
     powers = np.where(reached, _own_powers(layout, exits, crowd), np.inf)
@@ -94,7 +130,7 @@ def _powers(layout: Layout, exits: Exits, reached: Flags) -> Floats:
     for state, shares in reversed(passed):
         for source, share in shares.items():
             _feed(powers, source, state, *share.order[:2])
-    return powers
+    return powers, passed
 
 
 def _feed(powers: Floats, source: int, target: int, g: float, p: float) -> None:
