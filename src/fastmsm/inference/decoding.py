@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -19,6 +19,7 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters
 from fastmsm.studies.panel.chains import changes_watch, visit_parts
+from fastmsm.studies.panel.runs import following
 from fastmsm.studies.panel.spells import Spells
 from fastmsm.studies.panel.visits import Visits
 
@@ -81,6 +82,14 @@ class Decoder:
             chances[records] = hidden.smoothed()[:, : len(self.states)]
         self._refuse_impossible(np.isnan(chances[:, 0]))
         return chances
+
+    def at_last_rows(self, phi: Floats) -> Floats:
+        """subjects x states: what `smoothed` has there, for less work."""
+        chances = np.eye(len(self.states))[self.visits.true_state]
+        for records, hidden in self._in_doubt(phi):
+            chances[records[hidden.chains.offsets[1:] - 1]] = hidden.final()[:, : len(self.states)]
+        self._refuse_impossible(np.isnan(chances[:, 0]))
+        return np.asarray(chances[following(self.visits.is_first)])
 
     def likeliest(self, phi: Floats) -> NDArray[Any]:
         """By record."""
@@ -151,8 +160,7 @@ class LastVisits(NamedTuple):
 
     subjects: pd.Index[Any]
     time: Floats
-    z: Floats  # the coding's columns x subjects; NaN for those who lack a covariate there
-    chances: Callable[[Floats], Floats]  # from phi: subjects x true states, given all their rows
+    decoder: Decoder
     table: Table
 
 
@@ -160,13 +168,10 @@ def last_visits(study: object, parameters: Parameters, engine: str) -> LastVisit
     """Where predictions for these people start from."""
     decoder = Decoder.of_study(study, parameters, engine, "history=")
     visits = decoder.visits
-    last = np.flatnonzero(np.roll(visits.is_first, -1))
+    last = np.flatnonzero(following(visits.is_first))
     return LastVisits(
         pd.Index(visits.ids, name="subject"),
         visits.time[last],
-        visits.z[:, last]
-        if visits.has_z is None
-        else np.where(visits.has_z, visits.z, np.nan)[:, last],
-        lambda phi: decoder.smoothed(phi)[last],
+        decoder,
         visits.table.take(visits.row[last]),
     )

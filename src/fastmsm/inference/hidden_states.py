@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fastmsm._kernels.interface import Chains, Floats, Ints, Layout, Order, Positions
+from fastmsm._kernels.interface import Chains, Flags, Floats, Ints, Layout, Order, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.packing import select, slices
 from fastmsm.likelihood.step_matrices import require_accuracy, step_matrices
@@ -41,6 +41,10 @@ class ByMatrices:
 
     def smoothed(self) -> Floats:
         return np.concatenate([*self._each("smooth")])
+
+    def final(self) -> Floats:
+        """chains x states: what `smoothed` has at their last steps."""
+        return self.smoothed()[self.chains.offsets[1:] - 1]
 
     def likeliest(self) -> Ints:
         return np.concatenate([*self._each("likeliest")])
@@ -78,16 +82,19 @@ class ByLikelihoods(ByMatrices):
         self.lengths, self.narrowed = np.diff(chains.offsets), _with_narrowed_rows(chains)
 
     def filtered(self) -> Floats:
-        return self._by_state(is_cut=True)
+        return self._by_state(self.allowed, is_cut=True)
 
     def smoothed(self) -> Floats:
-        logs = self._by_state(is_cut=False)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)))
+        return _shares(self._by_state(self.allowed, is_cut=False))
 
-    def _by_state(self, is_cut: bool) -> Floats:
+    def final(self) -> Floats:
+        last, wanted = self.chains.offsets[1:] - 1, np.zeros_like(self.allowed)
+        wanted[last] = self.allowed[last]
+        return _shares(self._by_state(wanted, is_cut=False)[last])
+
+    def _by_state(self, wanted: Flags, is_cut: bool) -> Floats:
         offsets, logs = self.chains.offsets, np.full(self.allowed.shape, -np.inf)
-        steps, states = np.nonzero(self.allowed)
+        steps, states = np.nonzero(wanted)
         n_parts = len(steps) * self.lengths.max() // _STEPS + 1
         for step, state in zip(*(np.array_split(a, n_parts) for a in (steps, states)), strict=True):
             chain = np.searchsorted(offsets, step, side="right") - 1
@@ -152,6 +159,11 @@ class ByLikelihoods(ByMatrices):
             logliks, _, missed = kernel.contributions(chains, self.phi, Order.VALUE)
         require_accuracy(missed)
         return logliks
+
+
+def _shares(logs: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.exp(logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)))
 
 
 def _with_narrowed_rows(chains: Chains) -> Chains:

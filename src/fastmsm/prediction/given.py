@@ -22,10 +22,12 @@ from fastmsm.model.parameters import Parameters, Params
 from fastmsm.model.structure import Structure
 from fastmsm.model.user_values import covariate_table, read_given
 from fastmsm.prediction.arguments import NO_START, Coded, check_times, initial_states, numbers
+from fastmsm.prediction.onward import OTHERWISE, from_history
 from fastmsm.prediction.profiles import Profiles
 from fastmsm.prediction.propagation import People
 
 _NOBODY = Table(pd.DataFrame(index=[0]))
+_OF_A_HISTORY = {"start", "from_state", "entered"}
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Needs:
     formulas: Sequence[str] = ()
     traits: Sequence[str] = ()  # variables whose values it is to be handed
     assumed: Mapping[str, float] = field(default_factory=dict)  # those of them that may be left out
+    end_only: bool = False  # nothing matters but the state at the end
 
 
 @dataclass(frozen=True)
@@ -114,15 +117,17 @@ class Given:
     def _last_visits(self, model: Structure, solution: Solution | None) -> LastVisits:
         if solution is None:
             raise ModelError("history= goes with a fit. Fit the model, or load a saved fit.")
-        if not model.is_markov:
+        if not (model.is_markov or self.needs.end_only):
             raise ModelError(
-                "history= can't go with reset=, phases= or stayers=, where the state at the last "
-                "visit is not all that matters. Give start=, from_state= and entered=."
+                "With reset=, phases= or stayers=, history= gives only occupancy(), and survival() "
+                f"and cumulative_incidence() for absorbing states. {OTHERWISE}"
             )
         versus = self.options.get("versus")
-        clashes = [self.covariates is not None, self.from_state is not None]
+        clashes = [v is not None for v in (self.covariates, self.from_state)]
+        clashes += [not model.is_markov and self.options.get("entered") is not None]
         clashes += [self.start is not NO_START and bool(np.any(self.start != 0))]
-        if any(clashes) or (isinstance(versus, Mapping) and {"start", "from_state"} & set(versus)):
+        clashes += [isinstance(versus, Mapping) and bool(_OF_A_HISTORY & set(versus))]
+        if any(clashes):
             raise ModelError("history= gives the start, the state and the covariates. Drop those.")
         engine = self.options.get("engine", "compiled")
         return last_visits(self.options["history"], solution.parameters, engine)
@@ -200,8 +205,9 @@ class Given:
             z,
             whole["entered"][rows, 0],
             tuple((origin[rows, 0] + cut, z) for cut, z in zip(cuts, later, strict=True)),
-            None if visits is None else lambda phi: visits.chances(phi)[patient[rows, 0]],
         )
+        if visits is not None:
+            people = from_history(visits.decoder, patient[rows, 0], people)
         weights = _weights(self.options.get("average"), table, n)
         names = table.frame.index if len(table) == n else pd.RangeIndex(n)
         names = names if visits is None else visits.subjects

@@ -11,12 +11,15 @@ import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.errors import ModelError
+from fastmsm.model.records.measurements import can_be_left
+from fastmsm.model.structure import Structure
 from fastmsm.prediction.arguments import (
     chosen_states,
     end_states,
     living_states,
     one_each,
 )
+from fastmsm.prediction.given import Needs
 from fastmsm.prediction.predictor import Options, PointOptions, Prediction, Predictor
 from fastmsm.prediction.process import Process
 from fastmsm.prediction.quantities import Amounts, Quantity
@@ -62,7 +65,8 @@ def occupancy(
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The chance of being in each `state` at each `time`."""
-    ask = Prediction(predictor, times, start, covariates, from_state, options)
+    needs = Needs(end_only=True)
+    ask = Prediction(predictor, times, start, covariates, from_state, options, needs)
     return ask.table(occupancy_of(ask), {"state": ask.model.states})
 
 
@@ -77,8 +81,10 @@ def survival(
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """The chance of having entered no absorbing state by each `time`, nor any in `until`."""
-    ask = Prediction(predictor, times, start, covariates, from_state, options)
-    ended = _reached_of(ask, [end_states(ask.model, until)])
+    groups = [end_states(predictor.model, until)]
+    needs = _needs(predictor.model, groups)
+    ask = Prediction(predictor, times, start, covariates, from_state, options, needs)
+    ended = _reached_of(ask, groups)
     return ask.table(lambda phi: Amounts(*reversed(ended(phi))), {})
 
 
@@ -103,9 +109,11 @@ def cumulative_incidence(
     if states is None and not model.absorbing:
         raise ModelError("The model has no absorbing state. Name some others with states=.")
     chosen = chosen_states(model, model.absorbing if states is None else states, "states")
-    ask = Prediction(predictor, times, start, covariates, from_state, options)
-    quantity = _reached_of(ask, list(np.eye(len(model.states), dtype=bool)[chosen]))
-    return ask.table(quantity, {"state": [model.states[r] for r in chosen]})
+    groups = list(np.eye(len(model.states), dtype=bool)[chosen])
+    ask = Prediction(
+        predictor, times, start, covariates, from_state, options, _needs(model, groups)
+    )
+    return ask.table(_reached_of(ask, groups), {"state": [model.states[r] for r in chosen]})
 
 
 def next_state(
@@ -144,10 +152,15 @@ def _matrices_of(ask: Prediction) -> Quantity:
     return lambda phi: Amounts.chances(process.matrices(phi, ask.people))
 
 
+def _needs(model: Structure, groups: Sequence[Flags]) -> Needs:
+    """Whoever has reached an absorbing state is in it at the end."""
+    return Needs(end_only=not (np.array(groups) & can_be_left(model)).any())
+
+
 def _reached_of(ask: Prediction, groups: Sequence[Flags]) -> Quantity:
     """For each group of states, the chance of having been in it by the end."""
     whole = ask.process()
-    is_left = ask.model.reach.sum(axis=1) > 1
+    is_left = can_be_left(ask.model)
     stopped = [ask.process(group) if (group & is_left).any() else whole for group in groups]
 
     def reached(phi: Floats) -> Amounts:
