@@ -1,7 +1,7 @@
 """Hidden states against R's msm, and the memory that a fit with outcomes takes.
 
 Both sides start from a data frame and end with standard errors. msm is given a start near the
-truth, as it needs one; fastmsm is given none.
+truth, as it needs one; fastmsm is given none. Times are of the CPU, the least of several.
 """
 
 import os
@@ -9,12 +9,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from speed_cohorts import quickest
 from speed_peers import Row, agree
 
 import fastmsm as fm
@@ -56,15 +56,20 @@ MSM = {
     ),
     "two_phase": (
         "",
-        "state ~ time, subject=subject, deathexact=3, phase.states=1, "
+        "state ~ time, subject=subject, deathexact=4, phase.states=1, "  # it counts the phases
         "qmatrix=rbind(c(0, .2, .05), c(0, 0, .2), 0)",
     ),
 }
 _SCRIPT = """
 suppressMessages(library(msm)); d <- read.csv("{path}"); {prepare}
 control <- list(fnscale={scale}, maxit=10000)
-seconds <- system.time(fit <- msm({arguments}, data=d, center=FALSE, control=control))
-cat(seconds[["elapsed"]], -fit$minus2loglik / 2)
+invisible(msm({arguments}, data=d, fixedpars=TRUE))  # loads what it needs
+seconds <- c()
+while (length(seconds) < 3 && sum(seconds) < 5) {{
+  taken <- system.time(fit <- msm({arguments}, data=d, center=FALSE, control=control))
+  seconds <- c(seconds, taken[["user.self"]] + taken[["sys.self"]])
+}}
+cat(min(seconds), format(-fit$minus2loglik / 2, digits=12))
 """
 
 
@@ -80,6 +85,15 @@ def msm(name, data, loglik):
 
 def our_fit(options, data, known):
     return fm.Model(**options).fit(fm.Panel(data, **known["study"]["Panel"]), threads=1)
+
+
+def our_seconds(case):
+    def once():
+        began = time.process_time()
+        our_fit(*case)
+        return time.process_time() - began
+
+    return min(once() for _ in range(20))
 
 
 def peak_bytes(copies):
@@ -104,7 +118,7 @@ def rows(names=MSM):
         ours = our_fit(*case).loglik
         seconds, theirs = msm(name, case[1], ours)
         agree(min(ours, theirs), theirs, 1e-3)  # we may be higher
-        found.append(Row(f"msm, {name}", quickest(lambda case=case: our_fit(*case)), seconds))
+        found.append(Row(f"msm, {name}", our_seconds(case), seconds))
         yield found[-1]
     yield Row("msm, the median of those cases", 1.0, np.median([row.ratio for row in found]))
     yield Row(

@@ -149,13 +149,13 @@ class _Starts:
                 self.heights = np.append(self.heights, space.heights(objective, points[new]))
                 self.points = np.vstack([self.points, points[new]])
 
-        attempt(range(len(clusters.estimates)), _orders(len(rising)))
+        attempt([0], _orders(len(rising)))
         # Visits may come far more often than moves, and then the usual rates blur the orderings.
         slower, top = np.isnan(known) & space.parameters.is_rate, self.heights.argmax()
         if steps := _slowing(objective, space, self.points[top], self.heights[top], slower):
             others -= steps * slower
-            self.points = space.enter(self.points - steps * slower)
-            self.heights = space.heights(objective, self.points)
+            self.choices, self.points, self.heights = [], self.points[:0], self.heights[:0]
+        attempt(range(len(clusters.estimates)), _orders(len(rising)))
         height = -np.inf
         while len(rising) > _ALL_ORDERS and self.heights.max() > height:
             height, (split, order) = self.heights.max(), self.choices[self.heights.argmax()]

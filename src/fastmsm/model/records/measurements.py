@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, ModelError
@@ -24,7 +25,7 @@ _MOST_LEVELS = 50  # more are the values of a count or a measurement, taken for 
 
 def can_be_left(model: Structure) -> Flags:
     """By state."""
-    return np.isin(range(len(model.states)), [move.source for move in model.transitions])
+    return np.asarray(model.reach.sum(axis=1) > 1)
 
 
 def settled_by_study(
@@ -39,10 +40,12 @@ def settled_by_study(
     for column, outcome in model.outcomes.items():
         states, settled = left | ~timed, outcome
         if outcome.states is None and table is not None and members is not None:
-            if table.frame[table.resolve(column)].isna().all():
+            if (missing := pd.isna(table.column(column).to_numpy())).all():
                 raise DataError(f"Column {column!r} is empty. Fill it in, or drop that outcome.")
-            present = table.labels(column)[0] >= 0 if (states & ~left).any() else slice(0)
-            states = left | (states & members[present].any(axis=0))
+            if (states & ~left & (~missing @ members)).any():  # text may be blank yet not missing
+                states = left | (states & ((table.labels(column)[0] >= 0) @ members))
+            else:
+                states = left
         if isinstance(outcome, Categorical) and not outcome.levels:
             settled = _with_levels(column, table, members is None or members @ states)
         if outcome.states is None:
@@ -108,9 +111,7 @@ def read_outcomes(model: Structure, table: Table, members: Flags) -> Floats:
     """
     measured = np.empty((len(model.outcomes), len(table)))
     for y, (column, outcome) in zip(measured, model.outcomes.items(), strict=True):
-        y[:] = outcome.read(
-            table, column, members @ np.isin(range(len(model.states)), outcome.states or ())
-        )
+        y[:] = outcome.read(table, column, members[:, list(outcome.states or ())].any(axis=1))
     return measured
 
 

@@ -119,13 +119,24 @@ def _check_origin(visits: Visits, routes: Flags, kind: Positions, possible: Flag
         _refuse(visits, bad, problem, "Correct the row, or change that.", with_previous=False)
 
 
+def _always_lead_on(visits: Visits, routes: Flags, kind: Positions, steps: Flags) -> bool:
+    """Whether each of these records can be reached from every state that the one before allows."""
+    supports = visits.supports
+    shape = len(routes), len(supports), len(supports)
+    keys = np.ravel_multi_index((kind, previous(visits.reading), visits.reading), shape)[steps]
+    return all(
+        (routes[each][supports[before]] @ supports[after]).all()
+        for each, before, after in zip(*np.unravel_index(np.unique(keys), shape), strict=True)
+    )
+
+
 def _unreachable(visits: Visits, routes: Flags, kind: Positions, possible: Flags) -> Flags:
     """The records that no true history through the earlier ones can reach."""
     state, follows = visits.true_state, ~(visits.is_first | visits.resumes)
     before, k = previous(state), len(visits.exact)
     certain = (state >= 0) & (before >= 0)
     bad: Flags = follows & certain & ~routes.take((kind * k + before) * k + state, mode="clip")
-    if state.min(initial=0) >= 0:
+    if state.min(initial=0) >= 0 or _always_lead_on(visits, routes, kind, follows & ~certain):
         return bad
     # The rest are taken in waves, by how far they lie past a record that leaves no doubt.
     settled = ~follows | (state >= 0)
