@@ -144,6 +144,12 @@ def test_a_mark_for_missing_is_not_a_level_in_silence(blank):
         fit("sex", people)
 
 
+@pytest.mark.parametrize("slip", ["female", "Female.", "Ｆｅｍａｌｅ", "Fe male"])
+def test_a_level_spelled_in_two_ways_is_warned_of(slip):
+    with pytest.warns(fm.DataWarning, match="differ only in letter case"):
+        fit("sex", PEOPLE.assign(sex=np.where(AGE < 45, slip, np.where(X, "Female", "Male"))))
+
+
 def test_minus_is_a_level_beside_plus():
     assert fit("er", PEOPLE.assign(er=np.where(X, "+", "-"))).loglik == pytest.approx(
         fit("x").loglik

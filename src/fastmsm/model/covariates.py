@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -126,12 +128,13 @@ def levels_in(table: Table, name: str) -> list[Any]:
             f"Column {name!r} holds dates, and each of the {len(labels)} would be a level with a "
             "parameter of its own. Turn them into years or days."
         )
-    folded = [label.casefold() for label in labels]
-    alike = [repr(label) for label in labels if folded.count(label.casefold()) > 1]
+    plain = [normalize("NFKC", label).casefold().replace(" ", "").rstrip(".") for label in labels]
+    counts = Counter(plain)
+    alike = [repr(label) for label, own in zip(labels, plain, strict=True) if counts[own] > 1]
     if alike:
         warn(
-            f"Column {name!r} has levels that differ only in letter case: {listing(alike)}. "
-            "They are kept apart. If they mean one thing, spell them alike.",
+            f"Column {name!r} has levels that differ only in letter case, spaces or a full stop: "
+            f"{listing(alike)}. They are kept apart. If they mean one thing, spell them alike.",
             DataWarning,
         )
     if blanks := list(map(repr, placeholders_among(labels))):
