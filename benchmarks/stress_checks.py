@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, stats
 from stress_cases import draw_case, log_uniform, with_sub_states
-from stress_laws import cumulative_hazard, steps_of_life_table
+from stress_laws import cumulative_hazard, mean_wait, steps_of_life_table
 
 import fastmsm as fm
 from fastmsm._kernels.interface import Order
 from fastmsm.likelihood.binding import bind
 from fastmsm.model.declarations import Link
 from fastmsm.model.families import family_named
+from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.records.outcomes import OUTCOMES
 
 TOLERANCE = 5e-8  # each of several terms is promised to a relative 1e-8
@@ -103,6 +104,30 @@ def mean_stay_against_mpmath(case, rng):
     if error > 2e-9 * area:
         raise NotImplementedError
     same("time in state 1", case.ask("time_in_states", case.end)[0], area, relative=2e-7)
+
+
+@check(5, most_states=3, plain=True, extreme=0.5)
+def means_against_closed_forms(case, rng):
+    """Of each stay in a row of states, whose clocks restart. Some are infinite."""
+    row = {move: family for move, family in case.moves.items() if move in ("1>2", "2>3")}
+    params = {name: value for name, value in case.params.items() if name[:3] in row}
+    case = noted["case"] = replace(case, moves=row, params=params, start=0.0)
+    case = case.with_more({}, reset=list(row)[1:])
+    means = np.array([mean_wait(case, move) for move in row], float)
+    if len(row) > 1 and case.params.get("1>2.shape", 0) < 0:
+        means[1] *= -np.expm1(case.params["1>2.rate"] / case.params["1>2.shape"])  # who leave
+    same("mean stays", case.ask("time_in_states")[:-1], means)
+
+
+@check(3, most_states=2, plain=True, gathered=(0.03, 150))
+def a_long_row_counts_events(case, rng):
+    """With one hazard on every move, up to the most states there can be, the state is Poisson."""
+    k, law = round(log_uniform(rng, 3, MOST_STATES)), cumulative_hazard(case, "1>2")
+    mean, names = float(law(case.end) - law(case.start)), [f"{r}>{r + 1}" for r in range(1, k)]
+    params = {move + name[3:]: value for move in names for name, value in case.params.items()}
+    row = replace(case, moves=dict.fromkeys(names, case.moves["1>2"]), params=params)
+    expected = [*stats.poisson.pmf(range(k - 1), mean), stats.poisson.sf(k - 2, mean)]
+    same(f"{k} states", row.ask("occupancy", case.end), expected, relative=k * 1e-8 + TOLERANCE)
 
 
 @check(5, most_states=3, least_states=3, memory=False)
@@ -272,6 +297,29 @@ def rows_are_probabilities(case, rng):
     same("a code", np.exp(case.model.loglik(study, case.params, threads=1)), shares[some].sum())
 
 
+@check(5, least_states=3, most_states=4)
+def counts_are_multinomial(case, rng):
+    """Of people seen once, with sampling fractions and without the dead; or of paths."""
+    states = case.model.states
+    if rng.random() < 0.5 or "cycle" in case.features:
+        counts, fractions = rng.integers(1, 50, len(states) - 1), rng.uniform(0.01, 1, len(states))
+        table = pd.DataFrame({"state": states[:-1], "n": counts, "age": case.end} | case.person)
+        study = fm.CrossSection(table, weight="n", sampling=fractions, truncated=states[-1:])
+        chances = (fractions * case.ask("occupancy", case.end, start=0))[:-1]
+        smallest, chances = chances.min(), chances / max(chances.sum(), 1e-300)
+    else:
+        paths = case.model.path_probabilities(
+            case.params, case.end, case.start, case.person or None, from_state="1"
+        )
+        smallest, chances, counts = paths.min(), paths.to_numpy(), rng.integers(1, 50, len(paths))
+        table = pd.DataFrame({"path": paths.index, "count": counts} | case.person)
+        study = fm.Paths(table, start=case.start, end=case.end)
+    if smallest < 1e-240:
+        raise NotImplementedError
+    found = case.model.loglik(study, case.params, threads=1)
+    same("log-likelihood", found, counts @ np.log(chances), 1e-10, counts.sum() * TOLERANCE)
+
+
 def with_records(case, rng):
     """Misreading or a measurement, perhaps with a formula."""
     living, kind = (
@@ -421,7 +469,7 @@ def _errors_follow_the_delta_method(case, fit):
 def fits_reach_the_top(case, rng):
     """No lower than the truth, and no different in another unit of time."""
     case = with_records(case, rng)
-    study, n_dated = draw_study(case, rng, 150)
+    study, n_dated = draw_study(case, rng, int(rng.choice([80, 150])))
     noted["fit began"] = time.process_time()
     fit = case.model.fit(study(), threads=1)
     noted["fit"] = time.process_time() - noted["fit began"]

@@ -66,6 +66,39 @@ LAWS = {
 }
 
 
+def _gengamma_mean(p):
+    k, r = p["q"] ** -2, p["sigma"] / p["q"]
+    return mp.exp(p["mu"]) * k**-r * mp.rf(k, r) if k + r > 0 else mp.inf
+
+
+def _gompertz_mean(p):
+    a = p["rate"] / p["shape"]
+    return mp.exp(a) * mp.e1(a) / p["shape"] if a > 0 else mp.inf
+
+
+MEANS = {
+    "exponential": lambda p: 1 / p["rate"],
+    "linear": lambda p: mp.sqrt(mp.pi / 2 / p["rate"]),
+    "weibull": lambda p: p["rate"] ** (-1 / p["shape"]) * mp.gamma(1 + 1 / p["shape"]),
+    "gompertz": _gompertz_mean,
+    "loglogistic": lambda p: (
+        p["rate"] ** (-1 / p["shape"]) / mp.sincpi(1 / p["shape"]) if p["shape"] > 1 else mp.inf
+    ),
+    "gamma": lambda p: p["shape"] / p["rate"],
+    "lognormal": lambda p: mp.exp(p["meanlog"] + p["sdlog"] ** 2 / 2),
+    "gengamma": _gengamma_mean,
+}
+
+
+def mean_wait(case, move):
+    """From time 0, were it the only move. NotImplementedError if there is no closed form."""
+    family = case.moves[move]
+    if family.name not in MEANS:
+        raise NotImplementedError
+    values = {p.name: mp.mpf(case.params[f"{move}.{p.name}"]) for p in family.parameters}
+    return MEANS[family.name](values)
+
+
 POSITIVE = {"sdlog", "sigma", "shape"}  # a formula acts on their logs, except for Gompertz's shape
 
 
