@@ -1,4 +1,4 @@
-"""People seen once after a Weibull onset: the shortcut must give what the long way gives."""
+"""People seen once: the shortcut must give what the long way gives."""
 
 from dataclasses import replace
 
@@ -38,13 +38,28 @@ def seen_once(ages, z, found, kept=None, first=None):
     return select(chains, np.arange(n))
 
 
-def random_case(rng):
-    later = LATER_MOVES[rng.integers(len(LATER_MOVES))]
-    model = fm.Model({"1>2": "weibull"} | dict.fromkeys(later, "exponential"), "z")
-    shape, k = log_uniform(rng, 0.2, 15), len(model.states)
-    params = {"1>2.rate": log_uniform(rng, 1e-8, 20) / 60**shape, "1>2.shape": shape}
+def random_onset(rng, family):
+    """Values under which the onset by 60 is anything from very rare to all but sure."""
+    shape, total = log_uniform(rng, 0.2, 15), log_uniform(rng, 1e-8, 20)
+    centre, spread = np.log(60) + rng.uniform(-2, 3) / shape, 1 / shape
+    return {
+        "weibull": {"rate": total / 60**shape, "shape": shape},
+        "loglogistic": {"rate": total / 60**shape, "shape": shape},
+        "gamma": {"rate": total ** (1 / max(shape, 1)) * shape / 60, "shape": shape},
+        "gompertz": {"rate": total / 60 * np.exp(-shape), "shape": (shape - 1) / 60},
+        "lognormal": {"meanlog": centre, "sdlog": spread},
+        "gengamma": {"mu": centre, "sigma": spread, "q": rng.uniform(-1, 1.5)},
+    }[family]
+
+
+def random_case(rng, family):
+    later, onset = LATER_MOVES[rng.integers(len(LATER_MOVES))], random_onset(rng, family)
+    moved = ["1>2", *later, *(f"1>2.{name}" for name in onset if rng.random() < 0.1)]
+    moves = {"1>2": family} | dict.fromkeys(later, "exponential")
+    model = fm.Model(moves, dict.fromkeys(moved, "z"))
+    params, k = {f"1>2.{name}": value for name, value in onset.items()}, len(model.states)
     params |= {f"{move}.rate": log_uniform(rng, 1e-7, 3) for move in later}
-    params |= {f"{move}:z": rng.normal(0, 0.2) for move in ["1>2", *later]}
+    params |= {f"{name}:z": rng.normal(0, 0.01 if "." in name else 0.2) for name in moved}
     state = np.arange(k)
     found = [state == 0, state == 1, state > 1, state > 0, state < 2, state == k - 1][
         rng.integers(6)
@@ -61,10 +76,13 @@ def random_case(rng):
 
 
 @pytest.mark.parametrize("build", BUILDS)
-def test_it_matches_the_forward_equation(build):
+@pytest.mark.parametrize(
+    "family", ["weibull", "loglogistic", "gamma", "gompertz", "lognormal", "gengamma"]
+)
+def test_it_matches_the_forward_equation(build, family):
     rng = np.random.default_rng(0)
-    for _ in range(400):
-        layout, phi, chains = random_case(rng)
+    for _ in range(400 if family == "weibull" else 100):
+        layout, phi, chains = random_case(rng, family)
         found, expected = (
             BUILDS[build](way).contributions(chains, phi, Order.GRADIENT)
             for way in (layout, replace(layout, propagator=Propagator.KOLMOGOROV))
@@ -80,13 +98,13 @@ def test_it_matches_the_forward_equation(build):
 @pytest.mark.parametrize("build", BUILDS)
 @pytest.mark.parametrize(
     "case",
-    [case for case in reference("occupancy") if case["family"] == "weibull"],
+    [case for case in reference("occupancy") if case["family"] != "exponential"],
     ids=lambda case: f"{case['case']}, {case['age']}",
 )
 def test_reference_values_as_likelihoods(build, case):
     rates, p = [case["rate"], *case["later_rates"]], np.array(case["p"])
     params = {f"{r}>{r + 1}.rate": rate for r, rate in enumerate(rates, 1)}
-    model = fm.Model.progressive(len(p), "weibull")
+    model = fm.Model.progressive(len(p), case["family"])
     layout, phi = laid_out(model, params | {"1>2.shape": case["shape"]})
     for found in [*np.eye(len(p)), np.arange(len(p)) > 1]:
         if p @ found > 1e-250:
@@ -96,10 +114,11 @@ def test_reference_values_as_likelihoods(build, case):
 
 
 @pytest.mark.parametrize("build", BUILDS)
-def test_it_is_taken(build):
+@pytest.mark.parametrize("family", ["weibull", "loglogistic"])
+def test_it_is_taken(build, family):
     """Only the shortcut has a log of survival that never went through `exp`."""
     params = {"1>2.rate": 1e-30, "1>2.shape": 2, "2>3.rate": 0.1}
-    layout, phi = laid_out(fm.Model.progressive(3, "weibull"), params)
-    chains = seen_once([0, 10, 30], [0, 0, 0], [1, 0, 0])
+    layout, phi = laid_out(fm.Model.progressive(3, family), params)
+    chains = seen_once([0 if family == "weibull" else 1e-200, 10, 30], [0, 0, 0], [1, 0, 0])
     loglik = BUILDS[build](layout).contributions(chains, phi, Order.VALUE).loglik
     np.testing.assert_allclose(loglik, [0, -1e-28, -9e-28], rtol=1e-12)

@@ -445,12 +445,31 @@ cdef inline bint convolution_forward(
     return True
 
 
+cdef inline void credit_nodes(
+    const Convolution* c, const Process* p, int exit, const Panel* panel, vec* amounts
+) noexcept nogil:
+    """Add each amount times the gradient of the log of an exit's density. Spoils the amounts."""
+    cdef int i, other
+    credit_flows(exit_hazard(c, p, exit), panel.points + exit * NODES, amounts, NODES)
+    for i in range(NODES):
+        amounts[i] = -amounts[i]
+    for other in range(c.n_exits):
+        if exit_hazard(c, p, other).active:
+            credit_totals(
+                exit_hazard(c, p, other),
+                c.ends + 2 * other,
+                panel.points + other * NODES,
+                amounts,
+                NODES,
+            )
+
+
 cdef inline vec pull_back_exit(
     Convolution* c, Process* p, int exit, vec mass, const vec* column
 ) noexcept nogil:
     """Add the gradient of one exit's integral times `mass`, and return the integral."""
     cdef const vec* terms = c.terms + exit * room_for_terms(p)
-    cdef int i, n, other, k = p.n_states, last = c.generator.last_term
+    cdef int i, n, k = p.n_states, last = c.generator.last_term
     cdef vec amounts[NODES]
     cdef vec integral = splat(0.0)
     cdef const vec* density
@@ -466,18 +485,7 @@ cdef inline vec pull_back_exit(
         for i in range(NODES):
             integral += amounts[i] * density[i]
             amounts[i] *= density[i] * mass
-        credit_flows(exit_hazard(c, p, exit), panel.points + exit * NODES, amounts, NODES)
-        for i in range(NODES):
-            amounts[i] = -amounts[i]
-        for other in range(c.n_exits):
-            if exit_hazard(c, p, other).active:
-                credit_totals(
-                    exit_hazard(c, p, other),
-                    c.ends + 2 * other,
-                    panel.points + other * NODES,
-                    amounts,
-                    NODES,
-                )
+        credit_nodes(c, p, exit, panel, amounts)
     for n in range(last + 1):
         c.moments[n] *= mass
     pull_back(&c.generator, p, terms, c.moments, 1, column, c.scratch)

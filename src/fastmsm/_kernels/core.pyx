@@ -164,7 +164,7 @@ cdef class Kernel:
                 return not must_stop(&self.space, 2000)
             self.dated.n_touched = -1
         if not self.shortcut.is_open or not take_shortcut(
-            &self.shortcut, self.batch, &self.data, self.process, first, slopes
+            &self.shortcut, self.batch, &self.data, self.interval, first, slopes
         ):
             open_batch(self.batch, &self.data, first)
             run_forward(self.batch, &self.data, self.interval, slopes)

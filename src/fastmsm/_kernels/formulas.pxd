@@ -17,14 +17,20 @@ from fastmsm._kernels.lanes cimport (
 )
 from fastmsm._kernels.life_table cimport life_table, next_row
 from fastmsm._kernels.special cimport (
+    Series,
     Shape,
     Survival,
+    lower_series,
     set_shape,
     upper_gamma,
     upper_normal,
     upper_prentice,
 )
 from fastmsm._kernels.spline cimport next_turn, spline
+
+
+cdef enum:
+    TOGETHER = 10  # nodes that share the terms of a series
 
 
 cdef inline int choose_formula(Hazard* hazard, str name) except -1:
@@ -153,19 +159,26 @@ cdef inline void loglogistic(
 cdef inline void gamma(
     Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
 ) noexcept nogil:
-    cdef int i
-    cdef vec x, log_rate = hazard.value[0], rate = vexp(log_rate), factor = hazard.factor
+    cdef int i, j
+    cdef vec log_rate = hazard.value[0], rate = vexp(log_rate), factor = hazard.factor
     cdef Shape* shape = <Shape*> hazard.kept
+    cdef Series series[TOGETHER]
+    cdef Series* own
     cdef Survival s
     hazard.power, hazard.steepness = hazard.value[1], vsqrt(hazard.value[1])
     set_shape(shape, hazard.value[1])
     for i in range(nodes.count):
-        x = rate * nodes.at[i].time
-        upper_gamma(shape, x, log_rate + nodes.at[i].log_time, &s)
+        own = &series[i % TOGETHER]
+        if own == series:
+            for j in range(min(nodes.count - i, TOGETHER)):
+                series[j].x = rate * nodes.at[i + j].time
+                series[j].log_x = log_rate + nodes.at[i + j].log_time
+            lower_series(shape, series, min(nodes.count - i, TOGETHER))
+        upper_gamma(shape, own, splat(1.0), totals, &s)
         out[i].flow = factor * s.hazard * nodes.at[i].weight_over_time
         out[i].total = -factor * s.log
         if slopes:
-            out[i].by[0].log_flow = shape.shape - x + s.hazard
+            out[i].by[0].log_flow = shape.shape - own.x + s.hazard
             out[i].by[1].log_flow = s.log_density_by_shape - s.log_by_shape
             out[i].by[0].total, out[i].by[1].total = factor * s.hazard, -factor * s.log_by_shape
 

@@ -11,15 +11,20 @@ from fastmsm._kernels.lanes cimport LANES, lane, load, vec, vexp
 cdef struct Cell:
     double rate
     double until
+    int row
+    int column
+
+
+cdef inline bint has_come(double cut, double value) noexcept nogil:
+    return cut <= value + 1e-10  # so has one that rounding puts a moment ahead
 
 
 cdef inline int place_among(const double* cuts, int count, double value) noexcept nogil:
-    """How many cuts are at most `value`. One that rounding puts a moment ahead counts."""
+    """How many cuts have come."""
     cdef int middle, low = 0
-    value += 1e-10
     while low < count:
         middle = (low + count) // 2
-        if cuts[middle] <= value:
+        if has_come(cuts[middle], value):
             low = middle + 1
         else:
             count = middle
@@ -29,23 +34,35 @@ cdef inline int place_among(const double* cuts, int count, double value) noexcep
 cdef inline Cell look_up(const Hazard* hazard, int i, double time) noexcept nogil:
     cdef const double* table = hazard.constants
     cdef int n_rows = <int> table[1], n_columns = <int> table[2]
+    cdef Cell cell
+    cell.row = place_among(table + 3, n_rows - 1, lane(hazard.value[1], i) + time)
+    cell.column = place_among(table + 2 + n_rows, n_columns - 1, lane(hazard.value[2], i) + time)
+    move_on(hazard, i, time, &cell)
+    return cell
+
+
+cdef inline void move_on(const Hazard* hazard, int i, double time, Cell* cell) noexcept nogil:
+    """From a cell to the one at `time`, which is the same or soon after."""
+    cdef const double* table = hazard.constants
+    cdef int n_rows = <int> table[1], n_columns = <int> table[2]
     cdef const double* ages = table + 3
     cdef const double* years = ages + n_rows - 1
+    cdef const double* rates = years + n_columns - 1
     cdef double group = lane(hazard.value[0], i), age = lane(hazard.value[1], i)
     cdef double year = lane(hazard.value[2], i)
-    cdef int row = place_among(ages, n_rows - 1, age + time)
-    cdef int column = place_among(years, n_columns - 1, year + time)
-    cdef Cell cell
+    while cell.row < n_rows - 1 and has_come(ages[cell.row], age + time):
+        cell.row += 1
+    while cell.column < n_columns - 1 and has_come(years[cell.column], year + time):
+        cell.column += 1
     cell.rate, cell.until = NAN, INFINITY
     if 0 <= group < table[0] and group == <int> group:
-        cell.rate = years[n_columns - 1 + (<Py_ssize_t> group * n_rows + row) * n_columns + column]
-    if row < n_rows - 1:
-        cell.until = ages[row] - age
-    if column < n_columns - 1:
-        cell.until = min(cell.until, years[column] - year)
+        cell.rate = rates[(<Py_ssize_t> group * n_rows + cell.row) * n_columns + cell.column]
+    if cell.row < n_rows - 1:
+        cell.until = ages[cell.row] - age
+    if cell.column < n_columns - 1:
+        cell.until = min(cell.until, years[cell.column] - year)
     if not cell.until > time:  # the times are too large to tell the rows apart
         cell.rate, cell.until = NAN, INFINITY
-    return cell
 
 
 cdef inline vec next_row(Hazard* hazard, vec time) noexcept nogil:
@@ -67,17 +84,23 @@ cdef inline vec known_rate(const Hazard* hazard, vec time) noexcept nogil:
 cdef inline void life_table(
     Hazard* hazard, const Nodes* nodes, bint totals, bint slopes, Point* out
 ) noexcept nogil:
+    cdef double rates[LANES]
     cdef double gathered[LANES]
     cdef double now, end, sign
+    cdef vec factor = vexp(hazard.level)
     cdef Cell cell
     cdef int i, node
     for node in range(nodes.count):
-        out[node].flow = known_rate(hazard, nodes.at[node].time) * nodes.at[node].weight
         for i in range(LANES):
-            now, end, gathered[i] = lane(nodes.origin, i), lane(nodes.at[node].time, i), 0
+            end, gathered[i] = lane(nodes.at[node].time, i), 0
+            now = lane(nodes.origin, i) if totals else end
             now, end, sign = min(now, end), max(now, end), 1 if now <= end else -1
-            while totals and now < end:
-                cell = look_up(hazard, i, now)
+            cell = look_up(hazard, i, now)
+            rates[i] = cell.rate
+            while now < end:
                 gathered[i] += sign * cell.rate * (min(cell.until, end) - now)
-                now = cell.until
-        out[node].total = vexp(hazard.level) * load(gathered)
+                now = min(cell.until, end)
+                move_on(hazard, i, now, &cell)
+            rates[i] = cell.rate if sign > 0 else rates[i]
+        out[node].flow = factor * load(rates) * nodes.at[node].weight
+        out[node].total = factor * load(gathered)

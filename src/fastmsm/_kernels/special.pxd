@@ -42,6 +42,17 @@ cdef struct Shape:
     vec tail  # short of this x, survival is above 1e-4 or so, and 1 - P keeps 12 digits
 
 
+cdef struct Series:
+    # The incomplete gamma function's, at one x.
+    vec x
+    vec log_x
+    vec lead  # x^shape e^-x / Gamma(shape), which multiplies the sum
+    vec sum
+    vec by_shape
+    vec share  # of the largest x beside it
+    vec power  # of that share
+
+
 cdef struct Survival:
     # Of a variable x.
     vec log
@@ -75,65 +86,98 @@ cdef inline void set_shape(Shape* s, vec shape) noexcept nogil:
     s.shape, s.log_gamma, s.digamma, s.tail = shape, load(found[0]), load(found[1]), load(found[2])
 
 
-cdef inline vec lower_series(vec shape, vec x, vec* by_shape) noexcept nogil:
-    """The sum over n of x^n / (shape (shape + 1) ... (shape + n))."""
-    cdef vec inverse = reciprocal(shape), harmonic = inverse, n = shape
-    cdef vec term = inverse, total = term, slope = term * harmonic
-    cdef int _batch, _term
+cdef inline vec log_of_lead(const Shape* s, const Series* at) noexcept nogil:
+    return s.shape * at.log_x - at.x - s.log_gamma
+
+
+cdef inline void lower_series(const Shape* s, Series* at, int count) noexcept nogil:
+    """At each x short of the tail, the sum over n of x^n / (shape (shape + 1) ... (shape + n)).
+
+    The terms are worked out for the largest x alone. Those of the others are a power times them.
+    """
+    cdef vec harmonic = reciprocal(s.shape), n = s.shape, term = harmonic, total = term
+    cdef vec first, second, all_four, u, most = splat(1e-300)
+    cdef vec inverses[4]
+    cdef vec terms[4]
+    cdef vec slopes[4]
+    cdef int _batch, i
+    for i in range(count):  # here, the exponentials run side by side
+        at[i].lead = vexp(log_of_lead(s, &at[i]))
+        at[i].share = if_less(at[i].x, s.tail, at[i].x, splat(0.0))
+        most = vmax(at[i].share, most)
+    u = reciprocal(most)
+    for i in range(count):
+        at[i].share = at[i].power = at[i].share * u
+        at[i].sum, at[i].by_shape = term, -term * harmonic
     for _batch in range(100000):
-        for _term in range(4):
-            n += 1.0
-            inverse = reciprocal(n)
-            harmonic += inverse
-            term *= x * inverse
+        first, second = (n + 1.0) * (n + 2.0), (n + 3.0) * (n + 4.0)
+        all_four = reciprocal(first * second)  # one division serves four terms
+        first, second = all_four * second, all_four * first
+        inverses[0], inverses[1] = first * (n + 2.0), first * (n + 1.0)
+        inverses[2], inverses[3] = second * (n + 4.0), second * (n + 3.0)
+        n += 4.0
+        for i in range(4):
+            harmonic += inverses[i]
+            term *= most * inverses[i]
             total += term
-            slope += term * harmonic
+            terms[i], slopes[i] = term, term * harmonic
+        for i in range(count):
+            u, first = at[i].share, at[i].power
+            at[i].sum += first * (terms[0] + u * (terms[1] + u * (terms[2] + u * terms[3])))
+            second = slopes[0] + u * (slopes[1] + u * (slopes[2] + u * slopes[3]))
+            at[i].by_shape -= first * second
+            at[i].power = first * ((u * u) * (u * u))
         if all_at_most(if_positive(term, term - 1e-16 * total, splat(0.0)), splat(0.0)):
             break
-    by_shape[0] = -slope
-    return total
 
 
 cdef inline vec upper_fraction(vec shape, vec x, vec* by_shape) noexcept nogil:
-    """x^shape e^-x / Gamma(shape, x) by Legendre's continued fraction, for x in the tail."""
+    """x^shape e^-x / Gamma(shape, x) by Legendre's continued fraction, for x in the tail.
+
+    Each level is kept as top / bottom, so that none waits for a division, and in units of `size`,
+    so that those can't overflow.
+    """
+    cdef vec gap = x - shape, size = gap + 40.0, unit = reciprocal(size), beside, above, pull
+    cdef vec top = (gap + 81.0) * unit, bottom = splat(1.0)
+    cdef vec top_slope = -unit, bottom_slope = splat(0.0)
     cdef int n
-    cdef vec inverse, above, value = x + (81.0 - shape), slope = splat(-1.0)
     for n in range(40, 0, -1):  # 1e-14 at the start of the tail, for any shape
-        inverse, above = reciprocal(value), <double> n * (<double> n - shape)
-        slope = inverse * (<double> n + above * slope * inverse) - 1.0
-        value = x + (<double> (2 * n - 1) - shape) - above * inverse
-    by_shape[0] = slope
-    return value
+        beside, pull = (gap + <double> (2 * n - 1)) * unit, <double> n * (unit * unit)
+        above = (<double> n - shape) * pull
+        top_slope, bottom_slope = (
+            beside * top_slope + (pull * bottom - unit * top - above * bottom_slope), top_slope
+        )
+        top, bottom = beside * top - above * bottom, top
+    size /= bottom
+    by_shape[0] = size * (top_slope - top / bottom * bottom_slope)
+    return size * top
 
 
-cdef inline void upper_gamma(const Shape* s, vec x, vec log_x, Survival* out) noexcept nogil:
-    """The survival of the log of a gamma variable."""
-    either_gamma(s, x, log_x, False, splat(1.0), out)
-
-
-cdef inline void either_gamma(
-    const Shape* s, vec x, vec log_x, bint mixed, vec side, Survival* out
+cdef inline void upper_gamma(
+    const Shape* s, const Series* at, vec side, bint logs, Survival* out
 ) noexcept nogil:
-    """The same. If `mixed`, that of minus its log in the lanes where `side` is not positive."""
-    cdef vec log_lead = s.shape * log_x - x - s.log_gamma, lead = vexp(log_lead)
-    cdef vec slope, lead_slope = log_x - s.digamma
-    cdef vec is_early = if_less(x, s.tail, splat(1.0), splat(0.0))
-    # The nearer tail is lead / ratio, and `slope` is that of its log.
-    cdef vec fraction, late_slope, nearer, is_own
-    cdef vec ratio = reciprocal(lower_series(s.shape, if_positive(is_early, x, splat(0.0)), &slope))
-    slope = lead_slope + slope * ratio
-    if not all_at_most(x, s.tail * (1 - 1e-15)):
-        fraction = upper_fraction(s.shape, vmax(x, s.tail), &late_slope)
-        ratio = if_positive(is_early, ratio, fraction)
-        slope = if_positive(is_early, slope, lead_slope - late_slope / fraction)
-    nearer = lead / ratio
-    out.log, out.hazard = vlog1p(-nearer), lead / (1.0 - nearer)
-    out.log_by_shape, out.log_density_by_shape = -out.hazard / ratio * slope, lead_slope
-    is_own = if_positive(side, 1.0 - is_early, is_early) if mixed else 1.0 - is_early
+    """The survival of the log of a gamma variable, or of minus that where `side` is not positive.
+
+    `at` has been through `lower_series`. Without `logs`, the survival's own log may be left out.
+    """
+    cdef vec lead = at.lead, lead_slope = at.log_x - s.digamma
+    cdef vec is_early = if_less(at.x, s.tail, splat(1.0), splat(0.0))
+    cdef vec is_own = if_positive(side, 1.0 - is_early, is_early)
+    # The nearer tail is lead * size, and its slope is lead * slope.
+    cdef vec size = at.sum, slope = at.by_shape, inverse, late_slope
+    if not all_at_most(at.x, s.tail * (1 - 1e-15)):
+        inverse = reciprocal(upper_fraction(s.shape, vmax(at.x, s.tail), &late_slope))
+        size = if_positive(is_early, size, inverse)
+        slope = if_positive(is_early, slope, -late_slope * inverse * inverse)
+    slope += size * lead_slope
+    out.log = vlog1p(-lead * size) if logs else splat(0.0)
+    out.hazard = lead / (1.0 - lead * size)
+    out.log_by_shape, out.log_density_by_shape = -out.hazard * slope, lead_slope
     if not all_zero(is_own):
-        out.log = if_positive(is_own, log_lead - vlog(ratio), out.log)
-        out.hazard = if_positive(is_own, ratio, out.hazard)
-        out.log_by_shape = if_positive(is_own, slope, out.log_by_shape)
+        inverse = reciprocal(size)
+        out.log = if_positive(is_own, log_of_lead(s, at) - vlog(inverse), out.log)
+        out.hazard = if_positive(is_own, inverse, out.hazard)
+        out.log_by_shape = if_positive(is_own, slope * inverse, out.log_by_shape)
 
 
 cdef inline vec mills_ratio(vec w) noexcept nogil:
@@ -228,6 +272,7 @@ cdef inline vec upper_prentice(Shape* shape, vec w, vec q, Survival* out) noexce
     # From here on, the incomplete gamma function's slopes keep 12 digits, and its series is short.
     cdef vec is_far = if_less(vabs(q), splat(0.15), splat(0.0), splat(1.0)), rise = splat(0.0)
     cdef vec inverse, k, log_x, x, by_k, by_log_x, near_rise
+    cdef Series series
     cdef Survival near
     # Past these the hazard is over every cap, or the density 0, and products would overflow.
     x = if_positive(w, splat(600.0), splat(230.0))
@@ -239,7 +284,9 @@ cdef inline vec upper_prentice(Shape* shape, vec w, vec q, Survival* out) noexce
         set_shape(shape, k)
         log_x = vlog(k) + is_far * q * w
         x, by_k, by_log_x = vexp(log_x), -2.0 * k * inverse, w - 2.0 * inverse
-        either_gamma(shape, x, log_x, True, q, out)
+        series.x, series.log_x = x, log_x
+        lower_series(shape, &series, 1)
+        upper_gamma(shape, &series, q, True, out)
         out.log_density_by_shape = inverse + out.log_density_by_shape * by_k + (k - x) * by_log_x
         out.log_by_shape *= by_k
         out.log_by_shape -= if_positive(q, out.hazard, -out.hazard) * by_log_x
