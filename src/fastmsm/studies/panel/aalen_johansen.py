@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import permutations
 from typing import Any
 
 import pandas as pd
 
 from fastmsm.errors import DataError, DataWarning, warn
-from fastmsm.labels import in_natural_order
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study
 from fastmsm.studies.panel.product_limit import are_all_dated, occupancy_seen
-from fastmsm.studies.panel.readers import Reader
 from fastmsm.studies.panel.visits import Visits
 from fastmsm.studies.partitioned import Partitioned
 
@@ -58,7 +55,7 @@ def aalen_johansen(
     if not isinstance(study, Study | Partitioned):
         raise DataError(f"aalen_johansen takes a study, not a {type(study).__name__}.")
     if model is None and isinstance(study, Study):
-        model = study.moves_seen() if isinstance(study, Reader) else _any_move(study)
+        model = study.any_moves()
     elif model is not None:
         model = Structure([move.name for move in model.transitions], states=model.states)
     visits = study.check(model)
@@ -71,8 +68,3 @@ def aalen_johansen(
     if visits.dropped:
         warn(" ".join(visits.dropped), DataWarning)
     return occupancy_seen(visits, times, start, by, from_state, level, weights)
-
-
-def _any_move(study: Study) -> Structure:
-    states = in_natural_order(map(str, study.states_mentioned()))
-    return Structure([f"{a}>{b}" for a, b in permutations(states, 2)], states=states)

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
+from itertools import compress
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -13,15 +14,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
-from fastmsm.errors import DataError, held_warnings, listing
+from fastmsm.errors import DataError, listing
 from fastmsm.io import Table
 from fastmsm.io.cells import is_no_value
 from fastmsm.labels import find_label
 from fastmsm.model.covariates import Coding
+from fastmsm.model.records.codes import Codes
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import DataFacts, Study, refuse
 from fastmsm.studies.panel.design import PanelDesign
-from fastmsm.studies.panel.study import Panel
+from fastmsm.studies.panel.study import Panel, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,26 +67,35 @@ class Reader(Study):
 
     def visits_of(self, rows: Rewritten, model: Structure, coding: Coding | None) -> ReadVisits:
         """The records of the visits that this study's rows stand for."""
-        ids = rows.ids[rows.subject]
-        named = {
-            "subject": ids if ids.dtype.kind in "iu" else _categorical(rows.subject, rows.ids),
-            "time": rows.time,
-            "state": _categorical(rows.state, rows.labels),
-            **rows.columns,
-        }
-        table = self.table.take(rows.row)
-        frame = table.frame.assign(**{f"({name})": values for name, values in named.items()})
-        options: dict[str, Any] = {name: f"({name})" for name in named} | rows.options
-        with held_warnings():  # the reader has given those that are about its own columns
-            panel = Panel(replace(table, frame=frame), **options)
-        visits = panel.check(model, coding)
+        visits = _RewrittenPanel(self.table, rows).check(model, coding)
         made = {each.name: getattr(visits, each.name) for each in fields(visits)}
         made |= {"notes": rows.notes + visits.notes, "dropped": rows.dropped + visits.dropped}
         return self.records_type(**made, n_rows=len(self.table))
 
 
-def _categorical(codes: Ints, labels: Any) -> Any:
-    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
+class _RewrittenPanel(Panel):
+    """Its subjects, times and states are in no column, and have been checked by their reader."""
+
+    def __init__(self, table: Table, rows: Rewritten) -> None:
+        self._rows, table = rows, table.take(rows.row)
+        if rows.columns:
+            own = {f"({name})": values for name, values in rows.columns.items()}
+            table = replace(table, frame=table.frame.assign(**own))
+        super().__init__(table, **{name: f"({name})" for name in rows.columns} | rows.options)
+
+    def _read_rows(self, dayfirst: bool | None) -> Rows:
+        rows = self._rows
+        entered = [] if self.entered is None else [self.table.numbers(self.entered)]
+        return Rows(rows.subject, rows.ids, [rows.time, *entered], (), (rows.state, rows.labels))
+
+    def _gaps_complaint(self, sure: bool) -> str:
+        return ""
+
+    def _read_states(self, model: Structure, codes: Codes) -> Ints:
+        state, labels = self._states
+        used = np.bincount(state, minlength=len(labels)) > 0  # a move at risk may be none of ours
+        seen = (np.cumsum(used, dtype=np.int32) - 1)[state], list(compress(labels, used))
+        return codes.read(self.table, "state", seen)
 
 
 def refuse_subjects(

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Flags, Floats, Ints
 from fastmsm.errors import DataError, DataWarning, ModelError, listing, warn
@@ -28,6 +29,16 @@ from fastmsm.studies.panel.ties import Ties
 from fastmsm.studies.panel.visits import Obstype
 from fastmsm.studies.refusals import refuse_idle_formulas, refuse_unseen_restarts
 from fastmsm.studies.summaries import states_named
+
+
+class Rows(NamedTuple):
+    """What a panel's main columns hold."""
+
+    subjects: Ints  # positions in `ids`
+    ids: NDArray[Any]
+    times: list[Floats]  # and then those of `entered`, if it is given
+    notes: tuple[str, ...]
+    states: tuple[Ints, list[str]]
 
 
 class Panel(Study):
@@ -105,13 +116,8 @@ class Panel(Study):
         self.obstype, self.entered = obstype, entered
         self.carry_forward = carry_forward is True or one_or_many(carry_forward or None)
         self._check_options()
-        self._subjects, self._ids = table.groups(subject)
-        columns = [time] if entered is None else [time, entered]
-        times, self._notes = read_clock(table, columns, self._subjects, unit, origin, dayfirst)
+        self._subjects, self._ids, times, self._notes, self._states = self._read_rows(dayfirst)
         self._times = times[0]
-        # Whether the states may be missing is not known until there is a model.
-        unnamed = state is None or (state == "state" and not table.has(state))
-        self._states = (np.full(len(table), -1, np.int32), []) if unnamed else table.labels(state)
         self._obstypes = self._read_obstypes()
         self._entered = None if entered is None else self._read_entered(entered, times[1])
         for name in () if self.carry_forward is True else self.carry_forward:
@@ -124,6 +130,18 @@ class Panel(Study):
             refuse(table, self._times < 0, "the time is before 0, when born_in= holds. Correct it.")
         if complaint := self._gaps_complaint(sure=True):
             warn(complaint, DataWarning)
+
+    def _read_rows(self, dayfirst: bool | None) -> Rows:
+        table, state = self.table, self.state
+        if self.born_in is not None and self.origin is None and table.is_dates(self.time):
+            raise DataError("born_in= holds at time 0, so dates need origin=, such as birth dates.")
+        subjects, ids = table.groups(self.subject)
+        columns = [self.time] if self.entered is None else [self.time, self.entered]
+        times, notes = read_clock(table, columns, subjects, self.unit, self.origin, dayfirst)
+        # Whether the states may be missing is not known until there is a model.
+        unnamed = state is None or (state == "state" and not table.has(state))
+        states = (np.full(len(table), -1, np.int32), []) if unnamed else table.labels(state)
+        return Rows(subjects, ids, times, notes, states)
 
     def _check_options(self) -> None:
         if self.truncated_at not in ("entry", "every"):
@@ -138,8 +156,6 @@ class Panel(Study):
             )
         if self.born_in is not None and self.entered is not None:
             raise ModelError("born_in= says that the first state was entered at 0. Drop entered=.")
-        if self.born_in is not None and self.origin is None and self.table.is_dates(self.time):
-            raise DataError("born_in= holds at time 0, so dates need origin=, such as birth dates.")
 
     def _gaps_complaint(self, sure: bool) -> str:
         if self._notes:  # dates can't be gaps
