@@ -1,10 +1,10 @@
-"""The cases of `reference/fits-hazards.json`, as models and studies."""
+"""The cases of `reference/fits-hazards.json` and `fits-reset.json`, as models and studies."""
 
 from cases import peer_data, reference
 
 import fastmsm as fm
 
-CASES = reference("fits-hazards")
+CASES = reference("fits-hazards") | reference("fits-reset")
 
 
 def model_of(name):

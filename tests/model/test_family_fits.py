@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import pytest
 from hazard_cases import CASES, data_of, model_of, study_of
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -82,6 +84,18 @@ def test_knots_go_at_quantiles_of_the_moves_and_stay_with_the_fit(tmp_path):
         pytest.raises(fm.ModelError, match="has no knots until it is fitted"),
     ):
         fm.Model({"1>2": fm.Spline(df=1)}).occupancy({"1>2.gamma[0]": 0, "1>2.gamma[1]": 1}, 3)
+
+
+@given(st.lists(st.tuples(st.integers(1, 12), st.integers(1, 40)), min_size=2), st.integers(1, 4))
+@settings(derandomize=True, max_examples=60, deadline=None)
+def test_knots_are_the_usual_quantiles_unless_ties_join_them(rows, df):
+    times, counts = np.array(rows).T
+    assume(len(set(times)) > df)
+    knots = fm.Spline(df=df).placed(1.0 * times, 1.0 * counts).knots
+    expected = np.exp(np.quantile(np.log(times).repeat(counts), np.linspace(0, 1, df + 1)))
+    assert (knots[0], knots[-1], len(knots)) == (times.min(), times.max(), df + 1)
+    if (np.diff(expected) > 1e-6).all():
+        assert_allclose(knots, expected, 1e-12)
 
 
 @pytest.mark.parametrize("engine", ["compiled", "reference"])

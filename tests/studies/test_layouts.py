@@ -126,6 +126,14 @@ def test_each_kind_of_history_by_algebra(events, row, likelihood):
     assert MODEL.loglik(person(events, *row), RATES) == pytest.approx(log(likelihood), rel=1e-9)
 
 
+def test_people_are_counted_by_their_events():
+    rows = [(1, 1, 2, 1, 3, 2), (0, 2, None, 1, 3, 5), (1, 0, 2, 0, 4, 1), (0, 1, None, 0, 4, 3)]
+    people = pd.DataFrame([*rows, rows[0]], columns=["ill", "l", "r", "dead", "t", "n"])
+    study = fm.EventTimes(people, 0, {2: ("ill", "l", "r"), 3: ("dead", "t")}, weight="n")
+    counts, _ = study.check(fm.Model(["1>2", "1>3", "2>3"])).counts()
+    assert dict(counts.to_numpy()) == {"1": 3, "1>2": 1, "1>2>3": 4, "1>3": 5}
+
+
 def test_a_state_without_columns_is_never_seen():
     found = MODEL.loglik(person({3: ("dead", "t")}, 0, 0, 0, 1, 4), RATES)
     assert found == pytest.approx(log(well(3) * B + ill(3) * C), rel=1e-9)

@@ -90,13 +90,15 @@ class Spline(Varying):
                 f"{self} needs its move to have happened at {self.df + 1} or more different times, "
                 f"and the data show {len(times)}. Lower df, give knots, or choose another family."
             )
-        counts = np.bincount(place, weights[used])
-        # The mid-distribution rises strictly, so tied times can't make two knots one.
-        shares = counts.cumsum() - counts / 2
-        knots = np.exp(
-            np.interp(np.linspace(shares[0], shares[-1], self.df + 1), shares, np.log(times))
-        )
-        return Spline([times[0], *knots[1:-1], times[-1]])
+        counts, logs = np.bincount(place, weights[used]), np.log(times)
+        # The usual quantiles: a time holds from the rank of its first person to that of its last.
+        after, one = counts.cumsum(), min(weights[used].min(), 1)
+        ranks = np.column_stack([after - counts, after - one]).ravel()
+        knots = np.interp(np.linspace(0, ranks[-1], self.df + 1), ranks, logs.repeat(2))
+        if (np.diff(knots) < 1e-9).any():  # ties made two knots one, which middle ranks never do
+            ranks = after - counts / 2
+            knots = np.interp(np.linspace(ranks[0], ranks[-1], self.df + 1), ranks, logs)
+        return Spline([times[0], *np.exp(knots[1:-1]), times[-1]])
 
     @property
     def constants(self) -> Floats:
@@ -207,6 +209,9 @@ class Spline(Varying):
         same_ends = self.knots[:: self.df] == (*knots[:1], *knots[-1:])
         return self.df == 1 or (same_ends and set(self.knots) <= set(knots))
 
-    def __repr__(self) -> str:
-        knots = ", ".join(f"{knot:.12g}" for knot in self.knots)
+    def __format__(self, digits: str) -> str:
+        knots = ", ".join(f"{knot:{digits or '.6g'}}" for knot in self.knots)
         return f"Spline(knots=[{knots}])" if knots else f"Spline(df={self.df})"
+
+    def __repr__(self) -> str:
+        return f"{self:.12g}"

@@ -9,13 +9,14 @@ from itertools import permutations
 from typing import Any, NoReturn, cast
 
 import numpy as np
+import pandas as pd
 
 from fastmsm._kernels.interface import Flags, Floats, Positions
 from fastmsm.errors import DataError, ModelError
 from fastmsm.labels import as_label, as_number
 from fastmsm.model.covariates import Coding
 from fastmsm.model.structure import Structure
-from fastmsm.studies.base import refuse
+from fastmsm.studies.base import refuse, totals
 from fastmsm.studies.panel.clock import read_clock
 from fastmsm.studies.panel.event_records import Events, as_visits
 from fastmsm.studies.panel.readers import (
@@ -31,7 +32,10 @@ from fastmsm.studies.panel.readers import (
 @dataclass(frozen=True, eq=False)
 class _Events(ReadVisits):
     kind = "EventTimes"
-    design = ReadVisits.design._replace(people="followed for the times of their events")
+    design = ReadVisits.design._replace(
+        people="followed for the times of their events",
+        counted="People, by the events that were seen.",
+    )
 
     avoided: Flags | None = None  # see `EventVisits`
 
@@ -42,6 +46,19 @@ class _Events(ReadVisits):
             return sets, watch
         sets, watch = np.unique(sets[watch] | self.avoided, axis=0, return_inverse=True)
         return sets, watch.ravel()
+
+    def counts(self) -> tuple[pd.DataFrame, int]:
+        states, seen = self.model.states, np.flatnonzero(self.code < len(self.model.states))
+        seen = seen[self.is_first[seen] | (np.diff(self.code[seen], prepend=-1) != 0)]
+        subject = self.subject[seen]
+        turn = np.arange(len(seen)) - np.searchsorted(subject, subject)
+        taken = np.full((len(self.weight), turn.max() + 1), -1)
+        taken[subject, turn] = self.code[seen]
+        by_path = pd.Series(self.weight).groupby(list(taken.T)).sum()
+        names = (np.atleast_1d(path) for path in by_path.index)
+        paths = [">".join(states[r] for r in path[path >= 0]) for path in names]
+        count = totals(np.arange(len(paths)), by_path.to_numpy(), len(paths))
+        return pd.DataFrame({"path": paths, "count": count}), 0
 
     def _needs_schedule(self, what: str) -> None:
         if not self.all_exact:
