@@ -186,6 +186,22 @@ def test_a_familys_own_setting_is_not_taken_for_a_move(run):
         assert len(run(f"{line} --family {flag}").json["parameters"]) == count
 
 
+def test_a_report_has_the_unit_the_title_and_the_verdict(run):
+    run("example visits --write .")
+    line = "fit visits.csv --subject id --time years --exact Dead --report a.html --title Mine"
+    run(f"{line} --transitions Well-Ill,Ill-Well,Ill-Dead")
+    page = Path("a.html").read_text("utf-8")
+    for text in ["<h1>Mine<", "rates are per year", ">Time (years)<", ">Fails, p &lt; 0.001<"]:
+        assert text in page
+
+
+def test_a_report_gives_advice_as_flags(run):
+    run("example rounds --write . --report a.html")
+    page = Path("a.html").read_text("utf-8")
+    assert "--intervals posterior" in page and "conf_int" not in page
+    assert "“yearly” is 19 screens, from 50 to 68." in page
+
+
 def test_a_terminal_shows_a_warning_once(run, monkeypatch):
     line = f"fit {EPISODES} --transitions Well-Ill,Well-Dead,Ill-Dead,Ill-Well"
     assert "".join(run(line)[1:]).count("goes to 0") == 2

@@ -50,6 +50,31 @@ def test_an_effect_that_runs_off_has_no_number(tmp_path):
     assert f">{runaway}" not in page and "[T." not in page and "x[T.b]" in fit.warnings[0]
 
 
+def test_what_rests_on_an_undetermined_effect_has_no_number_but_keeps_a_bound(tmp_path):
+    """With 8 moves against none in equal times, 8 log(1 + ratio) reaches 1.92 at the limit."""
+    fit = fm.Model(["1>2"], "x").fit(stays([2] * 16, [1] * 8 + [0] * 8, x=["a"] * 8 + ["b"] * 8))
+    limit = math.exp(1.959964**2 / 2 / 8) - 1
+    assert re.search(
+        rf" – +0 +{limit:.4f}\d* +– +not det", repr(fit.hazard_ratios(0.95, "profile"))
+    )
+    for table in (fm.pool([fit, fit]), fm.pool([fit, fit]).hazard_ratios(), fit.bootstrap(20)):
+        assert re.search(r"\n1>2:x: b vs a +– .*not determined", repr(table))
+    fit.report(tmp_path / "a.html", {"x": "b"})
+    sojourn = (tmp_path / "a.html").read_text("utf-8").partition("Mean sojourn")[2]
+    assert "not determined" in sojourn.partition("</table>")[0] and "e+1" not in sojourn[:2000]
+    fit.export(tmp_path / "a.csv")
+    ratios = pd.read_csv(tmp_path / "a-hazard-ratios.csv")
+    assert ratios["hazard_ratio"].isna().all() and list(ratios["note"]) == ["not determined"]
+
+
+def test_a_report_gives_the_shares_at_round_times(tmp_path):
+    fit = fm.Model(["1>2"]).fit(stays([1, 3, 4, 8]))  # a rate of 1/4
+    fit.report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert re.findall(r">At time (\d+)<", page) == ["2", "4", "6", "8"]
+    assert all(f">{100 * math.exp(-time / 4):.1f} (" in page for time in (2, 4, 6, 8))
+
+
 def test_a_median_names_only_the_covariates_of_the_moves():
     model = fm.Model(["1>2"], {"1>2": "x", "2>1.misread": "w"}, misread=["2>1"])
     params = {"1>2.rate": 0.3, "1>2:x": 0, "2>1.misread": 0.2, "2>1.misread:w": 0}

@@ -95,6 +95,7 @@ def remark_idle(settings: Settings, section: str, keys: Iterable[str], why: str)
 def in_flags(message: str) -> str:
     """Advice to ask for other intervals, as it is done here."""
     message = re.sub(r'Look at its profile, fit\.profile\(".*?"\), and report', "Report", message)
+    message = message.replace("replicates=fit.posterior()", "fit --intervals posterior")
     return re.sub(
         r'(?:fit\.posterior\(\), or )?(?:fit\.)?conf_int\(method="(\w+)"\)',
         r"--intervals \1",

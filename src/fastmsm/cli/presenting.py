@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,8 @@ class Presentation:
         check_method(self.settings["results"].get("intervals", "log"))
         Request(**self._test_options())
         screening_of(self.settings)
+        if not self.report:
+            remark_idle(self.settings, "results", ["title", "time_unit"], "there is no report")
         if not (self.report or self.export or self.settings["results"].get("test", True)):
             remark_idle(self.settings, "results", [*_OF_TEST, "cells"], "there is no test")
 
@@ -58,7 +61,8 @@ class Presentation:
             terminal.remark(f"Warning: {method} intervals need a maximum, so these are log ones.")
             method = "log"
         tests = self._test_options(), screening_of(self.settings), asked.get("p_values", False)
-        return StandardTables(fit, level, method, asked.get("at"), *tests)
+        words = asked.get("time_unit") or _unit_of(self.settings["study"]), in_flags
+        return StandardTables(fit, level, method, asked.get("at"), *tests, *words)
 
     def present(self, fit: Fit) -> None:
         """Files come first, so that a closed pipe, as under `head`, does not cost them."""
@@ -88,8 +92,17 @@ class Presentation:
     def write(self, standard: StandardTables) -> list[Path | None]:
         tables = write_tables(self.export, standard.tables()) if self.export else []
         if self.report:
-            write_report(self.report, standard)
+            write_report(self.report, standard, self.settings["results"].get("title"))
         return [*tables, self.report]
+
+
+def _unit_of(study: dict[str, Any]) -> str | None:
+    """That of dates; or else the one in a column's name, as in "months" or "age_years"."""
+    columns = " ".join(str(study.get(key, "")) for key in ("time", "age", "stop", "end"))
+    named = set(re.findall("[a-z]+", columns.lower())) & {"days", "weeks", "months", "years"}
+    if "unit" in study:
+        named = {f"{study['unit'].lower().removesuffix('s')}s"}
+    return named.pop() if len(named) == 1 else None
 
 
 def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: bool) -> None:

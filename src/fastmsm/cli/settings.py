@@ -200,6 +200,10 @@ _RESULTS = [
     Setting("level", float, "0.9", "LEVEL", "Of the intervals. By default 0.95."),
     Setting("intervals", str, '"profile"', "METHOD",
             "log (the default), wald, profile, bootstrap or posterior."),
+    Setting("title", str, '"Adenomas by age"', "TEXT", "The report's heading."),
+    Setting("time_unit", str, '"years"', "WORD",
+            "The report's word for the unit of time. By default --unit, or what the name of the "
+            "--time column says."),
     Setting("p_values", bool, "true", "", "Whether the estimates have Wald p-values."),
     Setting("joint_test", bool | list[str], '["region"]', "TERMS",
             "Test that all effects of a covariate are 0, as in region,1-2:sex, or of each: all.",

@@ -8,13 +8,13 @@ from typing import Any
 from fastmsm.labels import as_label
 from fastmsm.model.covariates import variables_of
 from fastmsm.report.figures import figure
-from fastmsm.report.markup import Html, paragraph, table
+from fastmsm.report.markup import Parts, paragraph, table
 from fastmsm.report.standard_tables import StandardTables
 
 _MOST_PLOTS = 8
 
 
-def effects_section(standard: StandardTables) -> list[Html | None]:
+def effects_section(standard: StandardTables) -> Parts:
     parts, headings = [], standard.limits | {"p_value": "p (Wald)"}
     unit = "Each is for one more unit of the covariate, or for one level against another."
     if len(ratios := standard.hazard_ratios):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fastmsm.report.markup import Html, joined, paragraph, tag
-from fastmsm.report.plots.style import off_screen, with_own_letters
+from fastmsm.report.plots.style import off_screen, plain, with_own_letters
 from fastmsm.report.standard_tables import StandardTables
 
 _SMALLEST = 0.48  # of a plot's own size. The usual ones then fit a phone; wider ones scroll.
@@ -21,13 +21,22 @@ def figure(standard: StandardTables, kind: str, caption: str, **options: Any) ->
 
 def drawing(standard: StandardTables, kind: str, caption: str, draw: Callable[[], Any]) -> Html:
     """The same for any function that returns an Axes."""
-    drawn = standard.attempt(kind, lambda: _svg(caption, draw))
+    drawn = standard.attempt(kind, lambda: _svg(caption, lambda: _in_unit(draw(), standard)))
     if drawn is None:
-        return joined(paragraph(f"{caption} Not shown: {standard.lacking[kind]}", class_="note"))
+        why = standard.wording(standard.lacking[kind])
+        return joined(paragraph(f"{caption} Not shown: {why}", class_="note"))
     svg, inches = drawn
     size = f"max-width:{1.1 * inches:.2f}in;min-width:{_SMALLEST * inches:.2f}in"
     picture = tag("div", svg, style=size, role="img", aria_label=caption)
     return tag("figure", tag("figcaption", caption), tag("div", picture, class_="scroll"))
+
+
+def _in_unit(ax: Any, standard: StandardTables) -> Any:
+    if unit := plain(standard.time_unit or ""):
+        if ax.get_xlabel().startswith(("Time", "Age")):
+            ax.set_xlabel(f"{ax.get_xlabel()} ({unit})")
+        ax.set_ylabel(ax.get_ylabel().replace("unit of time", unit.removesuffix("s")))
+    return ax
 
 
 def _svg(salt: str, draw: Callable[[], Any]) -> tuple[Html, float]:

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from fastmsm.results.display import as_text
+from fastmsm.results.display import as_text, p_text
 
 _HEADINGS = {"se": "Standard error", "hazard_ratio": "Hazard ratio", "odds_ratio": "Odds ratio"}
 _NOT_IN_HTML = re.compile("[\x00-\x08\x0b\x0e-\x1f\ud800-\udfff]")
@@ -16,6 +16,9 @@ _NOT_IN_HTML = re.compile("[\x00-\x08\x0b\x0e-\x1f\ud800-\udfff]")
 
 class Html(str):
     """Markup that is safe as it stands."""
+
+
+Parts = list[Html | None]  # of a section
 
 
 def joined(*parts: object) -> Html:
@@ -47,7 +50,8 @@ def table(frame: pd.DataFrame | None, caption: str = "", **headings: str) -> Htm
     """It scrolls sideways on a narrow screen, so that no number is broken."""
     if frame is None:
         return None
-    text, n_labels, is_number = as_text(frame, digits=4)
+    text, n_labels, is_number = as_text(frame, digits=4, formatters={"p_value": p_text})
+    text = text.where(~(text.isin(["inf"]) & np.array(is_number)), "∞")
     kinds = ["number" if number else "" for number in is_number]
     names = ((_HEADINGS | headings).get(n, n[:1].upper() + n[1:]) for n in map(str, text.columns))
     head = (tag("th", name, class_=k, scope="col") for name, k in zip(names, kinds, strict=True))

@@ -47,6 +47,9 @@ def methods_paragraph(standard: StandardTables) -> str:
         sentences.append(
             f"Priors were normal on the link scale, with 95% in {listing(ranges, 30)}."
         )
+    predictions = "those of predictions are"
+    if "replicates" in standard.intervals:
+        predictions = "so are those in tables of predictions, and those of medians and curves are"
     sentences += [
         f"The {'posterior' if priors else 'likelihood'} was maximised by {method} iteration"
         + (", which DID NOT CONVERGE." if standard.solution.failure else "."),
@@ -54,8 +57,7 @@ def methods_paragraph(standard: StandardTables) -> str:
         if saved.facts.errors == "sandwich"
         else "Standard errors are from the observed information.",
         f"The {100 * standard.level:g}% intervals of parameters are "
-        f"{_INTERVALS.get(standard.method, standard.method)}; those of predictions are by the "
-        "delta method.",
+        f"{_INTERVALS.get(standard.method, standard.method)}; {predictions} by the delta method.",
         f"The fit was made with fastmsm {own} "
         f"({', '.join(f'{name} {version}' for name, version in versions.items())}).",
     ]

@@ -11,7 +11,8 @@ from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.report.markup import Html, paragraph, tag
 from fastmsm.report.sections import SECTIONS
-from fastmsm.report.standard_tables import StandardTables
+from fastmsm.report.standard_tables import StandardTables, is_rejected
+from fastmsm.results.display import p_text
 from fastmsm.results.effect_names import with_labels_in
 
 # matplotlib's settings belong to the whole process, and its text is not safe on threads.
@@ -61,7 +62,8 @@ def _cautions(standard: StandardTables, raised: list[str]) -> Html | None:
     if not listed:
         return None
     heading = "Warning: the fit did not converge" if solution.failure else "Warnings"
-    items = (tag("li", with_labels_in(text, solution.parameters)) for text in dict.fromkeys(listed))
+    texts = (standard.wording(with_labels_in(text, solution.parameters)) for text in listed)
+    items = (tag("li", text) for text in dict.fromkeys(texts))
     kind = "warnings grave" if solution.failure else "warnings"
     return tag("section", tag("h2", heading), tag("ul", *items), class_=kind, role="alert")
 
@@ -75,4 +77,7 @@ def _key_figures(standard: StandardTables) -> Html:
         "AIC": f"{fit.aic:.2f}",
         "BIC": f"{fit.bic:.2f}",
     }
+    if (test := standard.test) and test.p_value >= 0:
+        p_value = f"p = {p_text(test.p_value)}".replace("= <", "<")
+        figures["Test of fit"] = f"Fails, {p_value}" if is_rejected(test.p_value) else p_value
     return tag("dl", *(tag("div", tag("dt", name), tag("dd", v)) for name, v in figures.items()))

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from fastmsm.report.figures import drawing
-from fastmsm.report.markup import Html, paragraph, table
+from fastmsm.report.markup import Parts, paragraph, table
 from fastmsm.report.plots.screening import draw_outcomes
 from fastmsm.report.standard_tables import StandardTables
+from fastmsm.results.display import rounded_text
 from fastmsm.results.parameter_table import NOT_DETERMINED
 
 NO_MORTALITY = (
@@ -24,7 +29,7 @@ _QUANTITIES = {
 }
 
 
-def screening_section(standard: StandardTables) -> list[Html | None]:
+def screening_section(standard: StandardTables) -> Parts:
     outcomes, level = standard.screening_outcomes, f"{100 * standard.level:g}%"
     parts = []
     if (test := standard.screening_summary) is not None:
@@ -43,6 +48,7 @@ def screening_section(standard: StandardTables) -> list[Html | None]:
         why = standard.lacking.get("screening outcomes")
         return [*parts, paragraph(f"No schedules are compared: {why}")] if why else parts
     notes = [
+        *_named_schedules(standard.screening.get("screens")),
         "These are for people who are alive and not diagnosed at the first screen, and attend "
         "them all. An interval case surfaces between the first screen and the last. Lead time is "
         "how much sooner a case is found, among those that would have surfaced.",
@@ -54,7 +60,7 @@ def screening_section(standard: StandardTables) -> list[Html | None]:
     if "difference" in outcomes:
         first = outcomes["schedule"].iloc[0]
         others = by_schedule(outcomes[outcomes["schedule"] != first], "difference")
-        parts.append(table(others, f"Differences from the schedule {first}."))
+        parts.append(table(others, f"Differences from the schedule “{first}”."))
         parts.append(
             drawing(
                 standard,
@@ -66,20 +72,23 @@ def screening_section(standard: StandardTables) -> list[Html | None]:
     return [*parts, paragraph(*notes, class_="note")]
 
 
+def _named_schedules(screens: Any) -> Iterator[str]:
+    """A name that the user gave does not say when the screens are."""
+    for name, times in screens.items() if isinstance(screens, Mapping) else ():
+        if (count := np.size(times)) > 1:
+            yield f"“{name}” is {count} screens, from {np.min(times):g} to {np.max(times):g}."
+
+
 def by_schedule(outcomes: pd.DataFrame, what: str = "estimate") -> pd.DataFrame:
     """Text with a row for each quantity and a column for each schedule."""
     ends = ["lower", "upper"] if what == "estimate" else [f"{what}_lower", f"{what}_upper"]
     cells: dict[str, dict[str, str]] = {}
     for _, row in outcomes.iterrows():
         heading, people, places = _QUANTITIES[row["quantity"]]
-        if (
-            1e-6
-            < people * outcomes.loc[outcomes["quantity"] == row["quantity"], what].abs().max()
-            < 1
-        ):
-            places += 1
-        estimate, lower, upper = (f"{people * row[name]:z.{places}f}" for name in [what, *ends])
-        text = estimate if lower == upper else f"{estimate} ({lower} to {upper})"
+        largest = people * outcomes.loc[outcomes["quantity"] == row["quantity"], what].abs().max()
+        places += int(10.0 ** -(places + 1) <= largest < 1)
+        estimate, lower, upper = people * row[[what, *ends]]
+        text = rounded_text(estimate, lower, upper, places)
         text = NOT_DETERMINED if row[[what, *ends]].isna().any() else text
         cells.setdefault(str(row.get("schedule", "estimate")), {})[heading] = text
     return pd.DataFrame(cells)

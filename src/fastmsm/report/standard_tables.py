@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -18,7 +19,8 @@ from fastmsm.prediction.screening import is_screening
 from fastmsm.report.plots.curves import is_by_stay
 from fastmsm.results.display import absorbing_last
 from fastmsm.results.goodness import GoodnessOfFit
-from fastmsm.results.parameter_table import ParameterTable, person_in_words
+from fastmsm.results.parameter_table import NOT_DETERMINED, ParameterTable, person_in_words
+from fastmsm.results.posterior import Posterior
 from fastmsm.results.summary import Summary
 
 Result = TypeVar("Result")
@@ -36,6 +38,8 @@ TABLES = (
     "covariance",
 )
 _LONGEST_LIFE = 120
+_DRAWS = 800  # of a posterior, for predictions: each costs one
+_MOST_TIMES = 4  # columns of intervals that fit a page
 
 
 @dataclass(eq=False)
@@ -49,6 +53,8 @@ class StandardTables:
     test_options: Mapping[str, Any] | None = None
     screening: Mapping[str, Any] = field(default_factory=dict)  # of `screening_outcomes`
     p_values: bool = False
+    time_unit: str | None = None  # such as "years"
+    wording: Callable[[str], str] = str  # puts advice in the terms of the command line
     lacking: dict[str, str] = field(default_factory=dict)  # what can't be shown, and why
 
     def __post_init__(self) -> None:
@@ -79,7 +85,17 @@ class StandardTables:
     @property
     def whom(self) -> str:
         """The covariate values that predictions are for, as in "sex = 1, bmi = 25"."""
-        return person_in_words(self.person or {})
+        return person_in_words(self.person or {}, self.model.hazard_formulas)
+
+    def with_unit(self, time: float) -> str:
+        """As in "5 years", or "5" if the unit is not known."""
+        unit = self.time_unit or ""
+        return f"{time:g} {unit.removesuffix('s') if time == 1 else unit}".strip()
+
+    def moment(self, time: float) -> str:
+        """As in "age 50", "time 5" or "5 years"."""
+        clock = self.saved.facts.design.clock
+        return self.with_unit(time) if self.time_unit and clock == "time" else f"{clock} {time:g}"
 
     def attempt(self, what: str, work: Callable[[], Result]) -> Result | None:
         """One part that can't be had must not cost the user all the others."""
@@ -94,6 +110,16 @@ class StandardTables:
         table: ParameterTable = self.fit.summary(self.level, self.method, p_values=self.p_values)
         table.person = self.person
         return table
+
+    @cached_property
+    def intervals(self) -> dict[str, Any]:
+        """The options of the tables of predictions. A posterior's draws serve them too."""
+        if self.method != "posterior":
+            return {"level": self.level}
+        self.fit.conf_int(self.level, self.method)
+        draws = self.fit._latest[self.method]._draws
+        step = max(len(draws.x) * draws.x.shape[1] // _DRAWS, 1)
+        return {"level": self.level, "replicates": Posterior(replace(draws, x=draws.x[:, ::step]))}
 
     @cached_property
     def hazard_ratios(self) -> ParameterTable:
@@ -122,11 +148,28 @@ class StandardTables:
         return self._predicted("next state", self.fit.next_state, ["from", "to"])
 
     @cached_property
+    def occupancy(self) -> pd.DataFrame | None:
+        """At a few round times within the data."""
+        data = self.data_summary
+        if data is None or not data.times[1] > self.start:
+            return None
+        times = _round_times(max(self.start, data.times[0]), data.times[1])
+
+        def predict(start: float, person: Any, **options: Any) -> pd.DataFrame:
+            options |= {"covariates": person, "from_state": data.first_state}
+            table: pd.DataFrame = self.fit.occupancy(times, start=start, **options)
+            return table.sort_values("time", kind="stable")
+
+        return self._predicted("occupancy", predict, ["time", "state"])
+
+    @cached_property
     def medians(self) -> pd.DataFrame | None:
         table = self.attempt(
             "medians", lambda: self.fit.move_summary(self.person, level=self.level)
         )
-        return None if table is None else table.drop(columns="quantity").set_index("transition")
+        if table is None:
+            return None
+        return self._marked(table.drop(columns="quantity").set_index("transition"))
 
     @cached_property
     def screening_summary(self) -> pd.DataFrame | None:
@@ -137,7 +180,7 @@ class StandardTables:
     @cached_property
     def screening_outcomes(self) -> pd.DataFrame | None:
         """By default every 1, 2 and 3 units over the data's span, if that might be in years."""
-        options = {"covariates": self.person, "level": self.level, **self.screening}
+        options = {"covariates": self.person, **self.intervals, **self.screening}
         compare: Callable[..., pd.DataFrame] = partial(self.fit.screening_outcomes, **options)
         if "screens" in options:
             return compare()
@@ -149,10 +192,8 @@ class StandardTables:
                 "Give the times of the screens (screens=, --screens)."
             )
             return None
-        first, length = (
-            round(first),
-            6 * min(max(round((last - first) / 6), 1), 5),
-        )  # all end together
+        length = 6 * min(max(round((last - first) / 6), 1), 5)  # so that all end together
+        first = round(first)
         screens = [list(range(first, first + length + 1, gap)) for gap in (1, 2, 3)]
         return self.attempt("screening outcomes", lambda: compare(screens))
 
@@ -173,8 +214,20 @@ class StandardTables:
     def _predicted(
         self, what: str, predict: Callable[..., pd.DataFrame], keys: list[str]
     ) -> pd.DataFrame | None:
-        table = self.attempt(what, lambda: predict(self.start, self.person, level=self.level))
-        return None if table is None else absorbing_last(table.set_index(keys), self.model)
+        table = self.attempt(what, lambda: predict(self.start, self.person, **self.intervals))
+        if table is None:
+            return None
+        table = absorbing_last(table.set_index(keys), self.model)
+        return self._marked(table)
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With no number where one rests on what the data can't determine."""
+        column = table.columns[0]
+        lacks = table["lower"].isna() & np.isfinite(table[column])
+        if not (self.fit.unidentified and lacks.any()):
+            return table
+        notes = np.where(lacks, NOT_DETERMINED, "")
+        return table.assign(**{column: table[column].mask(lacks)}, note=notes)
 
     @cached_property
     def test(self) -> GoodnessOfFit | None:
@@ -206,8 +259,8 @@ class StandardTables:
         found = (
             pd.DataFrame({"fit": lines}),
             pd.DataFrame(self.estimates),
-            self.hazard_ratios,
-            self.odds_ratios,
+            self._marked(self.hazard_ratios),
+            self._marked(self.odds_ratios),
             self.medians,
             sojourn,
             self.screening_outcomes,
@@ -219,8 +272,22 @@ class StandardTables:
         return {name: table for name, table in named if table is not None and len(table)}
 
 
+def _round_times(first: float, last: float) -> list[float]:
+    """Up to four after `first`, in steps of 1, 2, 2.5 or 5 times a power of ten."""
+    scale = 10.0 ** math.floor(math.log10((last - first) / 10))
+    for step in scale * np.array([1, 2, 2.5, 5, 10, 20, 25]):
+        steps = range(math.floor(first / step + 1e-9) + 1, math.floor(last / step + 1e-9) + 1)
+        if len(steps) <= _MOST_TIMES:
+            break
+    return [float(f"{step * i:.12g}") for i in steps]
+
+
+def is_rejected(p_value: float) -> bool:
+    return p_value < 0.05
+
+
 def verdict_of(p_value: float) -> str:
     """What a χ² test's p-value means, in a sentence."""
-    if p_value < 0.05:
+    if is_rejected(p_value):
         return "The data depart from the model by more than chance explains."
-    return "The data show no clear departure from the model." if p_value >= 0.05 else ""
+    return "The data show no clear departure from the model." if p_value >= 0 else ""

@@ -10,6 +10,7 @@ import pandas as pd
 from fastmsm._kernels.interface import Floats
 from fastmsm.inference.bootstrap import Replicates
 from fastmsm.inference.intervals import beyond_floats
+from fastmsm.results.parameter_table import ParameterTable
 from fastmsm.results.summary import Summary
 
 
@@ -74,7 +75,8 @@ class Bootstrap:
             "upper": limits["upper"],
             "undetermined": self.undetermined,
         }
-        table = Summary({name: np.asarray(v) for name, v in columns.items()}, self._names)
+        table = ParameterTable({name: np.asarray(v) for name, v in columns.items()}, self._names)
+        table.solution = self._replicates.solution
         table.heading = [f"{100 * level:g}% percentile intervals ({self})."]
         return table
 

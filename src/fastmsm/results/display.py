@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,17 @@ def number_text(value: float, digits: int = 5) -> str:
     return (f"{value:.{digits}g}" if is_exact else f"{value:#.{digits}g}").removesuffix(".")
 
 
+def rounded_text(estimate: float, lower: float, upper: float, places: int) -> str:
+    """As in "60.1 (53.5 to 67.3)", for a table whose cells are compared."""
+    shown = [f"{number:z.{places}f}" for number in (estimate, lower, upper)]
+    return shown[0] if shown[1] == shown[2] else "{} ({} to {})".format(*shown)
+
+
+def p_text(p_value: float) -> str:
+    """As journals print it."""
+    return "< 0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.1 else 2}f}"
+
+
 def with_labels(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
     """The table with its index as its first columns, unless it only numbers rows; and how many."""
     index, flat = table.index, pd.DataFrame(table)
@@ -32,15 +43,17 @@ def with_labels(table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
     return flat.reset_index(names=names, allow_duplicates=True), index.nlevels
 
 
-def as_text(table: pd.DataFrame, digits: int = 5) -> tuple[pd.DataFrame, int, list[bool]]:
+def as_text(
+    table: pd.DataFrame, digits: int = 5, formatters: Mapping[str, Callable[..., str]] | None = None
+) -> tuple[pd.DataFrame, int, list[bool]]:
     """The cells as text, how many columns name the row, and which hold numbers.
 
     A column of blanks, such as notes where there are none, is left out.
     """
-    own = {}
+    own: dict[Any, Callable[..., str]] = dict(formatters or {})
     if isinstance(table, Summary):
         table = table._view()
-        own = table._formats().get("formatters", {})
+        own |= table._formats().get("formatters", {})
     flat, n_labels = with_labels(table)
     flat = flat.loc[:, [not len(c) or not c.isin([""]).all() for _, c in flat.items()]]
     is_number = [i >= n_labels and kind.kind in "iuf" for i, kind in enumerate(flat.dtypes)]

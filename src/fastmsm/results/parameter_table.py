@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fastmsm.errors import DataError, ModelError, held_warnings
+from fastmsm.estimation.solution import Solution
 from fastmsm.labels import as_label
 from fastmsm.model.covariates import Formulas, texts_of, variables_of
 from fastmsm.model.declarations import Link
@@ -26,34 +27,36 @@ class ParameterTable(Summary):
     Estimates have their meaning beside them, which is worked out only when they are shown.
     """
 
-    _internal_names_set = Summary._internal_names_set | {"fit", "level", "person"}  # type: ignore[attr-defined]
-    fit: Any = None  # a pickle leaves it behind
+    _internal_names_set = Summary._internal_names_set | {"solution", "fit", "level", "person"}  # type: ignore[attr-defined]
+    solution: Solution | None = None  # a pickle leaves these behind
+    fit: Any = None  # without one, there are no meanings
     level = 0.95
     person: Mapping[str, Any] | None = None  # whom medians are for; by default, the typical one
 
     @classmethod
     def of(cls, table: Any, fit: Any, level: float) -> ParameterTable:
         made = cls(table)
-        made.fit, made.level = fit, level
+        made.solution, made.fit, made.level = fit.solution, fit, level
         return made
 
     def _view(self) -> Summary:
-        if self.fit is None or not set(self.index) <= set(self.fit.params.index):
+        if self.solution is None or not set(self.index) <= set(self.solution.parameters.names):
             return self
-        view = Summary(self, copy=True)
-        parameters = self.fit.solution.parameters
+        view, parameters = Summary(self, copy=True), self.solution.parameters
         view.heading = self.heading
         view.remarks = [with_labels_in(remark, parameters) for remark in self.remarks]
         notes = list(view["note"]) if "note" in view else [""] * len(view)
-        is_undetermined = view.index.isin(self.fit.unidentified)
+        is_undetermined = view.index.isin(parameters.names_of(self.solution.unidentified))
         meanings: dict[str, str] = {}
-        if {"estimate", "lower", "upper"} <= set(view):
+        if self.fit is not None and {"estimate", "lower", "upper"} <= set(view):
             meanings, sentence = _medians(self.fit, self.person, self.level)
             meanings |= _ratios(self.fit, view)
             if sentence and not any("intervals (log)" in remark for remark in view.remarks[:1]):
                 sentence += " Its interval is by the delta method."
             view.remarks = [*view.remarks[:1], *filter(None, [sentence]), *view.remarks[1:]]
-        view.loc[is_undetermined, view.select_dtypes(float).columns] = np.nan
+        # A profile or a posterior may still bound it on one side.
+        numbers = view.select_dtypes(float).columns.difference(["lower", "upper", "undetermined"])
+        view.loc[is_undetermined, numbers] = np.nan
         view["note"] = [
             NOT_DETERMINED if lacks else "; ".join(filter(None, [meanings.get(name), note]))
             for name, note, lacks in zip(view.index, notes, is_undetermined, strict=True)

@@ -20,6 +20,7 @@ from fastmsm.model.declarations import Parameter
 from fastmsm.prediction.methods import PREDICTIONS
 from fastmsm.results.fit import Fit
 from fastmsm.results.joint_tests import joint_tests
+from fastmsm.results.parameter_table import ParameterTable
 from fastmsm.results.summary import Summary
 
 
@@ -126,7 +127,8 @@ class Pooled:
         """As `Fit.hazard_ratios`."""
         table = self._fit.hazard_ratios(level)
         table[["lower", "upper"]] = np.exp(self.conf_int(level).loc[table.index])
-        return table.assign(p_value=self._p_values())
+        table["p_value"] = self._p_values()
+        return table
 
     def joint_test(self, *terms: Any) -> Summary:
         """As `Fit.joint_test`, with the F reference of Li, Raghunathan and Rubin (1991)."""
@@ -152,7 +154,8 @@ class Pooled:
         missing = self._share + 2 * (1 - self._share) / (self._df + 3)
         parts = [self.params, self.se, self.conf_int(level), self._p_values()]
         parts.append(self._table({"df": self._df.round(1), "fmi": missing}))
-        table = Summary(pd.concat(parts, axis=1))
+        table = ParameterTable(pd.concat(parts, axis=1))
+        table.solution = self._solution
         table.heading = [repr(self.model), f"{self.n_fits} fits pooled by Rubin's rules."]
         table.remarks = [f"{100 * level:g}% intervals. fmi is the fraction of missing information."]
         if self._doubted:

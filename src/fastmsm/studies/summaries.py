@@ -19,7 +19,8 @@ def meanings(codes: Codes, model: Structure) -> Iterator[str]:
     for code in range(len(model.states), len(codes.labels)):
         meant = listing(np.array(model.states)[codes.members[code]])
         name = "A blank state" if code == codes.blank else f"The code {codes.labels[code]}"
-        yield f"{name} meant one of the states {meant}."
+        if codes.labels[code] != meant.replace(", ", " or "):  # that one speaks for itself
+            yield f"{name} meant one of the states {meant}."
 
 
 def meant_by(codes: Codes, model: Structure) -> str:

@@ -16,8 +16,10 @@ from fastmsm.cli.settings import Settings
 
 EXAMPLES = ["fit.json", "fit.json --out women.html --at sex=F,bmi=25 --export tables.xlsx"]
 
+_OF_RESULTS = ("at", "level", "title", "time_unit")
 
-@with_settings("results.at", "results.level", "screening", "mortality")
+
+@with_settings(*(f"results.{key}" for key in _OF_RESULTS), "screening", "mortality")
 def report(
     settings: Settings,
     saved: Annotated[Path, typer.Argument(metavar="FIT", help="A saved fit.")],

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _MOVES_SHOWN = 2  # where paths have no end
 _MOST_PATHS_SHOWN = 14
-_MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
+MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
 _N_STEPS = 600
 _LOG_SCALE_FROM = 100  # a ratio of hazards
 
@@ -209,7 +209,7 @@ def hazard_scenario(
         options.update({"start": 0, "times": (last - first or None) if times is None else times})
     elif options.get("start") is None and np.ndim(times) and np.size(times):
         options["start"] = np.min(times)
-    if len(chosen) > _MOST_HAZARD_BANDS and "level" not in options:
+    if len(chosen) > MOST_HAZARD_BANDS and "level" not in options:
         options["level"] = None
     scenario, notes = Scenario.of(predictor, options), []
     if by_stay and not is_stay:

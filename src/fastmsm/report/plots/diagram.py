@@ -90,7 +90,9 @@ def _write(ax: Axes, at: Floats, text: str, points: float, ground: str | None) -
 
 def _values(predictor: Predictor) -> Mapping[str, float]:
     if predictor.solution is not None:
-        return predictor.solution.parameters.as_mapping(predictor.solution.x)
+        solution = predictor.solution
+        undetermined = solution.parameters.names_of(solution.unidentified)
+        return solution.parameters.as_mapping(solution.x) | dict.fromkeys(undetermined, np.nan)
     if predictor.params is None:
         return {}
     if not hasattr(predictor.params, "items"):
@@ -106,12 +108,16 @@ def _values(predictor: Predictor) -> Mapping[str, float]:
     return {name: float(given[key]) for name, key in names.items()}
 
 
+def _number(value: float) -> str:
+    return "?" if np.isnan(value) else f"{value:.3g}"
+
+
 def _label(model: Structure, move: Transition, values: Mapping[str, float]) -> str:
     family, is_constant = move.family, move.family == Family()
     if not values:
         return "" if is_constant else family.name
     own = (p.name for p in model.hazard_parameters if p.name.startswith(f"{move.name}."))
-    shown = {name[len(move.name) + 1 :]: f"{values[name]:.3g}" for name in own}
+    shown = {name[len(move.name) + 1 :]: _number(values[name]) for name in own}
     if is_constant and len(shown) == 1:
         return next(iter(shown.values()))
     lines = [family.name] * (not is_constant) + [f"{name} {value}" for name, value in shown.items()]
@@ -132,9 +138,9 @@ def _note(predictor: Predictor, values: Mapping[str, float]) -> str:
         sentences.append(f"Over a life table: {listing(excess)}.")
     if model.misread:
         readings = (
-            f"{model.states[true]} as {model.states[recorded]}"
-            + (f" ({values[f'{model.move_name(true, recorded)}.misread']:.3g})" if values else "")
-            for true, recorded in model.misread
+            f"{model.states[r]} as {model.states[s]}"
+            + (f" ({_number(values[f'{model.move_name(r, s)}.misread'])})" if values else "")
+            for r, s in model.misread
         )
         sentences.append(f"Misread: {listing(readings)}.")
     if predictor.solution is not None and values:
