@@ -110,7 +110,7 @@ def test_rounds_become_a_report_on_two_schedules(run):
     expected = fm.load("fit.json").screening_outcomes(screens, 0.02)
     assert [row["estimate"] for row in found] == approx(list(expected["estimate"]))
     page = Path("a.html").read_text("utf-8")
-    assert "Differences from the schedule yearly" in page and "Not shown" not in page
+    assert "Differences from the schedule “yearly”" in page and "Not shown" not in page
     again = run(f"predict fit.json {schedules} --mortality life.csv --json").json
     assert again["screening-outcomes"] == found
 
@@ -196,10 +196,10 @@ def test_a_report_has_the_unit_the_title_and_the_verdict(run):
 
 
 def test_a_report_gives_advice_as_flags(run):
-    run("example rounds --write . --report a.html")
+    run("example rounds --report a.html")
     page = Path("a.html").read_text("utf-8")
     assert "--intervals posterior" in page and "conf_int" not in page
-    assert "“yearly” is 19 screens, from 50 to 68." in page
+    assert "“yearly” is 19 screens, from 50 to 68." in page and "Pearson residual" in page
 
 
 def test_a_terminal_shows_a_warning_once(run, monkeypatch):

@@ -55,7 +55,7 @@ def test_what_rests_on_an_undetermined_effect_has_no_number_but_keeps_a_bound(tm
     fit = fm.Model(["1>2"], "x").fit(stays([2] * 16, [1] * 8 + [0] * 8, x=["a"] * 8 + ["b"] * 8))
     limit = math.exp(1.959964**2 / 2 / 8) - 1
     assert re.search(
-        rf" – +0 +{limit:.4f}\d* +– +not det", repr(fit.hazard_ratios(0.95, "profile"))
+        rf" – +0 +{limit:.5f} +– +not det", repr(fit.hazard_ratios(0.95, "profile"))
     )
     for table in (fm.pool([fit, fit]), fm.pool([fit, fit]).hazard_ratios(), fit.bootstrap(20)):
         assert re.search(r"\n1>2:x: b vs a +– .*not determined", repr(table))
@@ -63,7 +63,7 @@ def test_what_rests_on_an_undetermined_effect_has_no_number_but_keeps_a_bound(tm
     sojourn = (tmp_path / "a.html").read_text("utf-8").partition("Mean sojourn")[2]
     assert "not determined" in sojourn.partition("</table>")[0] and "e+1" not in sojourn[:2000]
     fit.export(tmp_path / "a.csv")
-    ratios = pd.read_csv(tmp_path / "a-hazard-ratios.csv")
+    ratios = pd.read_csv(tmp_path / "a-hazard_ratios.csv")
     assert ratios["hazard_ratio"].isna().all() and list(ratios["note"]) == ["not determined"]
 
 

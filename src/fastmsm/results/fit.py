@@ -297,6 +297,7 @@ class Fit:
         method: str = "log",
         test: Mapping[str, Any] | None = None,
         title: str | None = None,
+        time_unit: str | None = None,
         screens: Any = None,
         mortality: Any = None,
     ) -> None:
@@ -311,12 +312,15 @@ class Fit:
             As in `conf_int`.
         test
             Arguments of `goodness_of_fit`.
+        title, time_unit
+            The heading, and the word for the data's unit of time, such as "years".
         screens, mortality
             Schedules to compare, and deaths from other causes, as in `screening_outcomes`. A
             screening model has some schedules by default.
         """
         screening = {"screens": screens, "mortality": mortality}
-        write_report(path, StandardTables(self, level, method, covariates, test, screening), title)
+        options = level, method, covariates, test, screening
+        write_report(path, StandardTables(self, *options, time_unit=time_unit), title)
 
     def export(
         self,

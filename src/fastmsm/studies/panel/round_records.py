@@ -34,7 +34,13 @@ class RoundRecords(ReadVisits):
 
     kind = "Rounds"
     objective_type: ClassVar[Any] = _ByRound
-    design = Design("screened in rounds", "Outcomes by round.", "age", finer=())
+    design = Design(
+        "screened in rounds",
+        "Outcomes by round.",
+        "age",
+        beside_data=("residuals", "Observed against expected counts, round by round."),
+        finer=(),
+    )
     rounds: list[str] = field(default_factory=list)  # a subject's id is 3 x its round + its outcome
     opening: Any = None  # by round: its group's first
     every: Any = None  # the same records, with the outcomes that nobody had
