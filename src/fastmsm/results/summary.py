@@ -38,7 +38,7 @@ class Summary(pd.DataFrame):
         table = view._shown()
         # pandas sets text to the right, and cuts it short.
         notes = list(table.pop("note")) if "note" in table and len(table.columns) > 1 else []
-        lines = table.to_string(col_space=10, **view._formats()).split("\n")
+        lines = table.to_string(col_space=11, **view._formats()).split("\n")
         for i, note in enumerate(notes[: len(lines)], len(lines) - len(notes)):
             lines[i] = f"{lines[i]}  {note}".rstrip()
         return "\n\n".join(filter(None, [above, "\n".join(lines), below]))
