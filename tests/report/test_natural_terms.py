@@ -54,9 +54,7 @@ def test_what_rests_on_an_undetermined_effect_has_no_number_but_keeps_a_bound(tm
     """With 8 moves against none in equal times, 8 log(1 + ratio) reaches 1.92 at the limit."""
     fit = fm.Model(["1>2"], "x").fit(stays([2] * 16, [1] * 8 + [0] * 8, x=["a"] * 8 + ["b"] * 8))
     limit = math.exp(1.959964**2 / 2 / 8) - 1
-    assert re.search(
-        rf" – +0 +{limit:.5f} +– +not det", repr(fit.hazard_ratios(0.95, "profile"))
-    )
+    assert re.search(rf" – +0 +{limit:.5f} +– +not det", repr(fit.hazard_ratios(0.95, "profile")))
     for table in (fm.pool([fit, fit]), fm.pool([fit, fit]).hazard_ratios(), fit.bootstrap(20)):
         assert re.search(r"\n1>2:x: b vs a +– .*not determined", repr(table))
     fit.report(tmp_path / "a.html", {"x": "b"})
