@@ -49,7 +49,7 @@ def test_a_probability_at_its_edge_has_a_beta_posterior():
     study = fm.Panel(data.assign(sure=data.time == 0), confirmed="sure")
     with pytest.warns(fm.IdentifiabilityWarning):
         fit = fm.Model(["1>2"], misread=["2>1"]).fit(study, fixed={"1>2.rate": 1})
-    assert_follows(fit.posterior(**QUICK), "2>1.misread", stats.beta(1, 7).cdf)
+    assert_follows(fit.posterior(**QUICK), "2>1.misread", stats.beta(0.5, 6.5).cdf)
 
 
 def test_a_prior_on_a_shape_is_normal_in_its_log():

@@ -44,7 +44,8 @@ class Density:
     """The log posterior, in coordinates z in which it is roughly a standard normal with no bounds.
 
     A parameter without a prior of the user's gets a vague one, so that the posterior is proper:
-    uniform for a probability, and else very wide around the estimate.
+    Jeffreys's for a probability, and else very wide around the estimate. A uniform one would lean
+    on poor tests with long stays, and covers less in small screening studies.
     """
 
     def __init__(self, solution: Solution, objective: Objective, space: Space) -> None:
@@ -53,8 +54,8 @@ class Density:
         self.takes_log = np.zeros(len(lacks))
         if priors := space.priors:
             lacks[priors.slots], self.takes_log[priors.slots] = False, priors.takes_log
-        self.is_uniform = lacks & space.parameters.is_probability
-        vague = np.ix_(*[lacks & ~self.is_uniform] * 2)
+        self.is_chance = lacks & space.parameters.is_probability
+        vague = np.ix_(*[lacks & ~self.is_chance] * 2)
         self.precision = np.zeros((len(lacks), len(lacks)))
         self.precision[vague] = np.linalg.inv((_VAGUE**2 * basis @ basis.T)[vague])
         # An estimate that ran off lies where the posterior has no mass.
@@ -65,38 +66,39 @@ class Density:
             self.centre = solution.x
         gradient = space.score(objective, solution.x[None], Order.GRADIENT).gradient[0]
         information = np.nan_to_num(information_at(objective, space, solution.x, gradient))
-        information += basis.T @ (self.precision + np.diag(self.is_uniform / 2)) @ basis
+        information += basis.T @ (self.precision + np.diag(self.is_chance / 4)) @ basis
         curvatures, axes = np.linalg.eigh(information)
         self.spread = basis @ axes / np.sqrt(np.maximum(abs(curvatures), 1 / _VAGUE**2))
         errors = np.sqrt((self.spread**2).sum(axis=1))
         self.softness = np.where(space.free, np.minimum(errors, space.upper - space.lower) / 4, 1)
         self.walls = np.where(space.free, [space.lower, space.upper], [[-np.inf], [np.inf]])
 
-    def _folded(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """x, bent smoothly inside its bounds; how far past each it was, and its softplus."""
+    def _folded(self, z: Floats) -> tuple[Floats, float, Floats, Floats]:
+        """x, bent smoothly inside its bounds; the log of that map's Jacobian; its slope by slot,
+        and that log's."""
         straight = self.centre + self.spread @ z
+        if not self.space.is_bounded:
+            return straight, 0.0, np.ones(len(straight)), np.zeros(len(straight))
         past = (self.walls - straight) / self.softness * [[1], [-1]]
-        pushes = np.logaddexp(0, past)
-        return self.space.enter(straight + self.softness * (pushes[0] - pushes[1])), past, pushes
+        pushes, (low, high) = np.logaddexp(0, past), special.expit(past)
+        x = self.space.enter(straight + self.softness * (pushes[0] - pushes[1]))
+        return x, -pushes.sum(), 1 - low - high, (low - high) / self.softness
 
     def x_at(self, z: Floats) -> Floats:
-        return self._folded(z)[0]
+        return self.space.enter(self._folded(z)[0])
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
-        x, past, pushes = self._folded(z)
+        x, value, slopes, by_straight = self._folded(z)
         score = self.space.score(self.objective, x[None], Order.GRADIENT)
         if score.loglik[0] == -np.inf:
             return -np.inf, np.zeros(len(z))
-        pull, logits = self.precision @ (self.centre - x), x[self.is_uniform]
-        powers = np.where(self.takes_log, x, 1)  # their priors are densities of their logs
-        value = score.loglik[0] + pull @ (x - self.centre) / 2 - pushes.sum() - np.log(powers).sum()
-        value += (logits - 2 * np.logaddexp(0, logits)).sum()
-        gradient = score.gradient[0] + pull - self.takes_log / powers
-        gradient[self.is_uniform] -= np.tanh(logits / 2)
-        low, high = special.expit(past)
-        return float(value), (
-            gradient * (1 - low - high) + (low - high) / self.softness
-        ) @ self.spread
+        pull = self.precision @ (away := self.centre - x)
+        value += score.loglik[0] - pull @ away / 2 + self.is_chance @ (x / 2 - np.logaddexp(0, x))
+        gradient = score.gradient[0] + pull + self.is_chance * (0.5 - special.expit(x))
+        if self.space.priors:
+            powers = np.where(self.takes_log, x, 1)  # their priors are densities of their logs
+            value, gradient = value - np.log(powers).sum(), gradient - self.takes_log / powers
+        return float(value), (gradient * slopes + by_straight) @ self.spread
 
 
 def sample_posterior(

@@ -72,8 +72,8 @@ class Posterior:
         if priors := draws.solution.priors:
             vague[priors.slots] = False
         remark = (
-            "Where no prior was given, a probability has a uniform one, and any other parameter a "
-            "vague one around its estimate."
+            "Where no prior was given, a probability has Jeffreys's, Beta(1/2, 1/2), and any other "
+            "parameter a vague one around its estimate."
         )
         table.remarks = [remark] * bool(vague.any()) + self.warnings
         return table
