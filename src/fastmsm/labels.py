@@ -6,13 +6,19 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(?:\.0*)?")
 
 
 def as_label(value: object) -> str:
     """The text that stands for `value`, without stray spaces or a trailing ".0"."""
-    text = " ".join(str(value).split())
+    return _tidied(str(value))
+
+
+@lru_cache(1024)
+def _tidied(text: str) -> str:
+    text = " ".join(text.split())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return str(int(whole[1])) if whole else text
 

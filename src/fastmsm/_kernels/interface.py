@@ -130,9 +130,11 @@ class Layout:
         """Each parameter that a hazard depends on: its place in phi, the value that it moves (-1
         for the multiplier), and its row of z (-1 unless it is an effect)."""
         found = [(slot, j, -1) for j, slot in enumerate(self.slots[hazard].tolist()) if slot >= 0]
+        if not self.effect_index.size:
+            return found
         multiplier = -1 if self.families[hazard].is_known else self.predictor[hazard]
         for j, predictor in enumerate([multiplier, *self.slot_predictors[hazard]], -1):
-            for effect in np.flatnonzero(self.effect_predictor == predictor):
+            for effect in (self.effect_predictor == predictor).nonzero()[0]:
                 found.append((int(self.effect_index[effect]), j, int(self.effect_column[effect])))
         return found
 
@@ -140,11 +142,11 @@ class Layout:
         """Those places in phi, without that of a rate that merely multiplies the hazard."""
         return [slot for slot, *_ in self.terms(hazard)][self.families[hazard].rate_is_factor :]
 
-    @property
+    @cached_property
     def cuts(self) -> Floats:
         """The times at which some hazard opens or closes on the study's clock, in order."""
-        ends = np.union1d(self.opens[~self.restarts], self.closes[~self.restarts])
-        return ends[np.isfinite(ends)]
+        ends = {*self.opens[~self.restarts].tolist(), *self.closes[~self.restarts].tolist()}
+        return np.array(sorted(ends - {-np.inf, np.inf}), dtype=float)
 
 
 class Score(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastmsm._kernels.interface import Flags, Floats, Order, Positions
 from fastmsm.estimation.space import Space
+from fastmsm.estimation.steps import curves_more
 from fastmsm.likelihood.objective import Objective
 from fastmsm.likelihood.predictors import spread_rows
 from fastmsm.likelihood.separable import separate_parts
@@ -48,6 +49,10 @@ class Hessian:
         """Good enough for standard errors: its weak directions are differenced again, centrally."""
         if self.asymmetry is None or not self.information.size or not self.is_finite:
             return Hessian(self.information)
+        noise = abs(self.asymmetry).max()  # adaptive steps can raise it
+        least = max(_WELL_CONDITIONED * self.information.trace(), _ABOVE_NOISE * noise)
+        if curves_more(self.information, least):
+            return Hessian(self.information)
         # Parts that don't meet are each judged by their own curvatures, and share the differences.
         size, parts = len(self.information), self.parts
         parts = np.zeros(size, dtype=np.intp) if parts is None else parts
@@ -55,7 +60,7 @@ class Hessian:
         for own in (np.flatnonzero(parts == part) for part in set(parts.tolist())):
             block = own[:, None], own
             curvatures[own], axes[block] = np.linalg.eigh(self.information[block])
-            noise = abs(self.asymmetry[block]).max()  # adaptive steps can raise it
+            noise = abs(self.asymmetry[block]).max()
             least = max(_WELL_CONDITIONED * curvatures[own[-1]], _ABOVE_NOISE * noise)
             turns[own] = np.where(curvatures[own] <= least, np.arange(len(own)), -1)
         is_weak = turns >= 0

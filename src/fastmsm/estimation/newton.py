@@ -98,7 +98,7 @@ class _Climber:
         self.information = outer if information is None else information
         self.hessian: Hessian | None = None  # kept only while it holds at x
         self.drift = 0.0  # how far x has come since the Hessian
-        self.since_hessian = 0
+        self.since_hessian = self.short_steps = 0
         self.has_leapt = np.zeros(len(x), dtype=bool)
         self.unpinned: Space | None = None  # the space before a crawl was stopped
         self.next_look: float = 2 * _CRAWL_STEPS  # for a crawl, in iterations
@@ -146,7 +146,8 @@ class _Climber:
             if is_out:
                 return self._end(held, f"it was still climbing after {most_iterations} iterations")
             settled = left < SETTLED or (left < 1 and length < _NEAR / 3)
-            wants_hessian = not hessian and (settled or self.since_hessian >= patience)
+            creeps = self.short_steps >= 2 + self.size // 12
+            wants_hessian = not hessian and (settled or creeps or self.since_hessian >= patience)
             if not wants_hessian and self._advance(step):
                 continue
             if hessian and hessian.asymmetry is None:
@@ -177,7 +178,7 @@ class _Climber:
             )
         self.hessian = found if found.is_finite else None
         self.information, self.method, self.since_hessian = found.information, "newton", 0
-        self.radius = max(self.radius, self.first_radius / 2)
+        self.radius, self.short_steps = max(self.radius, self.first_radius / 2), 0
         return found.is_finite
 
     def _outrun(self, change: Floats) -> None:
@@ -282,6 +283,9 @@ class _Climber:
 
     def _learn(self, step: Step, fall: Floats, outer: Floats, gain: float) -> None:
         """Update the curvature, given how the gradient fell over the step."""
+        # The scores of long histories under a wrong model overstate the curvature.
+        is_short = gain > 1.6 * step.gain and step.gain > 0.99 * step.decrement
+        self.short_steps = self.short_steps + 1 if is_short and self.method == "scoring" else 0
         self.since_hessian += 1
         self.drift += step.length
         if self.hessian is not None and self.drift < _NEAR:

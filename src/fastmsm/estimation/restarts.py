@@ -23,7 +23,7 @@ from fastmsm.likelihood.local import LocalObjective
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.declarations import Link
 from fastmsm.model.parameters import Parameters
-from fastmsm.model.records.chances import first_slots, misreading, reading_slots
+from fastmsm.model.records.chances import first_slots, reading_slots
 
 SAME, TIE = 1e-6, 1e-4  # in log-likelihood: less is the same maximum, or one just as high
 # Estimates of two stays are all but independent if the move between them is seen, and have a
@@ -66,7 +66,7 @@ def _milder_start(best: Solution, objective: Objective, space: Space) -> Iterato
         default = start_point(space, objective.moments)
         unfixed = replace(space, fixed=np.full(len(default), np.nan))
         gap = start_point(unfixed, objective.moments) - default
-        offset = default + space.basis @ (space.basis.T @ space.metric @ gap)  # the others make up
+        offset = default + space.basis @ (space.to_steps @ gap)  # the others make up
         points = space.enter(offset - np.outer([0, 3, 10, 30, 100], space.parameters.is_rate))
         yield points[space.heights(objective, points).argmax()]
 
@@ -91,8 +91,12 @@ REMEDIES = _usual_start, _milder_start, _off_the_plateau, _other_clusters
 
 def is_mislabelled(solution: Solution) -> bool:
     """Whether some state is misread more often than not."""
-    has_some = bool(solution.parameters.model.misread)
-    return has_some and bool((misreading(solution.parameters, solution.x).diagonal() < 0.5).any())
+    parameters = solution.parameters
+    if not parameters.model.misread:
+        return False
+    rights = parameters.to_phi(solution.x)[parameters.size :]
+    named = zip(parameters.set_names, rights, strict=True)
+    return any(among.startswith("misread") and right < 0.5 for among, right in named)
 
 
 def other_modes(solution: Solution, objective: Objective, space: Space) -> Iterator[Floats]:
@@ -115,10 +119,9 @@ def other_modes(solution: Solution, objective: Objective, space: Space) -> Itera
     if not images:
         return
     points = space.enter(np.array(images))
-    to_steps = space.basis.T @ space.metric
-    variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
+    variances, axes = np.linalg.eigh(space.in_steps(solution.covariance))
     curvatures = np.divide(1, variances, np.zeros(len(axes)), where=variances > 1e-14)
-    foretold = ((points - solution.x) @ to_steps.T @ axes) ** 2 @ curvatures / 2
+    foretold = ((points - solution.x) @ space.to_steps.T @ axes) ** 2 @ curvatures / 2
     drops = solution.height - space.heights(objective, points)
     yield from points[drops < foretold / 4 - TIE * person_weight(objective)]
 
@@ -247,7 +250,7 @@ def _traded_stays(
 
 def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
     """For two states that are misread as each other, and that the graph can't tell apart."""
-    model, phi, first = parameters.model, parameters.to_phi(x), first_slots(parameters)
+    model = parameters.model
     moves = {(move.source, move.target): i for i, move in enumerate(model.transitions)}
     for r, s in model.misread:
         other = {state: state for state in range(len(model.states))} | {r: s, s: r}
@@ -255,7 +258,7 @@ def _traded_labels(parameters: Parameters, x: Floats) -> Iterator[Floats]:
             continue
         if {(other[a], other[b]) for a, b in moves} != set(moves):
             continue
-        image = parameters.to_values(x)
+        image, phi, first = parameters.to_values(x), parameters.to_phi(x), first_slots(parameters)
         for true, recorded in model.misread:
             if other[true] == recorded or (other[true], recorded) in model.misread:
                 source = reading_slots(parameters, other[true])[recorded]

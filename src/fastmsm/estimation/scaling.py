@@ -20,7 +20,9 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
     # Hazards act all through an interval, so a shape matters even if all of them end together.
     spread[TIME, TIME] += moments.mean[LENGTH] ** 2 / 12
     spread[LOG_TIME, LOG_TIME] += 0.25
-    products = np.pad(spread, (0, 1)) + np.outer(*[np.append(moments.mean, 1)] * 2)
+    means = np.array([*moments.mean, 1])
+    products = means[:, None] * means
+    products[:_ONE, :_ONE] += spread
     variable_of = {c: FIRST_COVARIATE + i for i, c in enumerate(parameters.coding.columns)}
     effects: dict[str, list[tuple[int, int]]] = {}
     for p in parameters.by_name.values():
@@ -33,6 +35,9 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
         return [(slot, in_time, z) for slot, z in [(p.slot, _ONE), *effects.get(p.name, [])]]
 
     def add(listed: list[tuple[int, int, int]], by_time: Floats = products) -> None:
+        if len(listed) == 1 and listed[0][1:] == (_ONE, _ONE) and by_time is products:
+            metric[listed[0][0], listed[0][0]] += 1
+            return
         slots, times, zs = np.array(listed, dtype=int).reshape(-1, 3).T
         if by_time is products and ((times == _ONE) | (zs == _ONE)).all():
             variables = times + zs - _ONE

@@ -44,7 +44,7 @@ class Solution:
         covariance, unidentified = np.full((size, size), np.nan), aliased_slots(space)
         if climb.information is not None:
             curvatures, axes = _principal_axes(climb.information, space, climb.held)
-            curved = curvatures > flat_curvature(curvatures, unit)
+            curved = curvatures > _flat(curvatures, unit)
             covariance = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
             flat = np.hstack([flat, axes[:, ~curved]])
             if not (curved.all() and curvatures.min(initial=np.inf) > unit / HOPELESS**2):
@@ -91,22 +91,30 @@ class Solution:
         """What the covariance implies along the basis of `within`, if every estimate is regular."""
         if self.failure or (self.unidentified | self.on_bound).any():
             return None
-        to_steps = space.basis.T @ space.metric
-        information = np.linalg.pinv(to_steps @ self.covariance @ to_steps.T, hermitian=True)
-        inner = to_steps @ (within or space).basis
+        information = np.linalg.pinv(space.in_steps(self.covariance), hermitian=True)
+        inner = space.to_steps @ (within or space).basis
         return np.asarray(inner.T @ information @ inner)
 
 
 def aliased_slots(space: Space) -> Flags:
     """The parameters that constant or collinear covariates leave open."""
+    if not space.aliased.size:
+        return np.zeros(len(space.aliased), dtype=bool)
     parts = abs(space.aliased) * space.scale[:, None]
     return np.asarray((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
 
 
 def _principal_axes(information: Floats, space: Space, held: Flags) -> tuple[Floats, Floats]:
+    if not held.any():
+        curvatures, vectors = np.linalg.eigh(information)
+        return curvatures, space.basis @ vectors
     directions = open_directions(space, held)
     curvatures, vectors = np.linalg.eigh(directions.T @ information @ directions)
     return curvatures, np.where(held[:, None], 0, space.basis @ directions @ vectors)
+
+
+def _flat(curvatures: Floats, unit: float) -> float:
+    return flat_curvature(abs(curvatures).max(initial=0), unit)
 
 
 def _shares(axes: Floats, space: Space) -> Floats:
@@ -115,7 +123,7 @@ def _shares(axes: Floats, space: Space) -> Floats:
 
 
 def _undetermined(curvatures: Floats, axes: Floats, space: Space, unit: float) -> Flags:
-    shares, is_flat = _shares(axes, space), curvatures <= flat_curvature(curvatures, unit)
+    shares, is_flat = _shares(axes, space), curvatures <= _flat(curvatures, unit)
     weak = ~is_flat & (curvatures <= unit / HOPELESS**2)
     errors = np.sqrt(shares[:, weak] ** 2 @ (unit / curvatures[weak]))
     hopeless = errors >= min(HOPELESS / 2, errors.max() or np.inf)
@@ -126,7 +134,7 @@ def _ridges_cut_by_bounds(climb: Climb, space: Space, unit: float) -> Flags:
     """Where a flat ridge meets a bound, it is the bound that seems to determine the others."""
     assert climb.information is not None
     curvatures, axes = _principal_axes(climb.information, space, np.zeros_like(climb.held))
-    is_flat = abs(curvatures) <= flat_curvature(curvatures, unit)
+    is_flat = abs(curvatures) <= _flat(curvatures, unit)
     involved = (_shares(axes[:, is_flat], space) > _INVOLVED).any(axis=1)
     return np.asarray(involved & (involved & ~climb.held).any())
 

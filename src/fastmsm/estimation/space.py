@@ -52,16 +52,17 @@ class Space:
         """From the user's bounds, fixed values and priors: by name, on the reported scale."""
         held = parameters.read_fixed(fixed)
         lower, upper = _read_bounds(parameters, bounds)
-        for i in np.flatnonzero((held < lower) | (held > upper)):
-            name = parameters.by_slot[i].name
-            raise ModelError(f"fixed: {name} is outside its own bounds. Drop one or the other.")
-        held = np.where(np.isnan(held) & (lower == upper), lower, held)
-        least, most = parameters.to_x(shape_limits(parameters))
+        if bounds is not None:
+            for i in np.flatnonzero((held < lower) | (held > upper)):
+                name = parameters.by_slot[i].name
+                raise ModelError(f"fixed: {name} is outside its own bounds. Drop one or the other.")
+            held = np.where(np.isnan(held) & (lower == upper), lower, held)
+        free, (least, most) = np.isnan(held), parameters.to_x(shape_limits(parameters))
         if parameters.model.outcomes:
             spreads = least_spreads(parameters, moments.records)
             least = np.where(spreads > 0, np.maximum(least, parameters.to_x(spreads)), least)
-        lower = np.where(np.isnan(held) & (least < upper), np.maximum(lower, least), lower)
-        upper = np.where(np.isnan(held) & (most > lower), np.minimum(upper, most), upper)
+        lower = np.where(free & (least < upper), np.maximum(lower, least), lower)
+        upper = np.where(free & (most > lower), np.minimum(upper, most), upper)
         metric = metric_of(parameters, moments)
         if known := Priors.of(parameters, priors):
             for i in known.slots[~np.isnan(held[known.slots])]:
@@ -71,7 +72,7 @@ class Space:
             x = np.zeros(parameters.size)
             x[known.slots] = known.centres
             metric += np.diag(known.precision(x) / max(moments.weight, 1))
-        basis, aliased = _directions(metric, np.isnan(held))
+        basis, aliased = _directions(metric, free)
         return cls(parameters, held, lower, upper, metric, basis, aliased, known)
 
     def score(self, objective: Objective, points: Floats, order: Order) -> Score:
@@ -103,15 +104,35 @@ class Space:
         least, most = self.parameters.x_range
         return bool((self.free & ((self.lower > least) | (self.upper < most))).any())
 
+    def touches_bound(self, x: Floats) -> bool:
+        """Whether some free x is on a bound, or past it."""
+        if not self.is_bounded:
+            return False
+        return bool(np.count_nonzero(self.free & ((x <= self.lower) | (x >= self.upper))))
+
+    @cached_property
+    def is_power(self) -> Flags:
+        """The powers of time."""
+        return np.array([p.slope_of == "log time" for p in self.parameters.by_slot])
+
     @cached_property
     def scale(self) -> Floats:
         """How far the log hazards move when each x alone moves by 1."""
         return _scale(self.metric)
 
-    @property
+    @cached_property
     def reach(self) -> Floats:
         """The furthest that a step of length 1 can move each x."""
         return np.asarray(np.sqrt((self.basis**2).sum(axis=1)))
+
+    @cached_property
+    def to_steps(self) -> Floats:
+        """directions x slots: a change in x, as lengths along `basis`."""
+        return self.basis.T @ self.metric
+
+    def in_steps(self, covariance: Floats) -> Floats:
+        """A covariance of x, along `basis`."""
+        return self.to_steps @ covariance @ self.to_steps.T
 
     def runaway(self, x: Floats) -> Flags:
         """The effects so large that the extremes of a covariate move at once or never."""
@@ -166,7 +187,7 @@ def _scale(metric: Floats) -> Floats:
 
 def _directions(metric: Floats, free: Flags) -> tuple[Floats, Floats]:
     scale = _scale(metric)[free]
-    sizes, vectors = np.linalg.eigh(metric[free][:, free] / np.outer(scale, scale))
+    sizes, vectors = np.linalg.eigh(metric[free][:, free] / (scale[:, None] * scale))
     directions = np.zeros((len(free), len(scale)))
     directions[free] = vectors / scale[:, None]
     seen = sizes > _ALIASED * sizes.max(initial=1)

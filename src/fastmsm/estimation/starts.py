@@ -21,12 +21,12 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     parameters, model = space.parameters, space.parameters.model
     known = space.enter(np.full(parameters.size, np.nan) if given is None else given)
     known = space.enter(with_outcome_starts(parameters, moments.records, known))
-    defaults = np.nan_to_num([float(p.start) for p in parameters.by_slot])
-    taken = np.nan_to_num(np.where(parameters.is_probability, parameters.to_values(known), 0))
+    defaults = np.array([0.0 if math.isnan(p.start) else p.start for p in parameters.by_slot])
     for among, members in zip(parameters.set_names, parameters.sets, strict=True):
         is_misread = among.startswith("misread")
         share = min(0.05, 0.3 / members.sum()) if is_misread else 0.5 / members.sum()
         unset = (members > 0) & (defaults == 0)
+        taken = np.where((members > 0) & ~np.isnan(known), parameters.to_values(known), 0)
         defaults[unset] = share * (1 - members @ taken)
     x = space.enter(np.where(np.isnan(known), parameters.to_x(defaults), known))
 

@@ -54,12 +54,13 @@ def thin_moves(solution: Solution, objective: Objective, space: Space) -> Iterat
 
 def _loose_levels(solution: Solution, space: Space, unit: float) -> dict[str, Floats]:
     """By move that may have few events: the change in x that shifts its hazard as a whole."""
-    parameters, known = solution.parameters, ~(solution.fixed | solution.on_bound)
-    to_steps = space.basis.T @ space.metric
-    variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
+    parameters, covariance = solution.parameters, space.in_steps(solution.covariance)
+    if covariance.trace() * unit * _FEW_EVENTS < 1 and not solution.flat.size:
+        return {}
+    variances, axes = np.linalg.eigh(covariance)
     curvatures = np.divide(1, variances, np.zeros(len(axes)), where=variances > 1e-14)
-    events = curvatures @ (axes.T @ to_steps / space.scale) ** 2 / unit
-    is_loose = known & (events < _FEW_EVENTS)
+    events = curvatures @ (axes.T @ space.to_steps / space.scale) ** 2 / unit
+    is_loose = ~(solution.fixed | solution.on_bound) & (events < _FEW_EVENTS)
     if not is_loose.any():
         return {}
     is_own = (np.bincount(parameters.slots) == 1) & ~solution.fixed
@@ -76,8 +77,8 @@ def _loose_levels(solution: Solution, space: Space, unit: float) -> dict[str, Fl
 
 def far_from_quadratic(solution: Solution, objective: Objective, space: Space) -> Flags:
     """By slot: the main parameters of those loosest directions that are nothing like a parabola."""
-    to_steps, unit = space.basis.T @ space.metric, person_weight(objective)
-    covariance = to_steps @ solution.covariance @ to_steps.T * unit
+    unit = person_weight(objective)
+    covariance = space.in_steps(solution.covariance) * unit
     skewed = np.zeros(len(solution.x), dtype=bool)
     if not covariance.trace() > _LOOSE**2:
         return skewed

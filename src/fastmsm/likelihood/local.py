@@ -103,12 +103,16 @@ class LocalObjective(Objective):
         chunks = [chunk for block in self.blocks for chunk in block.chunks]
         return reduce(add, in_order(Moments.of, chunks, self._threads_for(1)))
 
+    @property
+    def n_steps(self) -> int:
+        return sum(len(chunk.start) for block in self.blocks for chunk in block.chunks)
+
     def _threads_for(self, n_points: int) -> int:
-        steps = sum(len(chunk.start) for block in self.blocks for chunk in block.chunks)
+        if self.threads == 1 or self.engine != "compiled":
+            return 1
         slow = any(block.layout.propagator is Propagator.KOLMOGOROV for block in self.blocks)
-        steps *= 1 if self.parameters.model.is_markov else 10
-        worth = self.engine == "compiled" and steps * n_points * (1 + 7 * slow) > _WORTH_THREADS
-        return self.threads if worth else 1
+        steps = self.n_steps * (1 if self.parameters.model.is_markov else 10)
+        return self.threads if steps * n_points * (1 + 7 * slow) > _WORTH_THREADS else 1
 
     def each_chunk(self, call: Callable[[Kernel, Chains], Result]) -> list[list[Result]]:
         """`call` on each chunk of each block."""

@@ -24,6 +24,9 @@ def pack(chains: Chains, threads: int) -> tuple[list[Chains], Ints]:
     n_steps = len(chains.start)
     size = min(max(n_steps // 16, LEAST_CHUNK), MOST_CHUNK)
     count = -(-n_steps // size)
+    if count == 1:
+        chunk, place = _collapse(chains)
+        return [chunk], place
     cuts = np.unique(np.searchsorted(chains.offsets, np.arange(count + 1) * n_steps // count))
     parts = in_order(lambda ends: _collapse(_part(chains, *ends)), list(pairwise(cuts)), threads)
     chunks = [chunk for chunk, _ in parts]

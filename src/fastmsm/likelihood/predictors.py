@@ -36,11 +36,10 @@ def spread_rows(
     """Directions in x, and minus the Hessian times each. None if that would save no time."""
     if not (isinstance(objective, LocalObjective) and objective.sums_chains):
         return None
-    parameters, predictors = objective.parameters, _predictors(objective.parameters, free)
-    chunks = [chunk for block in objective.blocks for chunk in block.chunks]
-    n_steps = sum(len(chunk.start) for chunk in chunks)
-    if not predictors or n_steps * _saving(predictors, free) < _WORTHWHILE:
+    parameters, n_steps = objective.parameters, objective.n_steps
+    if n_steps * sum(bool(p.column) for p in parameters.by_slot) < _WORTHWHILE:
         return None
+    chunks = [chunk for block in objective.blocks for chunk in block.chunks]
     columns = list(parameters.coding.columns)
     is_steady = np.all([_steady(chunk)[: len(columns)] for chunk in chunks], axis=0)
     wanted = free.copy()

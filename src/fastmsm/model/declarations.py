@@ -39,6 +39,12 @@ class Parameter:
     column: str = ""  # of an effect: its covariate
     slot: int = -1
 
+    def but(self, **changes: object) -> Parameter:
+        """`dataclasses.replace`, in a tenth of its time, which every small fit pays many times."""
+        other = object.__new__(Parameter)
+        vars(other).update(vars(self), **changes)
+        return other
+
     @property
     def range(self) -> tuple[float, float]:
         return self.link.value

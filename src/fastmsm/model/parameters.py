@@ -11,8 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -50,19 +50,23 @@ class Parameters:
         self._assign_slots()
         self.names = list(self.by_name)
         self.slots = np.array([p.slot for p in self.by_name.values()])  # by name
-        self.by_slot = [self.by_name[self.names[i]] for i in np.unique(self.slots, True)[1]]
+        first_named = {p.slot: p for p in reversed(self.by_name.values())}
+        self.by_slot = [first_named[slot] for slot in range(len(first_named))]
         self.size = len(self.by_slot)
         self.is_rate = np.array([p.kind == "rate" for p in self.by_slot])
         self.is_logged = np.array([p.link is Link.LOG and not p.slope_of for p in self.by_slot])
         self.is_probability = np.array([p.link is Link.LOGIT for p in self.by_slot])
-        self._needs_no_link = not (self.is_probability | (self.is_logged & ~self.is_rate)).any()
+        self._logs_shapes = bool((self.is_logged & ~self.is_rate).any())
+        self._needs_no_link = not (self._logs_shapes or self.is_probability.any())
         # Probabilities come in sets that leave a rest. phi ends with those rests.
         self.set_names = list(dict.fromkeys(p.among for p in self.by_name.values() if p.among))
         self.sets = np.zeros((len(self.set_names), self.size))
         for p in self.by_name.values():
             if p.among:
                 self.sets[self.set_names.index(p.among), p.slot] += 1
-        self._members = [np.repeat(np.arange(self.size), row.astype(int)) for row in self.sets]
+        # sets x the most in any: their slots, and then -1.
+        members = [[p.slot for p in self.by_name.values() if p.among == s] for s in self.set_names]
+        self._members = np.array([*zip_longest(*members, fillvalue=-1)], dtype=np.intp).T
         self.n_phi = self.size + len(self.sets)
 
     def _listed(self) -> list[Parameter]:
@@ -77,9 +81,10 @@ class Parameters:
         return listed
 
     def _effects(self, target: str, formula: str | None, transition: int) -> list[Parameter]:
+        if not formula:
+            return []
         effect = Parameter("", "effect", start=0, transition=transition, acts_on=target)
-        columns = self.coding.names[formula] if formula else []
-        return [replace(effect, name=f"{target}:{c}", column=c) for c in columns]
+        return [effect.but(name=f"{target}:{c}", column=c) for c in self.coding.names[formula]]
 
     def effects_on(self, target: str) -> list[Parameter]:
         """The effects that act on a parameter, or that multiply a move's hazard."""
@@ -99,7 +104,7 @@ class Parameters:
         slot_of: dict[str, int] = {}
         for name, parameter in self.by_name.items():
             slot = slot_of.setdefault(group_of[name][0], len(slot_of))
-            self.by_name[name] = replace(parameter, slot=slot)
+            self.by_name[name] = parameter.but(slot=slot)
 
     @cached_property
     def x_range(self) -> Floats:
@@ -145,6 +150,8 @@ class Parameters:
 
     def read_x(self, params: Params, where: str) -> Floats:
         """x, with NaN for what is not given."""
+        if params is None:
+            return np.full(self.size, np.nan)
         logs = provenance_of(self.model, params).logs
         x = self.to_x(
             self.read_some({**params, **dict.fromkeys(logs, 1)} if logs else params, where)
@@ -155,8 +162,9 @@ class Parameters:
     def read_fixed(self, params: Params) -> Floats:
         """As `read_x`, with 0 for the effects that the others make needless."""
         x = self.read_x(params, "fixed")
-        needless = [p.slot for p in self.by_name.values() if p.column in self.coding.redundant]
-        x[needless] = np.nan_to_num(x[needless])
+        for p in self.by_name.values():
+            if p.column in self.coding.redundant and np.isnan(x[p.slot]):
+                x[p.slot] = 0
         return x
 
     def read(self, params: Params) -> Floats:
@@ -191,20 +199,23 @@ class Parameters:
         if self._needs_no_link:
             return np.ascontiguousarray(x)
         phi = np.where(self.is_rate, x, self.to_values(x))
-        rests = np.empty((*x.shape[:-1], len(self.sets)))
-        for i, members in enumerate(self._members):
-            # From what the largest lacks of 1, since a formula can make much of a rest of 1e-20.
-            own = np.sort(x[..., members])
-            left = special.expit(-own[..., -1])
-            rest = left - special.expit(own[..., :-1]).sum(axis=-1)
-            rests[..., i] = np.where((rest > -1e-15) & (rest < 1e-15 * left), 0, rest)
+        if not self.set_names:
+            return np.ascontiguousarray(phi)
+        # From what the largest lacks of 1, since a formula can make much of a rest of 1e-20.
+        own = np.where(self._members < 0, -np.inf, x[..., self._members])
+        own.sort()
+        left = special.expit(-own[..., -1])
+        rests = left - special.expit(own[..., :-1]).sum(axis=-1)
+        rests[(rests > -1e-15) & (rests < 1e-15 * left)] = 0
         return np.ascontiguousarray(np.concatenate([phi, rests], axis=-1))
 
     def pull_back(self, x: Floats, by_phi: Floats) -> Floats:
         """Derivatives with respect to phi, along the last axis, become ones with respect to x."""
         if self._needs_no_link:
             return by_phi
-        slopes = np.where(self.is_rate, 1.0, self.value_slopes(x))
+        slopes = np.where(self.is_probability, special.expit(x) * special.expit(-x), 1.0)
+        if self._logs_shapes:
+            slopes = np.where(self.is_rate, 1.0, self.value_slopes(x))
         by_value: Floats = by_phi[..., : self.size] - by_phi[..., self.size :] @ self.sets
         return by_value * slopes
 

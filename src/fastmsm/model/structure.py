@@ -134,9 +134,10 @@ class Structure:
     def memoryless(self) -> Flags:
         """By state: whether what happens next is the same however long one has been there."""
         restarted = [move.source for move in self.transitions if move.restarts]
-        return ~np.isin(range(len(self.states)), [*restarted, *self.phases, *self.stayers])
+        remembering = {*restarted, *self.phases, *self.stayers}
+        return np.array([r not in remembering for r in range(len(self.states))])
 
-    @property
+    @cached_property
     def is_markov(self) -> bool:
         return bool(self.memoryless.all())
 
@@ -144,7 +145,7 @@ class Structure:
     def hazard_parameters(self) -> list[Parameter]:
         """What the families declare, under their full names, and then the sub-states'."""
         declared = [
-            replace(p, name=f"{move.name}.{p.name}", transition=i)
+            p.but(name=f"{move.name}.{p.name}", transition=i)
             for i, move in enumerate(self.transitions)
             for p in move.family.parameters
         ]

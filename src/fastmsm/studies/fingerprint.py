@@ -29,7 +29,9 @@ def label_hashes(labels: Iterable[str]) -> Hashes:
 def mixed(hashes: Hashes, *columns: NDArray[Any]) -> Hashes:
     """`hashes`, changed in place by each column of numbers."""
     for column in columns:
-        mix_in(hashes, np.broadcast_to(np.asarray(column, float), hashes.shape))
+        values = np.asarray(column, float)
+        is_whole = values.shape == hashes.shape
+        mix_in(hashes, values if is_whole else np.broadcast_to(values, hashes.shape))
     return hashes
 
 

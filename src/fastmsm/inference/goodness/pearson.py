@@ -115,8 +115,7 @@ class Pearson:
         space, solution = self.space, self.solution
         if not (solution.unidentified.any() and np.isfinite(solution.covariance).all()):
             return np.asarray(space.basis @ open_directions(space, solution.on_bound))
-        to_steps = space.basis.T @ space.metric
-        variances, axes = np.linalg.eigh(to_steps @ solution.covariance @ to_steps.T)
+        variances, axes = np.linalg.eigh(space.in_steps(solution.covariance))
         variances = variances * person_weight(self.objective)
         determined = (variances > 1e-13 * variances.max(initial=0)) & (variances < _LOOSE**2)
         return np.asarray(space.basis @ axes[:, determined])
