@@ -60,6 +60,13 @@ class Codes:
             )
         return np.array([*found, self.blank], dtype=np.int32)[codes]
 
+    def without_idle_blank(self, model: Structure) -> Codes:
+        """A blank that allows every state that can be left means the same in any model."""
+        if self.blank < 0 or (model.reach.sum(axis=1) > 1)[~self.members[self.blank]].any():
+            return self
+        labels = [label for label in self.labels if label != BLANK]
+        return Codes(labels, self.members[self.is_reading])
+
     @property
     def is_reading(self) -> Flags:
         """By code: false for the blank, which says nothing and so can't be wrong."""

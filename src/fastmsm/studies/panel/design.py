@@ -68,7 +68,7 @@ class PanelDesign(Visits):
             "entered": "given" * (self.entered is not None),
             "truncated": self.named(self.truncated),
             "exact": "" if self.all_exact else self.named(self.exact & ~self.absorbing),
-            "censored": meant_by(self.codes, self.model),
+            "censored": meant_by(self.codes.without_idle_blank(self.model), self.model),
             "outcomes": ", ".join(sorted(self.model.outcomes)),
         }
 
