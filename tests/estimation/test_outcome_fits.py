@@ -8,7 +8,9 @@ from outcome_cases import DISTRIBUTIONS, RATES, hidden, quietly, reference_case,
 import fastmsm as fm
 from fastmsm.estimation.m_step import EMMap
 from fastmsm.estimation.space import Space
+from fastmsm.io import Table
 from fastmsm.likelihood.binding import bind
+from fastmsm.model.records.measurements import wild_values
 
 
 def assert_near_truth(fit, truth):
@@ -126,6 +128,43 @@ def test_a_state_on_one_value_is_named():
     with pytest.warns(Warning) as caught:
         model.fit(hidden(data))
     assert "collapsed onto one value of 'y', 99" in str([w.message for w in caught])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("normal", 999), ("normal", -99), ("gamma", 1e12), ("beta", 1e-200), ("poisson", 999)],
+)
+def test_a_wild_value_is_named(name, value):
+    model, truth, data = two_states(name)
+    data.loc[[17, 40], "y"] = value
+    with pytest.warns(fm.DataWarning, match="row 17: 'y' is .* far beyond .* 1 more rows"):
+        model.loglik(hidden(data), truth)
+
+
+@pytest.mark.parametrize(
+    ("kind", "draw"),
+    [
+        ("normal", lambda rng, n: rng.normal(size=n) + 9 * (rng.random(n) < 0.3)),
+        ("normal", lambda rng, n: 1.0 * (rng.random(n) < 0.02)),
+        ("gamma", lambda rng, n: rng.gamma(0.1, size=n)),
+        ("beta", lambda rng, n: rng.beta(0.2, 5, n)),
+        ("negative binomial", lambda rng, n: rng.negative_binomial(0.2, 0.1, n)),
+    ],
+)
+def test_a_long_tail_is_not_wild(kind, draw):
+    model, rng = fm.Model(["1>2"], outcomes={"y": kind}), np.random.default_rng(1)
+    for n in [40, 300] * 50:
+        table, y = Table(pd.DataFrame(index=range(n))), draw(rng, n)[None].astype(float)
+        assert not list(wild_values(model, table, np.arange(n), y))
+
+
+def test_models_with_more_hidden_states_can_be_compared():
+    two, _, data = two_states("poisson", n=60)
+    three = fm.Model(["1>2", "2>1", "2>3", "3>2"], outcomes={"y": "poisson"})
+    fits = [quietly(model.fit, hidden(data)) for model in (two, three)]
+    table = fm.compare(fits)
+    assert list(table["delta_aic"]) == [0, pytest.approx(fits[1].aic - fits[0].aic)]
+    assert table["p_value"].isna().all()  # the smaller model lies on the edge of the larger
 
 
 def test_an_empty_state_is_named():

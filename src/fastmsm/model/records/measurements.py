@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from fastmsm._kernels.interface import Flags, Floats, Ints
+from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
 from fastmsm.errors import DataError, ModelError
 from fastmsm.io import Table
 from fastmsm.labels import find_label, in_natural_order
 from fastmsm.model.parameters import Parameters, Params
-from fastmsm.model.records.outcomes import Categorical, Outcome
+from fastmsm.model.records.outcomes import Binomial, Categorical, Outcome
 from fastmsm.model.records.values import outcome_values
 from fastmsm.model.structure import Structure
 
 Model = TypeVar("Model", bound=Structure)
 
 _MOST_LEVELS = 50  # more are the values of a count or a measurement, taken for levels by mistake
+_LEAST_ROWS = 30
+# A gap of so many times the range of the other values. In an exponential tail its chance is 1/n^3.
+_WILD = 3.0
+_COUNT_RANGE = 3.0  # in square roots: the least for counts, which may nearly all be 0
 
 
 def can_be_left(model: Structure) -> Flags:
@@ -113,6 +117,32 @@ def read_outcomes(model: Structure, table: Table, members: Flags) -> Floats:
     for y, (column, outcome) in zip(measured, model.outcomes.items(), strict=True):
         y[:] = outcome.read(table, column, members[:, list(outcome.states or ())].any(axis=1))
     return measured
+
+
+def wild_values(model: Structure, table: Table, row: Positions, measured: Floats) -> Iterator[str]:
+    """Sentences on the few measurements, of those in these rows, that lie far beyond all others.
+
+    The likelihood is highest if such a value gets a state to itself, and the fit is then no use.
+    """
+    for values, (column, outcome) in zip(measured, model.outcomes.items(), strict=True):
+        seen = row[~np.isnan(values[row])]
+        if len(seen) < _LEAST_ROWS or isinstance(outcome, Categorical | Binomial):
+            continue
+        position = outcome.unbounded(values[seen])
+        ordered, few = np.sort(position), max(len(seen) // 100, 3)
+        for sign, rising in ((1, ordered), (-1, -ordered[::-1])):
+            # Either tail is judged by the range of the rest, less the other tail.
+            last = np.arange(len(seen) - few - 1, len(seen) - 1)
+            span = np.maximum(rising[last] - rising[few], _COUNT_RANGE * outcome.is_discrete)
+            apart = (rising[last + 1] - rising[last] > _WILD * span) & (span > 0)
+            if apart.any():
+                wild = seen[sign * position > rising[last[apart.argmax()]]]
+                more = f" {len(wild) - 1} more rows are like it." if len(wild) > 1 else ""
+                yield (
+                    f"{table.place(wild[0])}: {column!r} is {values[wild[0]]:g}, far beyond its "
+                    f"other values.{more} Such a value can take over a state and move every "
+                    "estimate. If it is a code or a slip, correct it or leave it blank."
+                )
 
 
 def draw_outcomes(

@@ -102,6 +102,10 @@ class Outcome(ABC):
         """A scale on which the states are about equally spread."""
         return y
 
+    def unbounded(self, y: Floats) -> Floats:
+        """A scale on which no tail is heavy, and none is cut short."""
+        return self.position(y)
+
     @abstractmethod
     def law(self, values: Floats) -> Any:
         """As a distribution of SciPy's."""
@@ -313,6 +317,9 @@ class Beta(Outcome):
 
     def allows(self, y: Floats) -> Any:
         return (y > 0) & (y < 1)
+
+    def unbounded(self, y: Floats) -> Floats:
+        return np.asarray(special.logit(y))
 
     def law(self, values: Floats) -> Any:
         return _stats().beta(*values[:2] * values[2])

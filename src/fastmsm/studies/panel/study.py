@@ -16,7 +16,7 @@ from fastmsm.labels import find_label
 from fastmsm.model.arguments import one_or_many
 from fastmsm.model.covariates import Coding, variables_of
 from fastmsm.model.records.codes import Censored, Codes, state_mask
-from fastmsm.model.records.measurements import read_outcomes, settled_by_study
+from fastmsm.model.records.measurements import read_outcomes, settled_by_study, wild_values
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study, by_state, refuse, refuse_negative_times
 from fastmsm.studies.panel.clock import gaps_complaint, read_clock
@@ -291,6 +291,7 @@ class Panel(Study):
                 "entered= can't be used where the first state has phases= or stayers=. Use "
                 "born_in= with truncated=, or give the stay a family and reset=."
             )
+        doubts += wild_values(model, table, row, measured)
         # Not by `replace`, which would lose what has been worked out.
         vars(visits)["doubts"] = (*doubts, *chosen.doubts, *doubts_about(visits))
         return visits
