@@ -194,6 +194,13 @@ def test_a_faulty_table_is_refused(rows, message):
         fm.LifeTable(rows, **OPTIONS)
 
 
+def test_true_and_false_are_the_groups_1_and_0():
+    table = fm.LifeTable(pd.DataFrame({"age": 0, "male": [1, 0], "rate": [0.2, 0.1]}), by="male")
+    assert [table.by_age({"male": flag})[1][0] for flag in (True, False)] == pytest.approx(
+        [0.2, 0.1]
+    )
+
+
 def test_rates_per_thousand_are_noticed():
     with pytest.warns(fm.DataWarning, match="per 1,000"):
         fm.LifeTable(ROWS.assign(h=1000 * ROWS.h), **OPTIONS)

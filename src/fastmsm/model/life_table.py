@@ -15,6 +15,7 @@ from fastmsm.labels import find_label
 from fastmsm.model.families.background import Background
 
 _NAMES = ("rate", "age", "year", "by", "age_at_0", "year_at_0")
+_FLAGS = {"True": "1", "False": "0"}  # one group, however each table writes it
 _OLDEST = 120  # a greater age is not in years
 _STALE = 30  # years beyond a table's end: a study so far out has the wrong column
 
@@ -116,7 +117,8 @@ class LifeTable:
         for name, levels in zip(self.by, self._levels, strict=True):
             codes, labels = table.labels(name)
             _require(table, name, codes >= 0)
-            found = [find_label(label, levels) for label in labels]
+            known_as = [_FLAGS.get(level, level) for level in levels]
+            found = [find_label(_FLAGS.get(label, label), known_as) for label in labels]
             place = np.array([-1 if i is None else i for i in found], np.intp)[codes]
             keys, known = keys * len(levels) + place, known & (place >= 0)
         return np.where(known, keys, -1)
