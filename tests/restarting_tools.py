@@ -7,7 +7,7 @@ from kernel_tools import laid_out, log_uniform
 
 import fastmsm as fm
 from fastmsm._kernels.interface import Chains, Ending
-from fastmsm.model.families import Spline
+from fastmsm.model.families.spline import Spline
 
 
 def chains_of(rows, first, times, endings=None, given=None, z=None, entered=None):

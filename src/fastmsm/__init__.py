@@ -11,7 +11,8 @@ from fastmsm.errors import (
     ModelError,
 )
 from fastmsm.io import read_table
-from fastmsm.model.families import Piecewise, Spline
+from fastmsm.model.families.proportional import Piecewise
+from fastmsm.model.families.spline import Spline
 from fastmsm.model.life_table import LifeTable
 from fastmsm.model.records.outcomes import Binomial, Categorical
 from fastmsm.results.compare import compare

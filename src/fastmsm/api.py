@@ -40,7 +40,7 @@ class Model(PredictingModel):
     ----------
     transitions
         Moves such as "1>2" or "Well>Ill": a list, for constant hazards, or a mapping to each one's
-        family: a name from the manual's table of them, or a `Piecewise`.
+        family: a name or an object from the manual's table of them.
     covariates
         A formula such as "sex + C(region)" for every transition, or a mapping to formulas. One
         keyed by a move multiplies its hazard. One keyed by a parameter, as "1>2.shape" is, acts on

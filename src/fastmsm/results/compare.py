@@ -27,7 +27,7 @@ def compare(*fits: Any, nested: bool | None = None, **named: Fit) -> Summary:
         Fits of the same data: one by one, in a list or mapping, or by keyword to name them.
     nested
         By default nesting is worked out from the models. True vouches that each fit is nested in
-        those with more parameters, as a linear term is in a spline. False asks for no tests.
+        those with more parameters, as `age` is in `bs(age, df=4)`. False asks for no tests.
     """
     by_name = _by_name(fits, named)
     (first_name, first), *_ = by_name.items()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from importlib import import_module
+from pkgutil import iter_modules
 
 from fastmsm.errors import ModelError, suggestion
-from fastmsm.model.families import accelerated  # noqa: F401  (a class lists itself in FAMILIES)
 from fastmsm.model.families.base import FAMILIES, Family
-from fastmsm.model.families.proportional import Piecewise
-from fastmsm.model.families.spline import Spline
 
-__all__ = ["FAMILIES", "Family", "Piecewise", "Spline", "family_named"]
+__all__ = ["FAMILIES", "Family", "family_named"]
+
+for _module in iter_modules(__path__):  # a class lists itself in FAMILIES
+    import_module(f"{__name__}.{_module.name}")
 
 
 def family_named(given: object) -> Family:
