@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fastmsm._kernels.interface import Chains, Ending, Floats, Ints, Layout, Positions
 from fastmsm.errors import ModelError
-from fastmsm.likelihood.packing import select
 from fastmsm.likelihood.threads import kernel_for
 
 _TREE_SIZE = 48  # every path pays for its whole tree, so big trees are split
@@ -64,14 +62,10 @@ def require_tolerance(missed: int) -> None:
 
 def beginnings(chains: Chains, which: Positions, n_steps: Positions) -> Chains:
     """The first steps of some chains, which may repeat."""
-    whole = select(chains, which)
-    # Each is split in two, of which the first is kept.
-    cuts = np.column_stack([whole.offsets[:-1], whole.offsets[:-1] + n_steps]).ravel()
-    offsets = np.append(cuts, whole.offsets[-1]).astype(np.int32)
-    halves = replace(
-        whole, offsets=offsets, first=whole.first.repeat(2), weight=whole.weight.repeat(2)
-    )
-    return select(halves, 2 * np.arange(len(which)))
+    offsets = np.append(0, np.cumsum(n_steps)).astype(np.int32)
+    steps = np.repeat(chains.offsets[which] - offsets[:-1], n_steps) + np.arange(offsets[-1])
+    first, weight = chains.first[which], chains.weight[which]
+    return chains.with_steps(steps, offsets=offsets, first=first, weight=weight)
 
 
 def path_groups(paths: list[tuple[int, ...]]) -> Iterator[range]:
