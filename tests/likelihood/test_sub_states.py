@@ -1,5 +1,7 @@
 """Phases and stayers, against the larger Markov model written out with SciPy's `expm`."""
 
+import warnings
+
 import cases
 import numpy as np
 import pandas as pd
@@ -146,3 +148,14 @@ def test_bad_arguments_are_named(arguments, message):
 def test_em_is_refused_by_name():
     with pytest.raises(fm.ModelError, match="phases"):
         RECOVERY.fit(fm.Panel(visits(50, [3]), exact=[3]), method="em")
+
+
+def test_phases_that_a_first_climb_loses_are_found_again():
+    """From the usual start the second phase of state 2 is lost, 20 below the top."""
+    model, rng = fm.Model(["1>2", "2>1"], phases={1: 2, 2: 2}), np.random.default_rng(17)
+    truth = {p.name: np.exp(rng.normal(-1.1, 0.9)) for p in model.hazard_parameters}
+    study = fm.Panel(model.simulate(truth, 500, visits=range(9), seed=17))
+    with warnings.catch_warnings(action="ignore"):
+        found, top = (model.fit(study, start=start).loglik for start in (None, truth))
+    assert found == pytest.approx(top, abs=1e-4)
+    assert found > model.loglik(study, truth)

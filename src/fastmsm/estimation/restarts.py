@@ -16,6 +16,7 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.estimation.newton import maximise, person_weight
 from fastmsm.estimation.outcome_labels import best_ordering, collapsed, other_orderings
+from fastmsm.estimation.phase_starts import other_phasings
 from fastmsm.estimation.solution import Solution
 from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
@@ -103,6 +104,7 @@ def other_modes(solution: Solution, objective: Objective, space: Space) -> Itera
     """Starts that may lead to another maximum."""
     yield from _declared(solution, objective, space)
     yield from _mirrored_stays(solution, objective, space)
+    yield from other_phasings(solution, objective, space)
     if space.parameters.model.outcomes:  # they tell the states apart, unless they are misplaced
         yield from other_orderings(solution, objective, space)
         return

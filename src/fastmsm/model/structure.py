@@ -31,7 +31,7 @@ from fastmsm.model.life_table import LifeTable
 from fastmsm.model.limits import MOST_PARAMETERS, MOST_PHASES
 from fastmsm.model.records.declared import record_parameters
 from fastmsm.model.records.outcomes import Outcome, outcome_named
-from fastmsm.model.sub_states import phase_parameters, phase_restarts, stayer_parameters
+from fastmsm.model.sub_states import phase_parameters, stayer_parameters
 
 
 @dataclass(frozen=True)
@@ -150,10 +150,6 @@ class Structure:
             for p in move.family.parameters
         ]
         return [*declared, *phase_parameters(self), *stayer_parameters(self)]
-
-    def restarts(self, values: Mapping[str, float]) -> Iterable[Mapping[str, float]]:
-        """As `Family.restarts`, by full names."""
-        return phase_restarts(self, values)
 
     def record_parameters(self, initial: Sequence[int] = ()) -> list[Parameter]:
         """Those of what is recorded. `initial` is as in `Parameters`."""

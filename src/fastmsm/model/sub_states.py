@@ -61,22 +61,3 @@ def phase_starts(
         else:
             phase = int(p.name.rpartition(" ")[2][:-1])
             yield p.name, x[in_first_phase(p.name)] + 0.3 * (phase - 1)
-
-
-def phase_restarts(model: _Divided, values: Mapping[str, float]) -> Iterator[dict[str, float]]:
-    """The hazard of each way out may rise with the stay or fall, and each may be a maximum."""
-    for state, count in model.phases.items():
-        moves = [
-            m for m in model.transitions if m.source == state and m.family.level.kind == "rate"
-        ]
-        rates = [f"{move.name}.{level}" for move in moves for level in move.family.windows]
-        phases = range(1, count + 1)
-        onward = {onward_name(model.states[state], j): math.nan for j in phases[:-1]}
-        mean = {name: sum(values[in_phase(name, j)] for j in phases) / count for name in rates}
-        spread = {j: 3.0 ** ((2 * j - count - 1) / (count - 1)) for j in phases}
-        for rising in dict.fromkeys([(), tuple(rates), *((name,) for name in rates)]):
-            yield onward | {
-                in_phase(name, j): mean[name] * (spread[j] if name in rising else 1 / spread[j])
-                for name in rates
-                for j in phases
-            }
