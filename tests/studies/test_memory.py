@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import fastmsm as fm
 from fastmsm._kernels.interface import Order
@@ -76,7 +76,13 @@ def test_what_cannot_be_worked_out_is_refused_by_name():
         )
         longer.fit(fm.Panel(data.assign(state=[1, 2, 4]), obstype="kind"))
     with pytest.raises(fm.ModelError, match=r"entered=.*phases="):
-        fm.Model(["1>2"], phases={1: 2}).fit(fm.Panel(data.assign(since=-1), entered="since"))
+        fm.Model(["1>2"], phases={1: 2}, misread=["1>2", "2>1"]).fit(
+            fm.Panel(data.assign(since=-1), entered="since", initial="estimate")
+        )
+    with pytest.raises(fm.DataError, match="the time is negative, but the weibull hazard"):
+        fm.Model({"1>2": "weibull"}, stayers=[1]).fit(
+            fm.Panel(data.assign(since=-1), entered="since")
+        )
 
 
 DESIGNS = {
@@ -133,3 +139,57 @@ def test_a_lone_measurement_beside_watched_moves_on_a_cycle():
     data = pd.DataFrame({"subject": [1, 1, 2], "time": [0, 1, 0], "state": [1, 2, 1]})
     found = model.loglik(fm.Panel(data.assign(y=[None, None, 3]), exact=True), params)
     assert found == pytest.approx(STAY.logpdf(1) + stats.poisson.logpmf(3, 2))
+
+
+FLARES = fm.Model(["1>2", "2>1"], phases={2: 2})
+FLARE = {"1>2.rate": 0.6, "2>1.rate": 1.5, "2>1.rate[phase 2]": 0.2, "2.phase[1].rate": 0.4}
+
+
+@pytest.mark.parametrize("engine", ["compiled", "reference"])
+def test_phases_are_taken_up_where_a_stay_that_has_lasted_leaves_them(engine):
+    """On this cycle, being in 2 at the first row is not the same as never having left it."""
+    q = np.array([[-0.6, 0.6, 0], [1.5, -1.9, 0.4], [0.2, 0, -0.2]])
+    phases = linalg.expm(3 * q[1:, 1:])[0]
+    lasted, fresh, ill = np.r_[0, phases / phases.sum()], np.eye(3), np.diag([0, 1, 1])
+    rows = {"subject": np.repeat([1, 2, 3], 3), "time": [1, 2, 4] * 3, "since": -2}
+    data = pd.DataFrame(rows | {"state": [2, 2, 1, 1, 2, 1, 2, 2, 1]})
+    data.loc[data.subject == 3, "since"] = 1
+    later = linalg.expm(q) @ ill @ linalg.expm(2 * q)[:, 0]
+    found = FLARES.loglik(fm.Panel(data, entered="since"), FLARE, engine)
+    assert found == pytest.approx(np.log([lasted @ later, *fresh[:2] @ later]).sum(), rel=1e-9)
+    watched = FLARES.loglik(fm.Panel(data[:3], entered="since", exact=True), FLARE, engine)
+    assert watched == pytest.approx(np.log(lasted[1:] @ linalg.expm(3 * q[1:, 1:]) @ q[1:, 0]))
+
+
+def test_those_who_have_stayed_long_are_more_often_stayers():
+    model = fm.Model(
+        {"1>2": "exponential", "2>3": "weibull"}, {"1.stayers": "z"}, reset=["2>3"], stayers=[1]
+    )
+    params = {"1>2.rate": 0.5, "1.stayers": 0.5, "1.stayers:z": 1, "2>3.rate": 0.25, "2>3.shape": 2}
+    data = pd.DataFrame({"subject": 1, "time": [3, 4], "state": [1, 2], "since": 1, "z": -1})
+    movers = np.e * np.exp(-1) / (1 + np.e * np.exp(-1))
+    onset = integrate.quad(lambda u: 0.5 * np.exp(-0.5 * u) * STAY.sf(1 - u), 0, 1)[0]
+    found = model.loglik(fm.Panel(data, entered="since"), params)
+    assert found == pytest.approx(np.log(movers * onset), rel=1e-8)
+
+
+def test_forecasts_and_replicates_of_phases_begun_before_the_first_row():
+    data = FLARES.simulate(FLARE, 3000, ages=6, visits=[0, 0.5, 1], entered=0, seed=3)
+    study = fm.Panel(data, entered="entered")
+    fit = FLARES.fit(study, fixed=FLARE)
+    assert fit.goodness_of_fit(by="time").p_value > 0.01
+    assert FLARES.fit(fm.Panel(data), fixed=FLARE).goodness_of_fit(by="time").p_value < 1e-6
+    objective = objective_of(study.check(FLARES))
+    x = objective.parameters.read(FLARE)
+    drawn = objective.records.redrawer(objective.parameters, x)(np.random.default_rng(0))
+    for each in objective, objective_of(drawn):
+        score = each.score(x[None], Order.INFORMATION)
+        assert (abs(score.gradient[0]) < 3.5 * score.information.diagonal() ** 0.5).all()
+
+
+def test_a_forecast_is_given_the_visit_before_when_everyone_has_three():
+    q = linalg.expm(np.array([[-0.6, 0.6, 0], [1.5, -1.9, 0.4], [0.2, 0, -0.2]]))
+    data = pd.DataFrame({"subject": 1, "time": [0, 1, 2], "state": 2, "n": 1000})
+    table = FLARES.fit(fm.Panel(data, weight="n"), fixed=FLARE).goodness_of_fit().table
+    quiet = q[1, 0] + q[1, 1:] @ q[1:, 0] / q[1, 1:].sum()
+    assert table["expected"].iloc[0] == pytest.approx(1000 * quiet)

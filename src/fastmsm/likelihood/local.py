@@ -53,7 +53,8 @@ class Block:
             # To 13 digits, or the rounding in the times would tell equal lengths apart.
             fraction, power = np.frexp(chains.end - chains.start)
             length = np.ldexp(np.rint(fraction * 2.0**43), power - 43)
-            chains = replace(chains, start=np.zeros(len(length)), end=length)
+            entered = None if chains.entered is None else chains.entered - chains.start
+            chains = replace(chains, start=np.zeros(len(length)), end=length, entered=entered)
         return cls(layout, *pack(chains, threads), strand.unit, strand.states)
 
     def reweighted(self, weight: Floats) -> Block:

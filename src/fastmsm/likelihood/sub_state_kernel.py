@@ -1,12 +1,17 @@
 """Chains are widened to a layout's sub-states, and results are summed back.
 
-A chain starts on entering its state.
+A chain starts on entering its state. If that was before its first row, it is given that the stay
+has lasted. Such a stay is a node of its own, which nobody enters, since on a cycle a later stay in
+the same state would otherwise pass for it.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,37 +22,51 @@ from fastmsm._kernels.interface import (
     Floats,
     Hazards,
     Kernel,
+    Layout,
     Order,
+    Positions,
     Probabilities,
     Score,
 )
 from fastmsm.errors import ModelError
-from fastmsm.likelihood.sub_states import Expanded
+from fastmsm.likelihood.sub_states import Expanded, expanded
+
+_widened: WeakKeyDictionary[Layout, WeakKeyDictionary[Chains, tuple[Layout, Chains]]]
+_widened = WeakKeyDictionary()
+_first_stays: WeakKeyDictionary[Layout, Expanded] = WeakKeyDictionary()
 
 
 class SubStateKernel:
-    """The `Kernel` of a layout with sub-states, given one of its expansion."""
+    """The `Kernel` of a layout with sub-states. `lend` gives the kernel of an expansion."""
 
-    def __init__(self, expansion: Expanded, kernel: Kernel) -> None:
-        self.expansion, self.kernel = expansion, kernel
+    def __init__(
+        self, layout: Layout, lend: Callable[[Layout], AbstractContextManager[Kernel]]
+    ) -> None:
+        self.layout, self.expansion, self.lend = layout, expanded(layout), lend
 
-    def _widened(self, chains: Chains) -> Chains:
-        if chains not in self.expansion.widened:
-            self.expansion.widened[chains] = _widen(self.expansion, chains)
-        return self.expansion.widened[chains]
+    def _wide(self, chains: Chains) -> tuple[Layout, Chains]:
+        known = _widened.setdefault(self.layout, WeakKeyDictionary())
+        if chains not in known:
+            known[chains] = _widen(self.layout, chains)
+        return known[chains]
 
     def score(self, chains: Chains, points: Floats, order: Order) -> Score:
-        return self.kernel.score(self._widened(chains), points, order)
+        layout, chains = self._wide(chains)
+        with self.lend(layout) as kernel:
+            return kernel.score(chains, points, order)
 
     def contributions(self, chains: Chains, phi: Floats, order: Order) -> Contributions:
-        return self.kernel.contributions(self._widened(chains), phi, order)
+        layout, chains = self._wide(chains)
+        with self.lend(layout) as kernel:
+            return kernel.contributions(chains, phi, order)
 
     def propagate(
         self, phi: Floats, initial: Floats, start: Floats, end: Floats, z: Floats
     ) -> Probabilities:
         node_of = self.expansion.node_of
         wide = np.ascontiguousarray(initial[:, node_of] * self.expansion.entry(phi, z))
-        values, missed = self.kernel.propagate(phi, wide, start, end, z)
+        with self.lend(self.expansion.layout) as kernel:
+            values, missed = kernel.propagate(phi, wide, start, end, z)
         return Probabilities(values @ np.eye(initial.shape[1])[node_of], missed)
 
     def matrices(self, phi: Floats, start: Floats, end: Floats, z: Floats) -> Probabilities:
@@ -62,12 +81,13 @@ class SubStateKernel:
         raise NotImplementedError("they depend on the time in the state: see `expanded`")
 
 
-def _widen(expansion: Expanded, chains: Chains) -> Chains:
-    """Each chain gains a step of no length, from every node's entry to its own first vector."""
-    opening, n = chains.offsets[:-1], len(chains.first)
-    if chains.entered is not None:
-        _refuse_earlier_entry(expansion, chains)
-    recorded = expansion.node_of.copy()
+def _widen(layout: Layout, chains: Chains) -> tuple[Layout, Chains]:
+    """Each chain gains a step from the entry to its first state up to its own first vector."""
+    opening, n, k = chains.offsets[:-1], len(chains.first), layout.n_states
+    divided = np.flatnonzero(expanded(layout).is_divided)
+    early, state = _entered_earlier(chains, divided)
+    expansion = _with_first_stays(layout, divided) if early.size else expanded(layout)
+    recorded = np.append(range(k), divided)[expansion.node_of]
     recorded[[] if expansion.nowhere is None else expansion.nowhere] = -1
     steps = np.insert(np.arange(len(chains.start)), opening, opening)
     offsets = (chains.offsets + np.arange(n + 1)).astype(np.int32)
@@ -77,22 +97,31 @@ def _widen(expansion: Expanded, chains: Chains) -> Chains:
     wide.given[added], wide.ending[added] = -1, Ending.VISIT
     if wide.terms is not None:
         wide.y[np.ix_(np.unique(wide.terms.measures[:, 3]), added)] = np.nan
-    entry = np.isin(range(len(recorded)), expansion.first).astype(float)
-    entry[[share.movers for share in expansion.shares]] = 0
-    table, first = np.vstack([wide.table, entry]), np.full(n, len(wide.table), np.int32)
-    return replace(wide, table=table, first=first, **_with_shares(expansion, wide))
+    # The new rows: the entry to all the nodes, and to each first stay; then being in each of those.
+    rows = np.maximum(expansion.node_of - k + 1, 0)
+    within = rows == np.arange(rows.max() + 1)[:, None]
+    entry = np.isin(range(len(recorded)), expansion.first)
+    entry[[share.movers for share in expansion.shares]] = False
+    table, first = np.vstack([wide.table, within & entry, within]), np.full(n, len(wide.table))
+    if early.size:
+        assert wide.entered is not None
+        first[early] += 1 + np.searchsorted(divided, state)
+        wide.start[added[early]] = wide.entered[added[early]]
+        wide.outcome[added[early]] = wide.given[added[early]] = first[early] + len(within)
+    shares = _with_shares(expansion, wide, len(wide.table) + rows)
+    return expansion.layout, replace(wide, table=table, first=first.astype(np.int32), **shares)
 
 
-def _with_shares(expansion: Expanded, chains: Chains) -> dict[str, Any]:
-    """The terms and their columns, with each share of stayers in the table's next row."""
+def _with_shares(expansion: Expanded, chains: Chains, rows: Positions) -> dict[str, Any]:
+    """The terms and their columns, with each share of stayers in its sub-states' row."""
     if not expansion.shares:
         return {}
     values, effects, measures = (np.empty((0, width), np.int32) for width in (2, 3, 4))
     terms = chains.terms or Terms(values, effects, values, effects, measures, np.empty(0), (), 0)
     more: dict[str, list[Any]] = {"values": [], "effects": [], "mixes": [], "entries": []}
-    columns, row = list(chains.y), len(chains.table)
+    columns = list(chains.y)
     for i, share in enumerate(expansion.shares):
-        value = len(terms.values) + 2 * i
+        value, row = len(terms.values) + 2 * i, rows[share.movers]
         more["values"] += [(share.slot, True), (share.rest, True)]
         more["mixes"] += [(value, value + 2)]
         more["entries"] += [(value, row, share.stayers), (value + 1, row, share.movers)]
@@ -107,13 +136,37 @@ def _with_shares(expansion: Expanded, chains: Chains) -> dict[str, Any]:
     return {"terms": replace(terms, n_columns=len(y), **longer), "y": y}
 
 
-def _refuse_earlier_entry(expansion: Expanded, chains: Chains) -> None:
+def _entered_earlier(chains: Chains, divided: Positions) -> tuple[Positions, Positions]:
+    """The chains that start part of the way through a stay in a divided node, and that node."""
     opening = chains.offsets[:-1]
-    assert chains.entered is not None
-    divided = np.bincount(expansion.node_of[: expansion.nowhere]) > 1
-    earlier = chains.first[chains.entered[opening] < chains.start[opening]]
-    if chains.table[earlier][:, divided].any():
+    entered = chains.start if chains.entered is None else chains.entered
+    possible = chains.table != 0
+    for entries in (chains.entries, *([chains.terms.entries] if chains.terms else [])):
+        possible[entries[:, 1], entries[:, 2]] = True
+    may_be_divided = possible[:, divided].any(axis=1)[chains.first]
+    early = np.flatnonzero((entered[opening] < chains.start[opening]) & may_be_divided)
+    possible = possible[chains.first[early]]
+    if (possible.sum(axis=1) > 1).any():
         raise ModelError(
-            "entered= can't be combined with phases= or stayers= for the state that was entered. "
-            "Add a row at the time of entry."
+            "entered= needs to know each first state, if it may be one with phases= or stayers=. "
+            "Mark the first rows with confirmed=, or use born_in= with truncated=."
         )
+    return early, possible.argmax(axis=1)
+
+
+def _with_first_stays(layout: Layout, nodes: Positions) -> Expanded:
+    """With a copy of each of these nodes after the others, which has its exits."""
+    if layout not in _first_stays:
+        copied = np.flatnonzero(np.isin(layout.source, nodes))
+        copies = layout.n_states + np.searchsorted(nodes, layout.source[copied])
+        edges = np.append(range(len(layout.source)), copied)
+        longer = replace(
+            layout,
+            n_states=layout.n_states + len(nodes),
+            source=np.append(layout.source, copies).astype(np.int32),
+            target=layout.target[edges],
+            landing=layout.landing[edges],
+            hazard=layout.hazard[edges],
+        )
+        _first_stays[layout] = expanded(longer)
+    return _first_stays[layout]

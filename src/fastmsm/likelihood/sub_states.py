@@ -6,18 +6,13 @@ Everything above a layout is in the user's states. Here a state becomes its phas
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
 
-from fastmsm._kernels.chains import Chains
-from fastmsm._kernels.interface import (
-    Floats,
-    Ints,
-    Layout,
-    Positions,
-)
+from fastmsm._kernels.interface import Flags, Floats, Ints, Layout, Positions
 from fastmsm.likelihood.layouts import with_constant_hazards, with_propagator
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.sub_states import in_phase, onward_name, stayers_name
@@ -47,7 +42,20 @@ class Expanded:
     first: Positions  # by node: the sub-state that it is entered by
     shares: list[_Share] = field(default_factory=list)
     nowhere: int | None = None  # where a dated move between phases lands, since none is recorded
-    widened: WeakKeyDictionary[Chains, Chains] = field(default_factory=WeakKeyDictionary)
+
+    @cached_property
+    def is_divided(self) -> Flags:
+        """By node."""
+        return np.bincount(self.node_of[: self.nowhere]) > 1
+
+    @cached_property
+    def staying(self) -> Layout:
+        """Whoever leaves a node is lost to a last state."""
+        layout = self.layout
+        within = self.node_of[layout.source] == self.node_of[layout.target]
+        target = np.where(within, layout.target, layout.n_states).astype(np.int32)
+        lossy = replace(layout, n_states=layout.n_states + 1, target=target, landing=target)
+        return with_propagator(lossy)
 
     def entry(self, phi: Floats, z: Floats) -> Floats:
         """rows x sub-states: the share of those entering its node who begin in it."""

@@ -15,7 +15,6 @@ from weakref import WeakKeyDictionary
 from fastmsm._kernels.interface import Kernel, Layout, Propagator
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.sub_state_kernel import SubStateKernel
-from fastmsm.likelihood.sub_states import expanded
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -51,9 +50,7 @@ def twin(name: str, engine: str) -> ModuleType:
 def kernel_for(layout: Layout, engine: str = "compiled") -> Iterator[Kernel]:
     """A kernel that no other thread is using. Compiled ones are kept for their scratch space."""
     if layout.divided is not None:
-        expansion = expanded(layout)
-        with kernel_for(expansion.layout, engine) as inner:
-            yield SubStateKernel(expansion, inner)
+        yield SubStateKernel(layout, lambda wide: kernel_for(wide, engine))
         return
     idle = _idle.setdefault(layout, {}).setdefault(engine, [])
     try:

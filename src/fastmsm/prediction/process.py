@@ -102,7 +102,7 @@ class Process:
             since = replace(
                 people, initial=np.pad(shares, [(0, 0), (0, 1)]), start=entered, end=people.start
             )
-            for node in np.flatnonzero(np.bincount(node_of[: self.hidden.nowhere]) > 1):
+            for node in np.flatnonzero(self.hidden.is_divided):
                 own = np.append(node_of == node, False)
                 left = self._staying.solve(
                     "occupancy", phi, replace(since, initial=since.initial * own)
@@ -119,12 +119,7 @@ class Process:
 
     @cached_property
     def _staying(self) -> _Graph:
-        """Whoever leaves one of the user's states is lost to a last one."""
-        layout, node_of = self.hidden.layout, self.hidden.node_of
-        within = node_of[layout.source] == node_of[layout.target]
-        target = np.where(within, layout.target, layout.n_states).astype(np.int32)
-        lossy = replace(layout, n_states=layout.n_states + 1, target=target, landing=target)
-        return _Graph(with_propagator(lossy), self.engine, self.threads)
+        return _Graph(self.hidden.staying, self.engine, self.threads)
 
     def _solve(self, what: str, phi: Floats, people: People) -> Floats:
         people = self.starting(phi, people)

@@ -37,7 +37,7 @@ class StayPlan:
     def _clock(self, layout: Layout, exits: range, restarts: bool) -> Clock:
         edges = [e for e in exits if layout.restarts[self.graph.hazard[e]] == restarts]
         hazards = [self.graph.hazard[e] for e in edges]
-        # A cubic spline of the cumulative hazard leaves a jump in the hazard's second derivative.
+        # At a knot, the hazard's second derivative jumps.
         breaks = {time: 2 for h in hazards for time in layout.families[h].breaks}
         breaks |= {float(ends[h]): 0 for h in hazards for ends in (layout.opens, layout.closes)}
         least = 0 if restarts else -float("inf")

@@ -11,6 +11,7 @@ from fastmsm._kernels.interface import Ending, Flags, Floats, Ints, Positions
 from fastmsm.errors import ModelError
 from fastmsm.likelihood.chains import carried
 from fastmsm.likelihood.layouts import state_layout
+from fastmsm.likelihood.sub_states import expanded
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.records.chances import first_states, misreading
 from fastmsm.model.records.measurements import draw_outcomes
@@ -151,6 +152,7 @@ class FollowUp:
             doubtful = ~visits.is_conditioned_on[opening]
             chances[doubtful] *= self._initial(opening[doubtful]) * ~visits.truncated
             state = choose(chances, rng)
+            self._draw_sub_states(state, memory, rng)
         elif self.from_birth or not visits.model.is_markov:
             state = self._live_from_birth(plan, at, rows, memory, rng)
             chances = self.states[state]
@@ -161,6 +163,20 @@ class FollowUp:
             state = choose(chances, rng)
         code = np.where(kept, visits.code[opening], self._read(state, plan, at, rng))
         return chances, state, code, memory
+
+    def _draw_sub_states(self, state: Ints, memory: Floats, rng: np.random.Generator) -> None:
+        """Into `memory`, for those whose first stay has lasted from before their first row."""
+        parts, opening = expanded(state_layout(self.parameters)), self.planner.opening
+        who = np.flatnonzero(parts.is_divided[state] & (memory[0] < self.visits.time[opening]))
+        if who.size:
+            phi, z = self.parameters.to_phi(self.x), self.visits.z[:, opening[who]]
+            entry = np.pad(
+                parts.entry(phi, z) * (parts.node_of == state[who, None]), [(0, 0), (0, 1)]
+            )
+            span = memory[0, who], self.visits.time[opening[who]]
+            memory[1, who] = choose(
+                carried(parts.staying, "compiled", phi, entry, *span, z)[:, :-1], rng
+            )
 
     def _carried(self, *step: Floats) -> Floats:
         phi = self.parameters.to_phi(self.x)

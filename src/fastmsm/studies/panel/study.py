@@ -280,17 +280,10 @@ class Panel(Study):
             used = sets[np.unique(watch[visits.time > visits.since])]
             if not (used | visits.absorbing | ~visits.direct.any(axis=0)).all():
                 refuse_unseen_restarts(model)
-        hidden = [*model.phases, *model.stayers]
-        if (
-            self.entered is not None
-            and visits.supports[
-                visits.reading[first & (visits.time > visits.origin[visits.subject])]
-            ][:, hidden].any()
-        ):
-            raise ModelError(
-                "entered= can't be used where the first state has phases= or stayers=. Use "
-                "born_in= with truncated=, or give the stay a family and reset=."
-            )
+        if self.entered is not None and (hidden := [*model.phases, *model.stayers]):
+            # Such a stay is followed from its entry, on the study's clock.
+            at = np.flatnonzero(first & visits.supports[:, hidden][visits.reading].any(axis=1))
+            refuse_negative_times(model, table, visits.origin[visits.subject[at]], visits.row[at])
         doubts += wild_values(model, table, row, measured)
         # Not by `replace`, which would lose what has been worked out.
         vars(visits)["doubts"] = (*doubts, *chosen.doubts, *doubts_about(visits))
