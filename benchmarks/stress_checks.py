@@ -139,7 +139,7 @@ def time_already_spent(case, rng):
     law, now = cumulative_hazard(case, "2>3"), between(rng, case)
     expected = mp.exp(law(now - case.start) - law(case.end - case.start))
     found = case.ask("occupancy", case.end, start=now, from_state="2", entered=case.start)
-    same("still there", found[1], expected)
+    same("still there", found[1], expected, absolute=1e-13)  # as promised where clocks restart
 
 
 @check(4, most_states=4)
