@@ -201,7 +201,7 @@ def test_stopping_early_warns():
     assert len(fit.history) == 4
 
 
-def test_em_gets_newton_out_of_a_stall():
+def test_em_gets_newton_out_of_a_stall(monkeypatch):
     # Few are still in state 1 at entry. Newton's steps drive that share to 0, where it is stuck.
     model = fm.Model(["1>2", "2>3"], misread=["1>2", "2>1", "2>3", "3>2"])
     params = {"1>2.rate": 0.3, "2>3.rate": 0.2, "2>1.misread": 0.3}
@@ -214,8 +214,12 @@ def test_em_gets_newton_out_of_a_stall():
     assert alone.failure
 
     with pytest.warns(fm.IdentifiabilityWarning):
+        by_pivot = model.fit(study)
+    monkeypatch.setattr("fastmsm.estimation.search.past_the_wall", lambda *_: None)
+    with pytest.warns(fm.IdentifiabilityWarning):
         fit = model.fit(study)
     methods = list(fit.history.method)
+    assert by_pivot.loglik == pytest.approx(fit.loglik, abs=1e-5)
     assert fit.converged
     assert fit.loglik > alone.loglik + 0.5
     assert methods[len(alone.history)] == "em"

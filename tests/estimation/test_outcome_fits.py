@@ -175,6 +175,50 @@ def test_an_empty_state_is_named():
     assert "State 3 is empty" in str([w.message for w in caught])
 
 
+@pytest.mark.parametrize("method", ["newton", "em"])
+def test_a_first_level_that_a_state_never_shows(method):
+    levels, rng = list("abcd"), np.random.default_rng(1)
+    data = fm.Model(["1>2", "2>1"]).simulate(RATES, 100, visits=range(5), seed=1)
+    shown = rng.choice(levels, len(data)), rng.choice(levels[1:], len(data), p=[0.2, 0.5, 0.3])
+    data["y"] = np.where(data["state"] == 1, *shown)
+    model = fm.Model(["1>2", "2>1"], outcomes={"y": "categorical"})
+    with pytest.warns(fm.IdentifiabilityWarning, match="chance of the first level goes to 0"):
+        fit = model.fit(fm.Panel(data), method=method)
+    assert fit.converged
+    assert fit.unidentified == []
+    counts = data[data["state"] == 2]["y"].value_counts()
+    for level, share in (counts / counts.sum()).items():
+        error = (share * (1 - share) / counts.sum()) ** 0.5
+        assert fit.params[f"y[2].prob[{level}]"] == pytest.approx(share, 1e-5)
+        assert fit.se[f"y[2].prob[{level}]"] == pytest.approx(error, 1e-4)
+
+
+def test_which_level_comes_first_changes_no_fit_of_hidden_states():
+    model, truth, _ = two_states("categorical")
+    truth |= {"y[2].prob[mid]": 0.3, "y[2].prob[high]": 0.7}
+    study = hidden(model.simulate(truth, 150, visits=range(6), seed=3))
+    other = fm.Model(["1>2", "2>1"], outcomes={"y": fm.Categorical(["mid", "low", "high"])})
+    fit, turned = quietly(model.fit, study), quietly(other.fit, study)
+    assert fit.converged
+    assert turned.params["y[2].prob[low]"] < 1e-6
+    assert fit.loglik == pytest.approx(turned.loglik, abs=1e-6)
+    for name in ("1>2.rate", "y[1].prob[high]", "y[2].prob[high]"):
+        assert fit.se[name] == pytest.approx(turned.se[name], 1e-3)
+
+
+def test_nobody_starts_in_the_first_state():
+    model = fm.Model(["1>2", "2>1", "2>3", "3>2"], outcomes={"y": "normal"})
+    truth = dict.fromkeys(["1>2.rate", "2>1.rate", "2>3.rate", "3>2.rate"], 0.3)
+    truth |= {f"y[{r}].{p}": v for r in (1, 2, 3) for p, v in (("mean", 9 * r), ("sd", 1))}
+    data = model.simulate(truth, 200, 3, visits=range(4), seed=1)
+    data = data[data.groupby("subject")["y"].transform("first") > 13.5]
+    first = data.groupby("subject")["y"].first()
+    with pytest.warns(fm.IdentifiabilityWarning, match="chance of the first state goes to 0"):
+        fit = model.fit(hidden(data, initial="estimate"))
+    assert fit.converged
+    assert fit.params["3.initial"] == pytest.approx((first > 22.5).mean(), abs=1e-3)
+
+
 def test_levels_come_from_the_data_and_are_saved(tmp_path):
     known, _, data = two_states("categorical")
     fit = fm.Model(["1>2", "2>1"], outcomes={"y": "categorical"}).fit(hidden(data))

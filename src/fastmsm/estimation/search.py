@@ -14,6 +14,7 @@ from fastmsm.errors import ModelError
 from fastmsm.estimation.em import maximise_by_em, why_not_em
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
 from fastmsm.estimation.outcome_labels import labelled_like
+from fastmsm.estimation.pivots import past_the_wall
 from fastmsm.estimation.restarts import (
     REMEDIES,
     SAME,
@@ -80,7 +81,9 @@ class Search:
                 watch = partial(_refuse_flukes, around, space, unit)
                 with suppress(_FlukeError):
                     climb = maximise(objective, space, x, watch=watch)
-                    other = Solution.of(_relabelled(objective, space, climb, around.x), space, unit)
+                    other = past_the_wall(
+                        objective, space, climb, around.x, MOST_ITERATIONS
+                    ) or Solution.of(_relabelled(objective, space, climb, around.x), space, unit)
                     if not (other.failure or has_collapsed(other, objective)):
                         found.append(other)
                         best = self._better(objective, best, other, TIE * unit)
@@ -95,6 +98,9 @@ class Search:
             climb = maximise_by_em(objective, space, x, most, watch)
         else:
             climb = maximise(objective, space, x, most, self.information, watch)
+        if found := past_the_wall(objective, space, climb, like, most):
+            return found
+        if self.method != "em":
             stalled = climb.failure and climb.loglik > -np.inf and len(climb.history) <= most
             if stalled and not space.priors and not why_not_em(objective):
                 climb = self._rescued(objective, space, climb)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastmsm.estimation.newton import person_weight
 from fastmsm.estimation.outcome_labels import collapsed
+from fastmsm.estimation.pivots import walls_reached
 from fastmsm.estimation.solution import Solution
 from fastmsm.inference.decoding import Decoder
 from fastmsm.inference.outcome_residuals import measurements_of
@@ -21,6 +22,7 @@ _HEAP = 5  # rows of one value; a state can close in on fewer in any data, and t
 def outcome_warnings(solution: Solution, objective: Objective) -> Iterator[str]:
     """Names each state that has collapsed onto one value, or that no measurement falls in."""
     parameters, records = solution.parameters, objective.moments.records
+    yield from walls_reached(solution)
     if records is None or not parameters.model.outcomes:
         return
     # The highest point of the search is not the estimate if it was passed over as collapsed.

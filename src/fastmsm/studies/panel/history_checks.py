@@ -192,7 +192,7 @@ def _check_moves(visits: Visits) -> None:
 
 
 def _check_clocks(visits: Visits) -> None:
-    """At the zero of its clock a hazard such as Weibull's is 0 or infinite, whatever the data."""
+    """At the zero of its clock a hazard may be 0 or infinite, whatever the data."""
     moves = [move for move in visits.model.transitions if not move.family.allows_negative_time]
     if not moves:
         return
