@@ -137,6 +137,15 @@ def test_aalen_johansen_lies_over_the_occupancy():
     assert len(steps) == 2 and "Aalen-Johansen" in ax.get_title("left")
 
 
+def test_a_mean_over_many_restarting_clocks_has_bands_on_request():
+    rng = np.random.default_rng(0)
+    study = stays(rng.weibull(2, 30), x=rng.random(30))
+    fit = fm.Model({"1>2": "weibull"}, "x", reset=True).fit(study)
+    quick, whole = (fit.plot(times=[0.5, 1], bands=bands) for bands in (None, True))
+    assert "Bands" not in quick.get_title("left") and "Bands" in whole.get_title("left")
+    assert quick.lines[0].get_ydata() == approx(whole.lines[0].get_ydata())
+
+
 def test_a_restarting_hazard_is_drawn_on_the_time_since_entry():
     model = fm.Model({"1>2": "exponential", "2>3": "linear"}, reset=True)
     params = {"1>2.rate": 0.1, "2>3.rate": 0.5}

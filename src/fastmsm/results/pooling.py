@@ -50,7 +50,7 @@ def _unlike(first: Fit, fit: Fit) -> str:
     if b.failure:
         return "it did not converge. Mend it, since leaving it out would bias the rest"
     if repr(first.model) != repr(fit.model) or first.model.transitions != fit.model.transitions:
-        return "its model, or its spline's knots, differ from those of fit 1. Fit one model to all"
+        return "its model, or its hazards' knots, differ from those of fit 1. Fit one model to all"
     if a.parameters.names != b.parameters.names:
         return "its parameters differ from those of fit 1. Give each factor the same levels in all"
     learned = [repr((s.parameters.coding.constants, s.parameters.coding.levels)) for s in (a, b)]

@@ -15,7 +15,7 @@ from fastmsm.model.families import Family
 from fastmsm.model.structure import Structure, Transition
 from fastmsm.prediction.arguments import chosen_states, transition_index
 from fastmsm.prediction.hazards import hazards_of
-from fastmsm.prediction.intervals import Estimates
+from fastmsm.prediction.intervals import Estimates, evaluate
 from fastmsm.prediction.paths import path_name, paths_from, paths_of
 from fastmsm.prediction.predictor import Predictor
 from fastmsm.prediction.probabilities import occupancy_of
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _MOVES_SHOWN = 2  # where paths have no end
 _MOST_PATHS_SHOWN = 14
 MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
+_MOST_RESTARTING = 20  # kinds of people in a mean with bands, each of which costs an integral
 _N_STEPS = 600
 _LOG_SCALE_FROM = 100  # a ratio of hazards
 
@@ -40,9 +41,13 @@ def plot_occupancy(
     *,
     from_state: Any = None,
     observed: bool = True,
+    bands: bool | None = None,
     **options: Unpack[Course],
 ) -> Axes:
-    """Each state's share, with bands, over a cross-section's shares or Aalen-Johansen's."""
+    """Each state's share, with bands, over a cross-section's shares or Aalen-Johansen's.
+
+    A mean over many people whose clocks restart has bands only with `bands=True`: they are slow.
+    """
     states = np.array(predictor.model.states)
     scenario = Scenario.of(predictor, options, from_state)
     notes, shown, shares = [scenario.origin, scenario.whom], np.ones(len(states), bool), None
@@ -51,10 +56,15 @@ def plot_occupancy(
         if shares := predictor.records.observed_shares(solution.parameters, solution.x, reach):
             shown, notes = shares.shown, [*notes, *shares.notes]
     order = [r for r in reading_order(predictor.model) if shown[r]]
+    if bands is None:
+        restarts = any(move.restarts for move in predictor.model.transitions)
+        bands = not restarts or len(scenario.weights) <= _MOST_RESTARTING
     with np.errstate(invalid="ignore"):  # at a time when everyone is truncated
-        band = scenario.band(
+        mean = scenario.mean(
             occupancy_of(scenario.ask), lambda a: Amounts.chances(a.value[:, order])
         )
+        ask = scenario.ask
+        band = ask.intervals(mean) if bands else Estimates.bare(evaluate(mean, ask.phi).value)
     ax = style.axes(ax)
     handles = draw_curves(ax, scenario.times, band, states[order].tolist())
     if shares and shares.observed is not None:
