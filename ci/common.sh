@@ -86,4 +86,7 @@ use_build() {
 }
 
 # The tests that reach every compiled module.
-kernel_tests=(tests/kernels tests/inference/test_decoding.py tests/likelihood/test_e_step.py)
+kernel_tests=(
+  tests/kernels tests/likelihood tests/inference/test_decoding.py tests/model/test_records.py
+  tests/model/test_life_table.py tests/prediction/test_restarting.py tests/studies/test_aalen_johansen.py
+)
