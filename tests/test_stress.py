@@ -16,7 +16,7 @@ def stress(monkeypatch):
 
 
 def test_no_case_is_wrong_in_silence(stress):
-    results = [stress.run_case(number) for number in range(150)]
+    results = [stress.run_case(number) for number in range(900, 1050)]
     assert [r.words for r in results if r.verdict in stress.FAILURES] == []
     right = [r for r in results if r.verdict == "right"]
     assert {r.check for r in right} == stress.CHECKS.keys() and len(right) > 120
