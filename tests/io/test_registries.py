@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -78,6 +79,13 @@ def test_a_code_for_an_unknown_time_is_warned_of(code):
         times(np.where(np.arange(120) == 4, code, months), None)
     for honest in [0, 1, 9], [-1, 0, 1], [0, 99, 0], [40, 77, 99]:
         times(np.tile(honest, 40), None)
+
+
+def test_a_code_for_an_unknown_covariate_is_warned_of_in_partitions():
+    people = pd.DataFrame({"age": 1.0, "state": 1 + DAYS % 2, "bmi": 20 + DAYS % 9})
+    people.loc[4, "bmi"] = 999
+    with pytest.warns(fm.DataWarning, match="partition 0, row 4: '999'"):
+        fm.Model(["1>2"], "bmi").fit(fm.CrossSection(dd.from_pandas(people, npartitions=2)))
 
 
 def test_years_and_months_are_no_clock():

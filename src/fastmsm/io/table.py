@@ -271,7 +271,7 @@ class Table:
         return cells.spread(results, codes, missing, type(missing))
 
 
-def _first(codes: NDArray[np.intp], code: int) -> int:
+def _first(codes: NDArray[Any], code: int) -> int:
     return int(np.argmax(codes == code))
 
 

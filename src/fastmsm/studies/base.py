@@ -18,7 +18,7 @@ from fastmsm.io import Table, load_table
 from fastmsm.io.placeholders import check_numbers
 from fastmsm.labels import as_label, folded, in_natural_order
 from fastmsm.model.arguments import one_or_many
-from fastmsm.model.covariates import Coding, learn_coding, texts_of, variables_of
+from fastmsm.model.covariates import Coding, learn_coding, variables_of
 from fastmsm.model.parameters import Parameters
 from fastmsm.model.structure import Structure
 from fastmsm.studies.design import DESIGNS, Design, Shares, Strand
@@ -376,13 +376,13 @@ def code_covariates(
     used = np.zeros(len(table), dtype=bool)
     used[rows] = True
     part = table if used.all() else table.take(used)
-    if coding is None:
-        coding, z = learn_coding(model.formulas, part)
-        for name in variables_of(texts_of(model.formulas)):
-            if name not in coding.levels:
-                check_numbers(part, name, part.numbers(name))
-    else:
-        z = coding.encode(part)
+    is_new = coding is None or isinstance(table, Partition)
+    coding, z = (
+        learn_coding(model.formulas, part) if coding is None else (coding, coding.encode(part))
+    )
+    for name in variables_of(list(coding.names)) if is_new else ():
+        if name not in coding.levels:
+            check_numbers(part, name, part.numbers(name))
     if len(rows) == len(part) and (rows[1:] > rows[:-1]).all():
         return coding, z
     return coding, z.take(np.cumsum(used)[rows] - 1, axis=1)

@@ -171,7 +171,7 @@ def _are_traced_further(steps: _Steps, looks: Flags, deaths: Flags, n_states: in
         return False  # these are ends of follow-up, and not visits
     # Where visits are often missed, a long gap before a death is no sign, unless most are long.
     due = max(_quantile(last, 0.9), _quantile(gap[looks], 0.99))
-    tests = [
+    tests: list[tuple[Floats | Ints, float, float]] = [
         (gap, due, 0.3),
         (gap, gap[looks].max(), 0.05),
         (followed, followed[looks].max(), 0.05),
