@@ -33,6 +33,8 @@ def start_point(space: Space, moments: Moments, given: Floats | None = None) -> 
     current, columns = parameters.to_values(x), parameters.coding.columns
     length = moments.mean[LENGTH] or 1.0
     middle = moments.mean[TIME] - length / 2 or length
+    if model.phases:  # they can be told apart only in stays that span several visits
+        length *= 2
     exits = Counter(move.source for move in model.transitions)
     for p in parameters.by_slot:
         move = model.transitions[p.transition]
