@@ -103,6 +103,19 @@ def test_four_hidden_states_of_unequal_size_beside_one_that_is_recorded(seed):
     assert found.loglik > from_truth.loglik - 1e-4
 
 
+@pytest.mark.parametrize("seed", [3, 4])
+def test_two_rare_states_that_clustering_takes_for_one(seed):
+    model = fm.Model(["1>2", "2>3", "3>4", "4>5"], outcomes={"n": fm.Binomial(10), "y": "normal"})
+    truth = {"1>2.rate": 0.5, "2>3.rate": 0.15, "3>4.rate": 0.4, "4>5.rate": 0.15}
+    for r, (prob, mean) in enumerate([(0.94, 2.6), (0.3, 3.3), (0.66, 0.1), (0.5, 0.8)], 1):
+        truth |= {f"n[{r}].prob": prob, f"y[{r}].mean": mean, f"y[{r}].sd": 0.5}
+    visits = 0.3 * np.arange(8)
+    data = model.simulate(truth, 200, (0, 4), visits=visits, exact=[5], truncated=[5], seed=seed)
+    study = fm.Panel(data, exact=[5], initial="estimate")
+    found, from_truth = (quietly(model.fit, study, start=start) for start in (None, truth))
+    assert found.loglik > from_truth.loglik - 1e-4
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (-1, 0)])
 def test_the_unit_and_origin_of_a_measurement_change_nothing(scale, shift):
     model, _, data = two_states("normal")

@@ -20,6 +20,7 @@ from fastmsm.estimation.space import Space
 from fastmsm.estimation.starts import start_point
 from fastmsm.likelihood.objective import Objective
 from fastmsm.model.parameters import Parameters
+from fastmsm.model.records.outcomes import Categorical
 from fastmsm.model.records.values import Values, first_values, outcome_values
 
 Order = tuple[int, ...]
@@ -28,6 +29,7 @@ _ALL_ORDERS = 4  # states; with more, the best ordering is sought by swapping pa
 _MOST_CLIMBS, _MOST_REORDERED = 8, 4
 _SLOWING, _MOST_SLOWING = 1.0, 8.0  # in a log rate
 _SLACK = 10.0  # in log-likelihood
+_ALIKE = 1.0  # in standard deviations of a measurement: states this near may be one
 
 
 def best_ordering(objective: Objective, space: Space, given: Floats) -> Floats:
@@ -59,31 +61,69 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
             starts.offered.add(i)
             yield points[i]
     if len(starts.states) > 2:
-        yield from _reordered(best, objective, space, starts)
+        yield from _redealt(best, objective, space, starts)
 
 
-def _reordered(
+def _redealt(
     best: Solution, objective: Objective, space: Space, starts: _Starts
 ) -> Iterator[Floats]:
     """A climb can find the right distributions in the wrong states, where no clustering does.
 
     So they are dealt out in other orders, with all else as at the start.
     """
-    parameters, states = space.parameters, starts.states
+    parameters = space.parameters
     is_outcome = np.array([p.kind == "outcome" for p in parameters.by_slot])
     x = np.where(is_outcome, best.x, starts.points[starts.heights.argmax()])
-    own = _outcome_slots(parameters, states)
-    points = np.tile(x, (len(orders := starts.distinct(_orders(len(states)))), 1))
-    for point, order in zip(points, orders, strict=True):
-        for slots, other in zip(own, (own[i] for i in order), strict=True):
-            for key in slots.keys() & other.keys():
-                point[slots[key]] = x[other[key]]
-    points = space.enter(points)
-    heights = space.heights(objective, points)  # the first is in the order of `best`
+    own, orders = (
+        _outcome_slots(parameters, starts.states),
+        starts.distinct(_orders(len(starts.states))),
+    )
+
+    def dealt(x: Floats) -> tuple[Floats, Floats]:
+        points = space.enter(np.array([_dealt(x, own, order) for order in orders]))
+        return points, space.heights(objective, points)
+
+    points, heights = dealt(x)  # the first is in the order of `best`
     least = 2 * heights[0] - max(best.height, heights[0]) - _SLACK * person_weight(objective)
     for i in 1 + np.argsort(-heights[1:])[:_MOST_REORDERED]:
         if heights[i] > least:
             yield points[i]
+    for points, heights in map(dealt, _splits_and_merges(parameters, x, starts.states, own)):
+        yield from points[np.argsort(-heights)[:2]]  # either half may come first
+
+
+def _dealt(x: Floats, own: list[dict[str, int]], order: Iterable[int]) -> Floats:
+    """The i-th state takes the outcomes of the state `order[i]`."""
+    point = x.copy()
+    for slots, i in zip(own, order, strict=True):
+        for key in slots.keys() & own[i].keys():
+            point[slots[key]] = x[own[i][key]]
+    return point
+
+
+def _splits_and_merges(
+    parameters: Parameters, x: Floats, states: list[int], own: list[dict[str, int]]
+) -> Iterator[Floats]:
+    """If two states share one distribution, another may cover two. Each is tried in halves."""
+    phi, slots, spreads = parameters.to_phi(x), [], []
+    for column, outcome in parameters.model.outcomes.items():
+        by_state = outcome_values(parameters, column)
+        if not isinstance(outcome, Categorical) and by_state.keys() >= set(states):
+            slots.append([by_state[r].slots[0] for r in states])
+            spreads.append([outcome.spread(phi[by_state[r].slots]) for r in states])
+    if not slots:
+        return
+    places, spread = np.array(slots).T, np.array(spreads).T  # states x outcomes
+    gaps = np.linalg.norm(
+        (x[places][:, None] - x[places]) / np.maximum(spread[:, None], spread), axis=2
+    )
+    gaps[np.tril_indices(len(states))] = np.inf
+    kept, spare = np.unravel_index(gaps.argmin(), gaps.shape)
+    for wide in set(range(len(states))) - {kept, spare} if gaps.min() < _ALIKE else ():
+        point = _dealt(x, own, [wide if i == spare else i for i in range(len(states))])
+        point[places[wide]] -= spread[wide] / 2
+        point[places[spare]] += spread[wide] / 2
+        yield point
 
 
 def _outcome_slots(parameters: Parameters, states: list[int]) -> list[dict[str, int]]:

@@ -136,6 +136,16 @@ class Outcome(ABC):
     def information(self, values: Floats) -> Sequence[Any]:
         """About how much the log density curves in each of those."""
 
+    def spread(self, values: Floats) -> float:
+        """About the standard deviation of one measurement, on the first parameter's link."""
+        with np.errstate(all="ignore"):
+            first, *others = self.information(values)
+            link = self.parameters[0].link
+            if link is Link.LOGIT:  # of the log odds, from that of the logs of both chances
+                first = first * values[1] ** 2 + others[0] * values[0] ** 2
+            # A rare count would have one without end.
+            return float(np.maximum(first, 0.25 * (link is not Link.IDENTITY)) ** -0.5)
+
     @abstractmethod
     def estimate(self, y: Floats, weight: Floats) -> Sequence[float]:
         """The parameters of a weighted sample."""
