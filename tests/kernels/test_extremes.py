@@ -4,12 +4,14 @@ from itertools import product
 
 import mpmath as mp
 import numpy as np
+import pandas as pd
 import pytest
 from kernel_tools import BUILDS, ENGINES, laid_out, matrices, one_step
 from numpy.testing import assert_allclose
 
 import fastmsm as fm
 from fastmsm._kernels.interface import Ending, Order
+from fastmsm.likelihood.binding import bind
 from fastmsm.model.rates import Rates
 
 HUGE = [1e30, 1e45, 1e70, 1e120, 1e240]
@@ -107,3 +109,18 @@ def test_the_time_before_a_steep_hazard(engine, horizon):
         if engine in BUILDS or not found.missed:
             assert not found.missed
             assert_allclose(found.time[0], [float(mean), horizon - float(mean)], 1e-8)
+
+
+def test_a_hazard_that_overflows_for_some_people_leaves_a_gradient():
+    """They fall ill at once, so only their stay counts: exp(-rate * age), by algebra."""
+    people = pd.DataFrame({"age": np.linspace(40, 80, 16), "state": 2, "z": np.linspace(1, 30, 16)})
+    objective = bind(
+        fm.CrossSection(people), fm.Model.progressive(3, "weibull", {"1>2": "z"}), "compiled", 1
+    )
+    values = {"1>2.rate": 1, "1>2.shape": 2, "1>2:z": 100, "2>3.rate": 0.01}
+    score = objective.score(objective.parameters.read(values)[None], Order.GRADIENT)
+    slopes = dict(zip(objective.parameters.names, score.gradient[0], strict=True))
+    assert score.loglik[0] == pytest.approx(-0.01 * people.age.sum())
+    assert slopes == pytest.approx(
+        dict.fromkeys(values, 0) | {"2>3.rate": score.loglik[0]}, abs=1e-7
+    )

@@ -100,7 +100,7 @@ cdef inline void set_flows(
     Kolmogorov* o, const Process* p, Collocation* c, int stages, vec place, vec size, bint slopes
 ) noexcept nogil:
     cdef Nodes nodes
-    cdef vec most = splat(0.0)
+    cdef vec flow, most = splat(0.0)
     cdef int i, h, e
     for i in range(stages):
         set_clock_node(p, &o.nodes[i], o.origin + (place + size * c.rule[i]), size)
@@ -113,8 +113,10 @@ cdef inline void set_flows(
         for i in range(stages):
             c.flows[e * stages + i] = splat(0.0)
             if p.hazards[h].active:
-                c.flows[e * stages + i] = o.points[h * stages + i].flow
-                most += o.points[h * stages + i].flow
+                # A lane that stands still has no flow, even under a hazard that has overflowed.
+                flow = if_positive(size, o.points[h * stages + i].flow, splat(0.0))
+                c.flows[e * stages + i] = flow
+                most += flow
     c.slowed = not all_at_most(most, splat(1e40))
     for i in range(stages if c.slowed else 0):
         o.doubt = slow_down(p, c.flows + i, stages, c.shrink + i)

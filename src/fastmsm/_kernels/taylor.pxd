@@ -65,10 +65,14 @@ cdef inline int init_taylor(
         t.allowed[m][0] = pow(0.2 * tolerance, (m - 1.0) / m)
         t.allowed[m][1] = 10 * pow(0.2 * tolerance, (m - 2.0) / m)
     t.negligible, t.stride = 1e-4 * tolerance, MANY + MOST_TERMS + p.depth + 1
-    for i in range(MOST_PANELS):
-        t.panels[i].points = <Point*> take(space, p.n_hazards * MANY * sizeof(Point))
-        t.panels[i].powers = take_vecs(space, p.n_hazards * MANY)
-        t.panels[i].terms = take_vecs(space, p.n_states * t.stride) + MANY
+    # In three blocks, as each costs a page fault, and most fits never come here.
+    t.panels[0].points = <Point*> take(space, MOST_PANELS * p.n_hazards * MANY * sizeof(Point))
+    t.panels[0].powers = take_vecs(space, MOST_PANELS * p.n_hazards * MANY)
+    t.panels[0].terms = take_vecs(space, MOST_PANELS * p.n_states * t.stride) + MANY
+    for i in range(1, MOST_PANELS):
+        t.panels[i].points = t.panels[i - 1].points + p.n_hazards * MANY
+        t.panels[i].powers = t.panels[i - 1].powers + p.n_hazards * MANY
+        t.panels[i].terms = t.panels[i - 1].terms + p.n_states * t.stride
     t.differences, t.sums = take_vecs(space, p.n_edges * t.stride), take_vecs(space, 2 * p.n_states)
     t.by_powers = take_vecs(space, p.n_hazards * MANY)
     return 0
