@@ -30,7 +30,8 @@ _NEAR = 3e-5
 _WIDEST = 8.0
 _LOST = "the likelihood can't be worked out around its last point"
 # In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
-_FURTHEST = 400.0
+_FURTHEST = 800.0
+_ENOUGH = 1e-4  # the gain that may then be left too: 1% or so of the others' standard errors
 # A climb that gains less than this over so many steps, yet keeps moving, crawls along a ridge.
 _CRAWL_GAIN, _CRAWL_STEPS = 1e-4, 5
 HOPELESS = 5.0  # a standard error this large, in a log hazard, spans over eight powers of ten
@@ -100,6 +101,7 @@ class _Climber:
         self.drift = 0.0  # how far x has come since the Hessian
         self.since_hessian = self.short_steps = 0
         self.has_leapt = np.zeros(len(x), dtype=bool)
+        self.has_left = False  # some effect that ran off
         self.unpinned: Space | None = None  # the space before a crawl was stopped
         self.next_look: float = 2 * _CRAWL_STEPS  # for a crawl, in iterations
         self._record("start")
@@ -136,8 +138,9 @@ class _Climber:
             length, hessian = step.length, self.hessian
             is_out = len(self.history) > most_iterations
             is_last = not self.drift and left < _SURE and length < _NEAR
-            if hessian and (left < SETTLED or is_last):
-                if hessian.asymmetry is None and (self.drift or is_last):
+            is_enough = self.has_left and left < _ENOUGH
+            if hessian and (left < SETTLED or is_last or is_enough):
+                if hessian.asymmetry is None and (self.drift or is_last or is_enough):
                     return self._finish(step) if is_last and not is_out else self._end(held)
                 if hessian.asymmetry is not None:
                     if not self._take_hessian():
@@ -145,7 +148,8 @@ class _Climber:
                     continue
             if is_out:
                 return self._end(held, f"it was still climbing after {most_iterations} iterations")
-            settled = left < SETTLED or (left < 1 and length < _NEAR / 3)
+            settled = left < (_SURE if self.has_left else SETTLED)
+            settled |= left < 1 and length < _NEAR / 3
             creeps = self.short_steps >= 2 + self.size // 12
             wants_hessian = not hessian and (settled or creeps or self.since_hessian >= patience)
             if not wants_hessian and self._advance(step):
@@ -196,8 +200,11 @@ class _Climber:
         rays = np.array([self.x * running, self.x * own, change * own])
         room = (_FURTHEST * space.reach - abs(self.x))[running]
         rays *= (room / abs(rays[:, running])).min(axis=1, keepdims=True)
+        # In full proportion it is often too sharp for someone, and a shape that has sunk stays so.
+        afresh = np.where(own & ~running, 4 * self.history[0].x - self.x, rays[0])
+        rays[1] = (rays[0] + rays[1]) / 2
         for share in (1, 0.5, 0.2) if room.min() > 0 else ():
-            points = space.enter(self.x + share * rays)
+            points = space.enter(self.x + share * np.vstack([rays, afresh]))
             heights = space.heights(self.objective, points)
             if heights.max() <= self.loglik:
                 continue
@@ -209,7 +216,7 @@ class _Climber:
                 self._record("leap")
                 lower = np.where(running & (x < 0), x, space.lower)
                 upper = np.where(running & (x > 0), x, space.upper)
-                self.space = replace(space, lower=lower, upper=upper)
+                self.space, self.has_left = replace(space, lower=lower, upper=upper), True
                 return
 
     def _stop_crawling(self) -> None:
