@@ -38,7 +38,7 @@ def assert_follows(draws, name, cdf):
 @pytest.mark.parametrize("upper", [np.inf, 0.3])
 def test_a_rate_has_a_gamma_posterior_and_predictions_follow(upper):
     fit = fm.Model(["1>2"]).fit(dated([1, 2, 3, 6]), bounds={"1>2.rate": (0, upper)})
-    draws, law = fit.posterior(**QUICK), stats.gamma(4, scale=1 / 12)
+    draws, law = fit.posterior(**QUICK), stats.gamma(4.5, scale=1 / 12)
     assert_follows(draws, "1>2.rate", lambda rate: law.cdf(rate) / law.cdf(upper))
     alive = fit.survival([2], replicates=draws, level=0.8)[["lower", "upper"]].to_numpy()[0]
     np.testing.assert_allclose(alive, np.exp(-2 * draws.conf_int(0.8).to_numpy()[0, ::-1]), 0.01)

@@ -22,6 +22,7 @@ from fastmsm.progress import Progress
 from fastmsm.studies.base import DataFacts
 
 _VAGUE = 5.0  # the sd of a default prior, in the units of `Space`: 95% of it spans 8 powers of ten
+_TILTED = 4.0  # in a log hazard, above the estimate. Further up, the tilt would outweigh `_VAGUE`.
 _ACCEPTANCE = 0.9  # above nutpie's 0.8, as the posteriors that need sampling have curved ridges
 # Vehtari and others (2021) ask for 1.01 and 400 of a final run. Past these, limits are visibly off.
 _MOST_RHAT, _LEAST_EFFECTIVE = 1.05, 100
@@ -44,8 +45,9 @@ class Density:
     """The log posterior, in coordinates z in which it is roughly a standard normal with no bounds.
 
     A parameter without a prior of the user's gets a vague one, so that the posterior is proper:
-    Jeffreys's for a probability, and else very wide around the estimate. A uniform one would lean
-    on poor tests with long stays, and covers less in small screening studies.
+    Jeffreys's for a probability, and else very wide around the estimate. A rate's is also tilted to
+    Jeffreys's for a count of events, rate ** -0.5. Flat in its log, it would lean towards long
+    stays, and cover under 93% in small screening studies.
     """
 
     def __init__(self, solution: Solution, objective: Objective, space: Space) -> None:
@@ -58,6 +60,8 @@ class Density:
         vague = np.ix_(*[lacks & ~self.is_chance] * 2)
         self.precision = np.zeros((len(lacks), len(lacks)))
         self.precision[vague] = np.linalg.inv((_VAGUE**2 * basis @ basis.T)[vague])
+        # By rate: how its move's log hazard, averaged over the data, depends on x.
+        self.levels = (space.metric / space.scale[:, None] ** 2)[lacks & space.parameters.is_rate]
         # An estimate that ran off lies where the posterior has no mass.
         self.centre = first_point(
             objective, space, np.where(solution.unidentified, np.nan, solution.x)
@@ -95,6 +99,9 @@ class Density:
         pull = self.precision @ (away := self.centre - x)
         value += score.loglik[0] - pull @ away / 2 + self.is_chance @ (x / 2 - np.logaddexp(0, x))
         gradient = score.gradient[0] + pull + self.is_chance * (0.5 - special.expit(x))
+        below = _TILTED + self.levels @ away
+        value -= np.logaddexp(0, below).sum() / 2
+        gradient += special.expit(below) @ self.levels / 2
         if self.space.priors:
             powers = np.where(self.takes_log, x, 1)  # their priors are densities of their logs
             value, gradient = value - np.log(powers).sum(), gradient - self.takes_log / powers

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from fastmsm._kernels.interface import Floats
 from fastmsm.inference.intervals import critical_value, representable
 from fastmsm.inference.posterior import Draws, doubts_of
+from fastmsm.results.parameter_table import ParameterTable
 from fastmsm.results.summary import Summary
 
 
@@ -66,13 +68,15 @@ class Posterior:
         draws, slots = self._draws, self._parameters.slots
         columns = {"median": self._quantiles([0.5])[0, slots], **dict(self.conf_int(level).items())}
         columns |= {"ess": draws.effective[slots].round(), "r_hat": draws.rhat[slots].round(3)}
-        table = Summary({name: np.asarray(v) for name, v in columns.items()}, self._names)
+        table = ParameterTable({name: np.asarray(v) for name, v in columns.items()}, self._names)
+        # The draws describe even what the likelihood leaves open.
+        table.solution = replace(draws.solution, unidentified=np.zeros_like(draws.solution.fixed))
         table.heading = [f"{100 * level:g}% credible intervals ({self})."]
         vague = ~draws.solution.fixed
         if priors := draws.solution.priors:
             vague[priors.slots] = False
         remark = (
-            "Where no prior was given, a probability has Jeffreys's, Beta(1/2, 1/2), and any other "
+            "Where no prior was given, a probability or a rate has Jeffreys's, and any other "
             "parameter a vague one around its estimate."
         )
         table.remarks = [remark] * bool(vague.any()) + self.warnings
