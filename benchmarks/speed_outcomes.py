@@ -93,7 +93,7 @@ def our_seconds(case):
         our_fit(*case)
         return time.process_time() - began
 
-    return min(once() for _ in range(20))
+    return min(once() for _ in range(40))
 
 
 def peak_bytes(copies):
@@ -101,6 +101,7 @@ def peak_bytes(copies):
     data = pd.concat([data.assign(ptnum=data["ptnum"] + 1000 * i) for i in range(copies)])
     # Equal histories would be worked out once.
     data["fev"] += np.random.default_rng(1).normal(0, 0.01, len(data))
+    our_fit(options, data, known)  # what a first fit imports is not counted
     tracemalloc.start()
     our_fit(options, data, known)
     peak = tracemalloc.get_traced_memory()[1]

@@ -115,7 +115,8 @@ def read_outcomes(model: Structure, table: Table, members: Flags) -> Floats:
     """
     measured = np.empty((len(model.outcomes), len(table)))
     for y, (column, outcome) in zip(measured, model.outcomes.items(), strict=True):
-        y[:] = outcome.read(table, column, members[:, list(outcome.states or ())].any(axis=1))
+        has_it = np.asarray(members[:, list(outcome.states or ())].any(axis=1))
+        y[:] = outcome.read(table, column, has_it)
     return measured
 
 

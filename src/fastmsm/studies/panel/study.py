@@ -136,7 +136,7 @@ class Panel(Study):
         if self.born_in is not None and self.origin is None and table.is_dates(self.time):
             raise DataError("born_in= holds at time 0, so dates need origin=, such as birth dates.")
         subjects, ids = table.groups(self.subject)
-        columns = [self.time] if self.entered is None else [self.time, self.entered]
+        columns = [name for name in (self.time, self.entered) if name is not None]
         times, notes = read_clock(table, columns, subjects, self.unit, self.origin, dayfirst)
         # Whether the states may be missing is not known until there is a model.
         unnamed = state is None or (state == "state" and not table.has(state))
