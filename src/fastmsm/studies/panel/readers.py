@@ -81,7 +81,8 @@ class _RewrittenPanel(Panel):
         if rows.columns:
             own = {f"({name})": values for name, values in rows.columns.items()}
             table = replace(table, frame=table.frame.assign(**own))
-        super().__init__(table, **{name: f"({name})" for name in rows.columns} | rows.options)
+        options: dict[str, Any] = {name: f"({name})" for name in rows.columns} | rows.options
+        super().__init__(table, **options)
 
     def _read_rows(self, dayfirst: bool | None) -> Rows:
         rows = self._rows
