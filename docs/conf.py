@@ -19,7 +19,7 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 html_math_renderer = "mathml"
 highlight_language = "none"
-smartquotes = False  # it would make dashes of flags
+smartquotes_action = "D"  # dashes alone: quotes in docstrings are Python's
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -58,6 +58,7 @@ class _Settings(SphinxDirective):
         for key, setting in SECTIONS[section].items():
             kinds = ", ".join(kinds_taking(key)) if section == "study" else ""
             meaning = re.sub(r"[<>_*]", r"\\\g<0>", setting.help) + (kinds and f" *({kinds})*")
+            meaning = re.sub(r"--[a-z-]+", r"`\g<0>`", meaning)
             rows.append(f"| `{setting.flag}` | `{key} = {setting.example}` | {meaning} |")
         return self.parse_text_to_nodes("\n".join(rows))
 

@@ -133,11 +133,11 @@ def test_a_workbook_keeps_the_digits(tmp_path):
     assert list(sheets) == [
         "fit",
         "estimates",
-        "medians",
         "sojourn",
         "observed",
         "chi-squared",
         "covariance",
+        "medians",
     ]
     np.testing.assert_allclose(sheets["estimates"].lower, fit.conf_int(0.9).lower, rtol=1e-14)
     assert (sheets["chi-squared"].residual ** 2).sum() == pytest.approx(0.115186, abs=1e-6)

@@ -11,7 +11,7 @@ import typer
 
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
-from fastmsm.cli.flags import remark_idle
+from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table

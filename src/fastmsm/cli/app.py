@@ -15,7 +15,7 @@ from fastmsm._version import __version__
 from fastmsm.cli import terminal
 from fastmsm.cli.commands import check, compare, example, fit, pool, predict, report, simulate
 from fastmsm.cli.exits import Exit
-from fastmsm.cli.flags import naming_flags
+from fastmsm.cli.messages import naming_flags
 from fastmsm.errors import DataError, ModelError
 
 

@@ -13,7 +13,7 @@ from fastmsm.api import load
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import model_of, screening_of, study_of, values_of
-from fastmsm.cli.flags import remark_idle
+from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import ModelError, listing
 from fastmsm.io import Table, open_table

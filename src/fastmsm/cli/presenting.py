@@ -10,7 +10,7 @@ from typing import Any
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import screening_of
-from fastmsm.cli.flags import in_flags, naming_flags, remark_idle
+from fastmsm.cli.messages import in_flags, naming_flags, remark_idle
 from fastmsm.cli.outputs import check_outputs, files_read
 from fastmsm.cli.settings import Settings
 from fastmsm.inference.goodness.pearson import Request
@@ -19,7 +19,7 @@ from fastmsm.io import write_tables
 from fastmsm.io.writing import table_files
 from fastmsm.report import write_report
 from fastmsm.report.screening import NO_MORTALITY, by_schedule
-from fastmsm.report.standard_tables import TABLES, StandardTables, verdict_of
+from fastmsm.report.standard_tables import TABLES, StandardTables
 from fastmsm.results.confidence import check_method
 from fastmsm.results.fit import Fit
 
@@ -107,7 +107,7 @@ def _unit_of(study: dict[str, Any]) -> str | None:
 
 def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: bool) -> None:
     estimates = standard.estimates._view()
-    estimates.remarks = list(map(in_flags, estimates.remarks))
+    estimates.remarks = list(map(standard.reworded, estimates.remarks))
     terminal.show_summary(estimates, digits=(5, 4, 3))
     if "joint_tests" in more:
         terminal.show_summary(more["joint_tests"])
@@ -118,7 +118,7 @@ def _show(standard: StandardTables, more: dict[str, Any], tested: bool, cells: b
     elif "screening" in more:
         terminal.say(f"No schedules are compared. {standard.lacking['screening outcomes']}\n")
     if tested and (test := standard.test):
-        verdict = f"{verdict_of(test.p_value)} {'' if cells else '--cells shows the counts.'}"
+        verdict = f"{test.verdict} {'' if cells else '--cells shows the counts.'}"
         terminal.say("\n".join([test.headline, verdict.strip(), *map(naming_flags, test.notes)]))
         if cells and standard.cells is not None:
             terminal.show_table(standard.cells, " ")

@@ -18,7 +18,7 @@ def effects_section(standard: StandardTables) -> Parts:
     parts, headings = [], standard.limits | {"p_value": "p (Wald)"}
     unit = "Each is for one more unit of the covariate, or for one level against another."
     if len(ratios := standard.hazard_ratios):
-        caveats = [remark for remark in ratios.remarks if "()" not in remark]
+        caveats = [r for r in ratios.remarks if "()" not in r]  # the plots below stand for that one
         parts += [
             table(ratios, "Hazard ratios.", **headings),
             paragraph(unit, *caveats, class_="note"),

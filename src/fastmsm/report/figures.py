@@ -23,7 +23,7 @@ def drawing(standard: StandardTables, kind: str, caption: str, draw: Callable[[]
     """The same for any function that returns an Axes."""
     drawn = standard.attempt(kind, lambda: _svg(caption, lambda: _in_unit(draw(), standard)))
     if drawn is None:
-        why = standard.wording(standard.lacking[kind])
+        why = standard.reworded(standard.lacking[kind])
         return joined(paragraph(f"{caption} Not shown: {why}", class_="note"))
     svg, inches = drawn
     size = f"max-width:{1.1 * inches:.2f}in;min-width:{_SMALLEST * inches:.2f}in"

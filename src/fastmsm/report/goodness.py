@@ -10,7 +10,7 @@ from fastmsm.report.figures import drawing, figure
 from fastmsm.report.markup import Html, Parts, paragraph, table
 from fastmsm.report.plots import options_of
 from fastmsm.report.plots.residuals import draw_residuals
-from fastmsm.report.standard_tables import StandardTables, verdict_of
+from fastmsm.report.standard_tables import StandardTables
 from fastmsm.studies.base import Records
 
 _ENTERED = 0.05  # of the stays have begun where a check against Aalen-Johansen starts
@@ -36,8 +36,8 @@ def goodness_section(standard: StandardTables) -> Parts:
         picture = figure(standard, kind, caption, **options)
     return [
         paragraph(test.headline.replace("Pearson chi-squared", "Pearson's χ² ="), class_="verdict"),
-        paragraph(verdict_of(test.p_value)),
-        paragraph(*map(standard.wording, test.notes), class_="note"),
+        paragraph(test.verdict),
+        paragraph(*map(standard.reworded, test.notes), class_="note"),
         picture,
         table(cells, "Observed and expected counts, with Pearson's residuals."),
         paragraph("A residual beyond about ±2 marks a cell that is fitted badly.", class_="note"),

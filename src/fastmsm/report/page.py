@@ -11,9 +11,8 @@ from fastmsm.io import write_whole
 from fastmsm.io.source import FilePath
 from fastmsm.report.markup import Html, paragraph, tag
 from fastmsm.report.sections import SECTIONS
-from fastmsm.report.standard_tables import StandardTables, is_rejected
+from fastmsm.report.standard_tables import StandardTables
 from fastmsm.results.display import p_text
-from fastmsm.results.effect_names import with_labels_in
 
 # matplotlib's settings belong to the whole process, and its text is not safe on threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -62,8 +61,7 @@ def _cautions(standard: StandardTables, raised: list[str]) -> Html | None:
     if not listed:
         return None
     heading = "Warning: the fit did not converge" if solution.failure else "Warnings"
-    texts = (standard.wording(with_labels_in(text, solution.parameters)) for text in listed)
-    items = (tag("li", text) for text in dict.fromkeys(texts))
+    items = (tag("li", text) for text in dict.fromkeys(map(standard.reworded, listed)))
     kind = "warnings grave" if solution.failure else "warnings"
     return tag("section", tag("h2", heading), tag("ul", *items), class_=kind, role="alert")
 
@@ -79,5 +77,5 @@ def _key_figures(standard: StandardTables) -> Html:
     }
     if (test := standard.test) and test.p_value >= 0:
         p_value = f"p = {p_text(test.p_value)}".replace("= <", "<")
-        figures["Test of fit"] = f"Fails, {p_value}" if is_rejected(test.p_value) else p_value
+        figures["Test of fit"] = f"Fails, {p_value}" if test.is_rejected else p_value
     return tag("dl", *(tag("div", tag("dt", name), tag("dd", v)) for name, v in figures.items()))

@@ -51,7 +51,8 @@ def _stays(standard: StandardTables) -> Parts:
 
 
 def _shares(standard: StandardTables) -> Parts:
-    first, parts = standard.data_summary and standard.data_summary.first_state, []
+    data, parts = standard.data_summary, Parts()
+    first = data.first_state if data else None
     if (shares := standard.occupancy) is not None:
         cells: dict[str, dict[str, str]] = {}
         for time, state, *numbers in shares[["estimate", "lower", "upper"]].reset_index().values:
@@ -64,6 +65,9 @@ def _shares(standard: StandardTables) -> Parts:
             f"{standard.moment(standard.start)}, with {100 * standard.level:g}% intervals."
         )
         parts.append(table(pd.DataFrame(cells).rename_axis("state"), caption))
+    if data and data.times[0] > standard.start:
+        note = f"The data begin at {standard.moment(data.times[0])}. Before that, the hazards are"
+        parts.append(paragraph(note, "only what their form implies.", class_="note"))
     options = {"covariates": standard.person or None, "from_state": first, **standard.span_of([])}
     return [*parts, figure(standard, "stacked", "Where people are, over time.", **options)]
 
@@ -73,7 +77,7 @@ def _hazards(standard: StandardTables) -> Parts:
     for by_stay, caption in enumerate(["Hazards over time.", "Hazards over a stay in the state."]):
         if moves := [move for move in model.transitions if is_by_stay(model, move) == by_stay]:
             level = standard.level if len(moves) <= MOST_HAZARD_BANDS else None
-            options = {"covariates": standard.person or None, "level": level}
-            options |= standard.span_of(moves) | {"transitions": [move.name for move in moves]}
+            options = standard.span_of(moves) | {"transitions": [move.name for move in moves]}
+            options |= {"covariates": standard.person or None, "level": level}
             parts.append(figure(standard, "hazards", caption, **options))
     return parts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -18,6 +19,7 @@ from fastmsm.model.user_values import covariate_table
 from fastmsm.prediction.screening import is_screening
 from fastmsm.report.plots.curves import is_by_stay
 from fastmsm.results.display import absorbing_last
+from fastmsm.results.effect_names import with_labels_in
 from fastmsm.results.goodness import GoodnessOfFit
 from fastmsm.results.parameter_table import NOT_DETERMINED, ParameterTable, person_in_words
 from fastmsm.results.posterior import Posterior
@@ -25,17 +27,17 @@ from fastmsm.results.summary import Summary
 
 Result = TypeVar("Result")
 
-TABLES = (
+TABLES = (  # new ones go last, since programs read sheets by position
     "fit",
     "estimates",
     "hazard ratios",
-    "odds ratios",
-    "medians",
     "sojourn",
-    "screening",
     "observed",
     "chi-squared",
     "covariance",
+    "odds ratios",
+    "medians",
+    "screening",
 )
 _LONGEST_LIFE = 120
 _DRAWS = 800  # of a posterior, for predictions: each costs one
@@ -96,6 +98,12 @@ class StandardTables:
         """As in "age 50", "time 5" or "5 years"."""
         clock = self.saved.facts.design.clock
         return self.with_unit(time) if self.time_unit and clock == "time" else f"{clock} {time:g}"
+
+    def reworded(self, message: str) -> str:
+        """A warning or a note, as the reader of these tables needs it."""
+        if self.method == "posterior":
+            message = re.sub("Use those of the posterior.*", "These are the posterior's.", message)
+        return self.wording(with_labels_in(message, self.solution.parameters))
 
     def attempt(self, what: str, work: Callable[[], Result]) -> Result | None:
         """One part that can't be had must not cost the user all the others."""
@@ -260,13 +268,13 @@ class StandardTables:
             pd.DataFrame({"fit": lines}),
             pd.DataFrame(self.estimates),
             self._marked(self.hazard_ratios),
-            self._marked(self.odds_ratios),
-            self.medians,
             sojourn,
-            self.screening_outcomes,
             self.observed,
             self.cells,
             self.fit.cov,
+            self._marked(self.odds_ratios),
+            self.medians,
+            self.screening_outcomes,
         )
         named = zip(TABLES, found, strict=True)
         return {name: table for name, table in named if table is not None and len(table)}
@@ -280,14 +288,3 @@ def _round_times(first: float, last: float) -> list[float]:
         if len(steps) <= _MOST_TIMES:
             break
     return [float(f"{step * i:.12g}") for i in steps]
-
-
-def is_rejected(p_value: float) -> bool:
-    return p_value < 0.05
-
-
-def verdict_of(p_value: float) -> str:
-    """What a χ² test's p-value means, in a sentence."""
-    if is_rejected(p_value):
-        return "The data depart from the model by more than chance explains."
-    return "The data show no clear departure from the model." if p_value >= 0 else ""

@@ -60,6 +60,18 @@ class GoodnessOfFit:
         digits = 2 if self.method == "bootstrap" else 4
         return f"{statistic} on {self.df:g} df, p = {self.p_value:.{digits}g} ({self.method})."
 
+    @property
+    def is_rejected(self) -> bool:
+        """Whether the p-value is under 0.05."""
+        return self.p_value < 0.05
+
+    @property
+    def verdict(self) -> str:
+        """What the p-value means, in a sentence; or nothing, if there is none."""
+        if self.is_rejected:
+            return "The data depart from the model by more than chance explains."
+        return "The data show no clear departure from the model." if self.p_value >= 0 else ""
+
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the residuals, on `ax` or a new figure."""
         return draw_residuals(self.table, self.headline, ax)

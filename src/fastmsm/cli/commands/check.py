@@ -13,7 +13,8 @@ import typer
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
 from fastmsm.cli.analysis import Data, data_file, model_of, study_of, transitions_of
-from fastmsm.cli.flags import remark_idle, with_settings
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.outputs import Json
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError, ModelError, listing

@@ -11,7 +11,8 @@ import typer
 
 from fastmsm.api import load
 from fastmsm.cli import terminal
-from fastmsm.cli.flags import remark_idle, with_settings
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.outputs import Json, Out, check_out, files_read
 from fastmsm.cli.prediction_inputs import (
     People,

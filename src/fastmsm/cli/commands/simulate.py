@@ -10,7 +10,8 @@ import typer
 from fastmsm.api import Model
 from fastmsm.cli import spelling as spell
 from fastmsm.cli import terminal
-from fastmsm.cli.flags import remark_idle, with_settings
+from fastmsm.cli.flags import with_settings
+from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.outputs import Out, check_out, files_read
 from fastmsm.cli.prediction_inputs import People, SavedFit, people_of, predictor_of
 from fastmsm.cli.settings import Settings, kinds_taking

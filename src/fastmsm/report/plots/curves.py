@@ -32,7 +32,7 @@ _MOST_PATHS_SHOWN = 14
 MOST_HAZARD_BANDS, _MOST_PATH_BANDS = 5, 9  # more hide the curves, so they need a level=
 _MOST_RESTARTING = 20  # kinds of people in a mean with bands, each of which costs an integral
 _N_STEPS = 600
-_LOG_SCALE_FROM = 100  # a ratio of hazards
+_LOG_SCALE_FROM = 30  # a ratio of hazards
 
 
 def plot_occupancy(

@@ -92,7 +92,7 @@ def _values(predictor: Predictor) -> Mapping[str, float]:
     if predictor.solution is not None:
         solution = predictor.solution
         undetermined = solution.parameters.names_of(solution.unidentified)
-        return solution.parameters.as_mapping(solution.x) | dict.fromkeys(undetermined, np.nan)
+        return {**solution.parameters.as_mapping(solution.x), **dict.fromkeys(undetermined, np.nan)}
     if predictor.params is None:
         return {}
     if not hasattr(predictor.params, "items"):
