@@ -1,6 +1,7 @@
 """Every family against its definition in mpmath: in NumPy, in each engine, and as it is sampled."""
 
 from itertools import pairwise
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
@@ -158,3 +159,12 @@ def test_a_family_is_rebuilt_from_what_is_saved(name):
     family = family_named(name)
     assert family_named(family.spec) == family
     assert (family == family_named("piecewise:5")) is False
+
+
+# The others' names are also words for other things: a matrix exponential, the gamma function.
+@pytest.mark.parametrize("name", sorted(FAMILIES.keys() - {"exponential", "linear", "gamma"}))
+def test_few_source_files_name_a_family(name):
+    sources = Path(fm.__file__).parent.rglob("*.p[yx]*")
+    texts = {path: path.read_text("utf-8") for path in sources if path.suffix != ".pyc"}
+    naming = [path for path, text in texts.items() if name in text.lower().replace("-", "")]
+    assert 1 <= len(naming) <= 4, naming
