@@ -110,9 +110,9 @@ def chain_watches(visits: Visits) -> Positions:
     """Which of the `watches` holds all along each chain, or -1 if it changes."""
     record, opens = _steps(visits)
     sets, watch = visits.watches[0], visits.watches[1][record]
-    lasts, opening = (visits.time > visits.since)[record], np.flatnonzero(opens)
-    if len(sets) == 1 or not lasts.any():
+    if (watch == watch[:1]).all() or not (lasts := (visits.time > visits.since)[record]).any():
         return watch[opens]
+    opening = np.flatnonzero(opens)
     # A chain follows its first step that takes time. Without one, it joins some other chain's.
     leads = np.minimum.reduceat(np.where(lasts, np.arange(len(record)), len(record)), opening)
     own = watch[np.where(leads < len(record), leads, lasts.argmax())]

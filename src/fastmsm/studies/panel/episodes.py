@@ -97,7 +97,7 @@ class Episodes(Reader):
         moved = self._moved(target)
         if (backwards := self._stop < self._start).any():
             self._refuse(backwards, "has a stay that stops before it starts", "Correct its times.")
-        self._at_risk = np.unique((self._source * len(self._labels) + target)[target >= 0])
+        self._target = target
         self._gather_stays(target, moved)
         self._check_sequence()
 
@@ -138,11 +138,12 @@ class Episodes(Reader):
         keys = self._source, self._stop, self._start, self._subject
         order = np.arange(len(target))
         steps = [np.diff(key) for key in keys]
-        later = steps[3] > 0
-        if not (later | (steps[3] == 0) & ((steps[2] > 0) | ~np.any(steps[:3], axis=0))).all():
+        alike = (steps[0] == 0) & (steps[1] == 0) & (steps[2] == 0)
+        if not ((steps[3] > 0) | (steps[3] == 0) & ((steps[2] > 0) | alike)).all():
             order = np.lexsort(keys)
             steps = [np.diff(key[order]) for key in keys]
-        opens = np.append(True, np.any(steps, axis=0))
+            alike = (steps[0] == 0) & (steps[1] == 0) & (steps[2] == 0)
+        opens = np.append(True, ~alike | (steps[3] != 0))
         self._stay = np.empty(len(order), np.intp)
         self._stay[order] = np.cumsum(opens) - 1
         self._head = order[opens]
@@ -199,7 +200,8 @@ class Episodes(Reader):
             self._refuse(bad, problem, "Correct a state or a status.", before, after)
 
     def moves_seen(self) -> Structure:
-        pairs = (divmod(int(move), len(self._labels)) for move in self._at_risk)
+        at_risk = np.unique((self._source * len(self._labels) + self._target)[self._target >= 0])
+        pairs = (divmod(int(move), len(self._labels)) for move in at_risk)
         moves = [f"{self._labels[a]}>{self._labels[b]}" for a, b in pairs if a != b]
         if not moves:
             raise DataError(f"Column {self.to_state!r} names no move.")
@@ -211,7 +213,7 @@ class Episodes(Reader):
 
     def _check_against(self, model: Structure) -> None:
         table, head = self.table, self._head[self._stay]
-        for code in np.union1d(self._source[self._head], self._end):
+        for code in np.flatnonzero(np.bincount(np.append(self._source[self._head], self._end))):
             if find_label(label := self._labels[code], model.states) is None:
                 row = self._head[
                     np.argmax((self._source[self._head] == code) | (self._end == code))
@@ -223,7 +225,7 @@ class Episodes(Reader):
                 )
         for name in filter(None, [*variables_of(model.formulas), self.weight, self.entered]):
             if len(self._head) < len(table) and table.has(name):
-                column = table.frame[table.resolve(name)]
+                column = table.column(name)
                 plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
                 values = column.to_numpy() if plain else table.labels(name)[0]
                 if (

@@ -137,8 +137,8 @@ def part_ties(rows: Rewritten, dated: Flags, model: Structure) -> Rewritten:
 
 def read_status(table: Table, name: str) -> Flags:
     """A column of yes and no, none of which is missing."""
-    flags, column = table.flags(name), table.frame[table.resolve(name)]
-    missing = column.isna().to_numpy()
+    flags, column = table.flags(name), table.column(name)
+    missing = pd.isna(column.to_numpy())
     if column.dtype.kind not in "biuf":
         codes, labels = table.labels(name)
         missing = np.array([*map(is_no_value, labels), True])[codes]

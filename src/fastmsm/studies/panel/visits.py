@@ -228,10 +228,10 @@ class Visits(Records):
         excused = np.vstack([np.zeros(k, bool), self.codes.members])
         every = np.array([np.zeros(k, bool), self.watched, np.ones(k, bool)])[:, None] & ~excused
         used = np.flatnonzero(np.bincount(kind))
-        if len(used) == 1:
-            return every.reshape(-1, k)[used], np.zeros(len(kind), np.intp)
-        sets, which = np.unique(every.reshape(-1, k)[used], axis=0, return_inverse=True)
-        return sets, which.ravel()[np.searchsorted(used, kind)]
+        own = list(map(tuple, every.reshape(-1, k)[used].tolist()))
+        sets, which = sorted(set(own)), np.zeros(used[-1] + 1, np.intp)
+        which[used] = [sets.index(each) for each in own]
+        return np.array(sets), which[kind]
 
     @cached_property
     def timed(self) -> Flags:
