@@ -22,6 +22,7 @@ from fastmsm.model.limits import MOST_STATES
 from fastmsm.model.records.outcomes import OUTCOMES
 
 TOLERANCE = 5e-8  # each of several terms is promised to a relative 1e-8
+NEGLIGIBLE = 1e-13  # where clocks restart, a predicted chance is promised only to within this
 CHECKS = {}
 noted = {}  # of the latest case: the features that its check added, and its fit's seconds
 
@@ -139,7 +140,7 @@ def time_already_spent(case, rng):
     law, now = cumulative_hazard(case, "2>3"), between(rng, case)
     expected = mp.exp(law(now - case.start) - law(case.end - case.start))
     found = case.ask("occupancy", case.end, start=now, from_state="2", entered=case.start)
-    same("still there", found[1], expected, absolute=1e-13)  # as promised where clocks restart
+    same("still there", found[1], expected, absolute=NEGLIGIBLE)
 
 
 @check(4, most_states=4)
@@ -317,7 +318,8 @@ def counts_are_multinomial(case, rng):
     if smallest < 1e-240:
         raise NotImplementedError
     found = case.model.loglik(study, case.params, threads=1)
-    same("log-likelihood", found, counts @ np.log(chances), 1e-10, counts.sum() * TOLERANCE)
+    each = TOLERANCE + NEGLIGIBLE / smallest * ("reset" in case.features)
+    same("log-likelihood", found, counts @ np.log(chances), 1e-10, counts.sum() * each)
 
 
 def with_records(case, rng):
