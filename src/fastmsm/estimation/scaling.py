@@ -20,9 +20,8 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
     # Hazards act all through an interval, so a shape matters even if all of them end together.
     spread[TIME, TIME] += moments.mean[LENGTH] ** 2 / 12
     spread[LOG_TIME, LOG_TIME] += 0.25
-    means = np.array([*moments.mean, 1])
-    products = means[:, None] * means
-    products[:_ONE, :_ONE] += spread
+    on_age = _products(moments.mean, spread)
+    on_stay = _products(_from_entry(moments.mean, spread), spread)
     variable_of = {c: FIRST_COVARIATE + i for i, c in enumerate(parameters.coding.columns)}
     effects: dict[str, list[tuple[int, int]]] = {}
     for p in parameters.by_name.values():
@@ -34,7 +33,7 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
         """Each derivative is a function of time, times a covariate."""
         return [(slot, in_time, z) for slot, z in [(p.slot, _ONE), *effects.get(p.name, [])]]
 
-    def add(listed: list[tuple[int, int, int]], by_time: Floats = products) -> None:
+    def add(listed: list[tuple[int, int, int]], products: Floats, by_time: Floats) -> None:
         if len(listed) == 1 and listed[0][1:] == (_ONE, _ONE) and by_time is products:
             metric[listed[0][0], listed[0][0]] += 1
             return
@@ -58,9 +57,26 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
         shared = [(slot, one, z) for slot, z in effects.get(move.name, [])]
         for j, p in enumerate(shapes, 1):
             shared += terms(p, _SLOPES[p.slope_of] if by_time is None else j)
+        products = on_stay if move.reset else on_age
         for first in [terms(p, one) for p in levels] or [[]]:
-            add(first + shared, products if by_time is None else by_time)
+            add(first + shared, products, products if by_time is None else by_time)
         alone = [p for p in alone if p not in levels + shapes]
     for p in alone:  # a step of 1 on the scale of its link
-        add(terms(p, _ONE))
+        add(terms(p, _ONE), on_age, on_age)
     return metric + record_metric(parameters, moments.records)
+
+
+def _products(mean: Floats, spread: Floats) -> Floats:
+    """The mean products of the variables, and of 1."""
+    means = np.array([*mean, 1])
+    products = means[:, None] * means
+    products[:_ONE, :_ONE] += spread
+    return products
+
+
+def _from_entry(mean: Floats, spread: Floats) -> Floats:
+    """The means as if the times were spread evenly from 0: a stay knows nothing of their origin."""
+    mean, most = mean.copy(), (3 * spread[TIME, TIME]) ** 0.5
+    if 0 < most < abs(mean[TIME]):
+        mean[TIME], mean[LOG_TIME] = most, np.log(most)
+    return mean
