@@ -20,7 +20,7 @@ def test_a_climb_that_uses_up_its_iterations_ends_the_search(monkeypatch, most):
         history = [Iteration("newton", -1e3, x)] * (most_iterations + 1)
         return Climb(x, -1e3, np.zeros(len(x), bool), history, None, "it was still climbing")
 
-    monkeypatch.setattr(search, "maximise", endless)
+    monkeypatch.setattr(search, "maximise_with_halts", endless)
     model, study, _ = cases.colorectal()
     with pytest.warns(fm.ConvergenceWarning):
         model.fit(study, start={"1>2.shape": 3}, max_iter=most)
@@ -29,7 +29,7 @@ def test_a_climb_that_uses_up_its_iterations_ends_the_search(monkeypatch, most):
 
 def test_a_family_proposes_starts(monkeypatch):
     model, study, known = cases.colorectal()
-    told, starts, maximise = [], [], search.maximise
+    told, starts, maximise = [], [], search.maximise_with_halts
 
     def restarts(self, values):
         told.append(values["shape"])
@@ -40,7 +40,7 @@ def test_a_family_proposes_starts(monkeypatch):
         return maximise(objective, space, x, *args, **options)
 
     monkeypatch.setattr(type(family_named("weibull")), "restarts", restarts, raising=False)
-    monkeypatch.setattr(search, "maximise", watched)
+    monkeypatch.setattr(search, "maximise_with_halts", watched)
     fit = model.fit(study)
     assert told == [pytest.approx(known["params"]["1>2.shape"], 1e-5)]
     assert (starts[1]["1>2.shape"], starts[1]["2>3.rate"]) == (7, fit.params["2>3.rate"])

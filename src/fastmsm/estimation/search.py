@@ -12,6 +12,7 @@ import numpy as np
 from fastmsm._kernels.interface import Floats
 from fastmsm.errors import ModelError
 from fastmsm.estimation.em import maximise_by_em, why_not_em
+from fastmsm.estimation.extreme_stays import maximise_with_halts
 from fastmsm.estimation.newton import MOST_ITERATIONS, Climb, Iteration, maximise, person_weight
 from fastmsm.estimation.outcome_labels import labelled_like
 from fastmsm.estimation.pivots import past_the_wall
@@ -80,7 +81,7 @@ class Search:
             for x in other_modes(around, objective, space):
                 watch = partial(_refuse_flukes, around, space, unit)
                 with suppress(_FlukeError):
-                    climb = maximise(objective, space, x, watch=watch)
+                    climb = maximise_with_halts(objective, space, x, watch=watch)
                     other = past_the_wall(
                         objective, space, climb, around.x, MOST_ITERATIONS
                     ) or Solution.of(_relabelled(objective, space, climb, around.x), space, unit)
@@ -97,7 +98,7 @@ class Search:
         if self.method == "em":
             climb = maximise_by_em(objective, space, x, most, watch)
         else:
-            climb = maximise(objective, space, x, most, self.information, watch)
+            climb = maximise_with_halts(objective, space, x, most, self.information, watch)
         if found := past_the_wall(objective, space, climb, like, most):
             return found
         if self.method != "em":

@@ -161,7 +161,7 @@ class _Causes:
                 f"go together: the data can't tell so much of the form of the move {move}. Fix "
                 f"{p.name}, or use a family with one shape."
             )
-        elif p.range[0] == 0 and value < 10 * p.limits[0]:
+        elif p.range[0] == 0 and value < 25 * p.limits[0]:
             self._settle(own)
             yield (
                 f"{p.name} runs to its limit, 0 (it stopped at {value:.3g}), as if the move {move} "
