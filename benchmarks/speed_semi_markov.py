@@ -4,6 +4,7 @@ python benchmarks/speed_semi_markov.py
 """
 
 import sys
+import warnings
 
 import numpy as np
 from speed_cohorts import cohort, quickest
@@ -22,11 +23,12 @@ def _cav():
     model, markov = fm.Model(**case["model"]), fm.Model(case["model"]["transitions"])
 
     def whole_fit(model):
-        return model.fit(fm.Panel(data, exact=[4]), threads=1)
+        with warnings.catch_warnings(action="ignore"):  # of the second maximum
+            return model.fit(fm.Panel(data, exact=[4]), threads=1)
 
     fit = whole_fit(model)
     agree(fit.loglik, case["loglik_at_least"], 1e-3)
-    seconds = quickest(lambda: whole_fit(model).se, lambda: whole_fit(markov).se, rounds=3)
+    seconds = quickest(lambda: whole_fit(model).se, lambda: whole_fit(markov).se)
     yield Row(
         "cav, five restarting Weibull hazards: fit, over that with no restart", *seconds, True
     )
@@ -61,6 +63,7 @@ def rows():
     else:
         print("FASTMSM_PEER_DATA is not set, so cav is left out.", file=sys.stderr)
     yield from _examinations()
+    yield from _growth()
 
 
 def _gradient_seconds(k, n_visits, misread=False):
@@ -78,21 +81,19 @@ def _gradient_seconds(k, n_visits, misread=False):
     data["first"] = data.time == 0
     objective = bind(fm.Panel(data, confirmed="first"), model, "compiled", 1)
     x = objective.parameters.read(truth)[None]
-    return quickest(lambda: objective.score(x, Order.GRADIENT), rounds=2) / n
+    return quickest(lambda: objective.score(x, Order.GRADIENT)) / n
 
 
-def growth():
-    """What was varied, and microseconds a subject for the log-likelihood with its gradient."""
-    for k in range(3, 9):
-        yield f"{k} states, 5 visits", 1e6 * _gradient_seconds(k, 5)
+def _growth():
+    """Seconds a subject for the log-likelihood with its gradient."""
+    three = _gradient_seconds(3, 5)
+    for k in range(4, 9):
+        yield Row(f"{k} states in a row, over 3", _gradient_seconds(k, 5), three, True)
     for misread in (False, True):
-        for n_visits in (5, 50):
-            what = f"4 states, {n_visits} visits" + ", misread" * misread
-            yield what, 1e6 * _gradient_seconds(4, n_visits, misread)
+        many, few = (_gradient_seconds(4, n_visits, misread) for n_visits in (50, 5))
+        yield Row("50 visits, over 5" + ", where states may be misread" * misread, many, few, True)
 
 
 if __name__ == "__main__":
     for row in rows():
         print(f"{row.what}: {row.ours:.4g} s, {row.peer:.4g} s, {row.ratio:.1f}x")
-    for what, microseconds in growth():
-        print(f"{what}: {microseconds:.0f} microseconds a subject")

@@ -326,7 +326,7 @@ def test_a_stalled_climb_is_rescued_by_em(monkeypatch):
             return maximise(objective, space, x, *args, **options)
         return replace(maximise(objective, space, x, 0), failure="no step")
 
-    monkeypatch.setattr(search, "maximise", stalling)
+    monkeypatch.setattr(search, "maximise_with_halts", stalling)
     fit = model.fit(study)
     assert fit.history.method.str.endswith("em").any()
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-8)

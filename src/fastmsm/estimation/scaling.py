@@ -69,7 +69,7 @@ def metric_of(parameters: Parameters, moments: Moments) -> Floats:
 def _products(mean: Floats, spread: Floats) -> Floats:
     """The mean products of the variables, and of 1."""
     means = np.array([*mean, 1])
-    products = means[:, None] * means
+    products: Floats = means[:, None] * means
     products[:_ONE, :_ONE] += spread
     return products
 
