@@ -116,6 +116,18 @@ def test_two_rare_states_that_clustering_takes_for_one(seed):
     assert found.loglik > from_truth.loglik - 1e-4
 
 
+def test_a_state_that_a_few_stray_values_would_take():
+    model = fm.Model(["1>2", "2>3", "3>4", "4>5"], outcomes={"y": "gamma"})
+    truth = {"1>2.rate": 0.2927, "2>3.rate": 0.2665, "3>4.rate": 0.4733, "4>5.rate": 0.4569}
+    means, shapes = [16.32, 335.2, 0.9447, 4.239, 74.37], [9.758, 7.95, 6.916, 8.075, 8.295]
+    for r, (mean, shape) in enumerate(zip(means, shapes, strict=True), 1):
+        truth |= {f"y[{r}].mean": mean, f"y[{r}].shape": shape}
+    data = model.simulate(truth, 200, visits=0.3 * np.arange(9), seed=1052)
+    study = fm.Panel(data, initial={1: 1})
+    found, from_truth = (quietly(model.fit, study, start=start) for start in (None, truth))
+    assert found.loglik > from_truth.loglik - 1e-4
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (-1, 0)])
 def test_the_unit_and_origin_of_a_measurement_change_nothing(scale, shift):
     model, _, data = two_states("normal")

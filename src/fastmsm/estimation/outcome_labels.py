@@ -30,6 +30,7 @@ _MOST_CLIMBS, _MOST_REORDERED = 8, 4
 _SLOWING, _MOST_SLOWING = 1.0, 8.0  # in a log rate
 _SLACK = 10.0  # in log-likelihood
 _ALIKE = 1.0  # in standard deviations of a measurement: states this near may be one
+_FEW = 0.02  # a share of the measurements
 
 
 def best_ordering(objective: Objective, space: Space, given: Floats) -> Floats:
@@ -88,7 +89,7 @@ def _redealt(
     for i in 1 + np.argsort(-heights[1:])[:_MOST_REORDERED]:
         if heights[i] > least:
             yield points[i]
-    for points, heights in map(dealt, _splits_and_merges(parameters, x, starts.states, own)):
+    for points, heights in map(dealt, _splits_and_merges(best, x, starts.states, own)):
         yield from points[np.argsort(-heights)[:2]]  # either half may come first
 
 
@@ -102,10 +103,14 @@ def _dealt(x: Floats, own: list[dict[str, int]], order: Iterable[int]) -> Floats
 
 
 def _splits_and_merges(
-    parameters: Parameters, x: Floats, states: list[int], own: list[dict[str, int]]
+    best: Solution, x: Floats, states: list[int], own: list[dict[str, int]]
 ) -> Iterator[Floats]:
-    """If two states share one distribution, another may cover two. Each is tried in halves."""
-    phi, slots, spreads = parameters.to_phi(x), [], []
+    """If a state is spare, another may cover two distributions. Each is tried in halves.
+
+    It is spare if it is much like some other, or has next to none of the measurements.
+    """
+    parameters, slots, spreads = best.parameters, [], []
+    phi = parameters.to_phi(x)
     for column, outcome in parameters.model.outcomes.items():
         by_state = outcome_values(parameters, column)
         if not isinstance(outcome, Categorical) and by_state.keys() >= set(states):
@@ -114,12 +119,18 @@ def _splits_and_merges(
     if not slots:
         return
     places, spread = np.array(slots).T, np.array(spreads).T  # states x outcomes
-    gaps = np.linalg.norm(
-        (x[places][:, None] - x[places]) / np.maximum(spread[:, None], spread), axis=2
-    )
+    with np.errstate(all="ignore"):
+        apart = (x[places][:, None] - x[places]) / np.maximum(spread[:, None], spread)
+        counts = spread**2 / best.covariance.diagonal()[places]  # of measurements, in effect
+    counts = np.where(best.unidentified[places] | ~np.isfinite(counts), 0, counts).max(axis=1)
+    gaps = np.linalg.norm(apart, axis=2)
     gaps[np.tril_indices(len(states))] = np.inf
     kept, spare = np.unravel_index(gaps.argmin(), gaps.shape)
-    for wide in set(range(len(states))) - {kept, spare} if gaps.min() < _ALIKE else ():
+    if not gaps.min() < _ALIKE:
+        kept = spare = counts.argmin()
+        if not counts[spare] < _FEW * counts.sum():
+            return
+    for wide in set(range(len(states))) - {kept, spare}:
         point = _dealt(x, own, [wide if i == spare else i for i in range(len(states))])
         point[places[wide]] -= spread[wide] / 2
         point[places[spare]] += spread[wide] / 2

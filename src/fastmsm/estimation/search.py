@@ -50,15 +50,15 @@ class Search:
         """The top of the climb from `start`, or of a better one if that ends in doubt.
 
         `start` is an x with NaN where there is no value. A climb that uses up its iterations
-        ends the search.
+        ends the search, unless it spent them on a state that closes in on one value.
         """
         if space.priors and self.method == "em":
             raise ModelError('priors= does not work with method="em". Use the default method.')
         first = first_point(objective, space, start)
         best, unit = self._climb(objective, space, first, first), person_weight(objective)
         is_flat = best.flat.shape[1] > space.aliased.shape[1]
-        doubtful = best.failure or is_flat or has_collapsed(best, objective)
-        if not doubtful or len(best.history) > self.most_iterations:
+        is_out = len(best.history) > self.most_iterations
+        if not has_collapsed(best, objective) and (is_out or not (best.failure or is_flat)):
             return best
         afresh = replace(self, information=None)
         for propose in REMEDIES:
