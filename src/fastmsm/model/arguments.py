@@ -8,7 +8,7 @@ from typing import Any
 from fastmsm.errors import ModelError, listing
 from fastmsm.labels import as_label, in_natural_order, states_along
 from fastmsm.model.families import Family
-from fastmsm.model.formulas import parse_formula, warn_of_powers
+from fastmsm.model.formulas import parse_formula, warn_of_bare_arithmetic
 from fastmsm.model.life_table import LifeTable
 from fastmsm.model.limits import MOST_STATES
 
@@ -80,7 +80,7 @@ def checked_formula(formula: object) -> str | None:
     text = " + ".join(str(part) for part in one_or_many(formula)).strip()
     if not (text and parse_formula(text).variables):
         return None
-    warn_of_powers(text)
+    warn_of_bare_arithmetic(text)
     return text
 
 

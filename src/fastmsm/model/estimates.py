@@ -101,11 +101,11 @@ def warn_of_lost_rates(parameters: Parameters, x: Floats, z: Floats) -> None:
 def needs_own_coding(parameters: Parameters, x: Floats, own: Coding) -> bool:
     """Whether the given values, fitted under `own`, would mean something else here."""
     here, there = (coding_as_plain(coding)["formulas"] for coding in (parameters.coding, own))
-    differing = [here[text] for text in here if not _codes_alike(here[text], there[text])]
+    differing = [here[text] for text in here if not _keeps_meanings(here[text], there[text])]
     return bool(_tied(parameters, x, {name for entry in differing for name in entry["columns"]}))
 
 
-def _codes_alike(here: Entry, there: Entry) -> bool:
+def _keeps_meanings(here: Entry, there: Entry) -> bool:
     """Levels may come and go where each is set against the same first one."""
     if here["constants"] != there["constants"]:
         return False

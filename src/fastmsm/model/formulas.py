@@ -115,7 +115,7 @@ def _with_keywords_quoted(body: str) -> str:
     return "".join(parts)
 
 
-def warn_of_powers(text: str) -> None:
+def warn_of_bare_arithmetic(text: str) -> None:
     """In a formula, `age**2` and `age * age` are interactions of age with itself, so just age."""
     stand_ins: dict[str, str] = {}
 

@@ -12,6 +12,7 @@ from fastmsm.errors import DataError, DataWarning, listing, suggestion, warn
 from fastmsm.io import Table
 from fastmsm.io.dates import as_date
 from fastmsm.io.placeholders import check_dates, check_times
+from fastmsm.studies.panel.runs import following, opens, previous
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -153,13 +154,13 @@ def gaps_complaint(
     rows out of order, but their states change less often once they are sorted by time. With `sure`,
     the signs must be too many for chance; otherwise the rows are known to be faulty already.
     """
-    follows = np.diff(subject, prepend=-2) == 0
+    follows = ~opens(subject)
     steps = np.diff(time, prepend=np.nan)
     falls = follows & (steps <= 0)
     if not falls.any() or (~follows).sum() > len(np.asarray(ids)):
         return ""
-    later = follows & np.roll(follows, 1)  # third rows and on
-    opening = time[~follows & np.roll(follows, -1)]
+    later = follows & previous(follows)  # third rows and on
+    opening = time[~follows & following(follows)]
     starts_from_zero = np.mean((opening == 0) | np.isnan(opening)) > 0.9
     if sure:
         strict = (later & (steps < 0)).sum()
@@ -179,8 +180,8 @@ def gaps_complaint(
 
 def _only_unsorted(subject: Ints, time: Floats, state: Ints, sure: bool) -> bool:
     """Whether the states speak for the times as they are, or the rows are sorted by state."""
-    opens = np.diff(subject, prepend=-2) != 0
-    by_time = state[np.lexsort((time, np.cumsum(opens)))]
-    as_given, in_time = ((opens | (np.diff(s, prepend=-2) != 0)).sum() for s in (state, by_time))
+    first = opens(subject)
+    by_time = state[np.lexsort((time, np.cumsum(first)))]
+    as_given, in_time = ((first | opens(s)).sum() for s in (state, by_time))
     is_grouped = as_given == len(pd.unique(subject * (state.max() + 2.0) + state))
-    return bool(in_time - opens.sum() < 0.95 * (as_given - opens.sum()) or (sure and is_grouped))
+    return bool(in_time - first.sum() < 0.95 * (as_given - first.sum()) or (sure and is_grouped))
