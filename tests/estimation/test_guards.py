@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fastmsm as fm
@@ -330,3 +331,117 @@ def test_a_stalled_climb_is_rescued_by_em(monkeypatch):
     fit = model.fit(study)
     assert fit.history.method.str.endswith("em").any()
     assert fit.loglik == pytest.approx(plain.loglik, abs=1e-8)
+
+
+def test_a_gain_that_rounding_hides_is_no_failure():
+    assert Toy(lambda x: (-100 * abs(x).sum(), 2e-4 - x)).climb(0, 0).failure == ""
+
+
+@pytest.mark.parametrize(("weight", "start"), [(0.01, 0.008), (1e10, 2e-5)])
+def test_a_last_step_goes_unchecked_only_if_it_is_short_and_gains_little(weight, start):
+    def function(x):
+        return weight * (x - np.expm1(x)).sum(), -weight * np.expm1(x)
+
+    climb = Toy(function, information=1e20 * weight * np.eye(2)).climb(start, start)
+    assert climb.loglik == pytest.approx(0, abs=1e-9)
+    np.testing.assert_allclose(climb.information.diagonal(), weight, 1e-4)
+
+
+def test_scores_that_overstate_the_curvature_soon_give_way_to_a_hessian():
+    assert len(Toy(bowl, information=1000 * np.eye(2)).climb(1, 0).history) < 7
+
+
+def test_rounding_beside_a_curvature_that_is_barely_positive_moves_nothing():
+    x = step_from(Toy(bowl), [0, 0], [1e-12, 1], np.diag([1e-12, 1]))[1]
+    assert x.tolist() == [0, 1]
+
+
+def test_rounding_never_takes_a_step_past_a_bound():
+    space = Toy(bowl, bounds={"1>2.rate": (0, 1)}).space
+    step = steps.Step(np.array([1 + 1e-15, 0]), 1, 1, np.zeros(2, bool), False)
+    assert steps.moved(space, np.array([-1.0, 0]), step)[0] == 0
+
+
+def test_a_leap_into_the_impossible_is_shortened():
+    def function(x):
+        return -50 * x[0] ** 2 - 100 / x[1] if x[1] < 500 else -np.inf, [
+            -100 * x[0],
+            100 / x[1] ** 2,
+        ]
+
+    climb = Toy(function, fm.Model(["1>2"], "z")).climb(0, 5)
+    assert (climb.failure, climb.held.tolist()) == ("", [False, True])
+
+
+@pytest.mark.parametrize(("start", "most"), [(0, 12), (200, 0)])
+def test_a_leap_is_tried_once_and_only_outwards(start, most):
+    toy = Toy(
+        lambda x: (-50 * x[0] ** 2 - (x[1] - 100) ** 2, [-100 * x[0], 200 - 2 * x[1]]),
+        fm.Model(["1>2"], "z"),
+    )
+    toy.climb(0, start)
+    assert sum(abs(x[1] - 100) > 101 or (start == 0 and x[1] > 150) for x in toy.seen) <= most
+
+
+@pytest.mark.filterwarnings("ignore::fastmsm.IdentifiabilityWarning")
+def test_an_effect_that_separates_is_followed_past_where_its_hazard_overflows():
+    rng = np.random.default_rng(2)
+    people = pd.DataFrame({"age": rng.uniform(40, 80, 400)})
+    people["state"] = rng.choice([1, 2, 3], 400, p=[0.6, 0.3, 0.1])
+    people["z"] = rng.uniform(0.01, 3, 400) * np.where(people.state > 1, 1, -1)
+    model, study = fm.Model.progressive(3, "weibull", "z"), fm.CrossSection(people)
+    fit = model.fit(study)
+    assert fit.converged and "1>2:z" in fit.unidentified and len(fit.history) < 27
+    assert fit.loglik > model.fit(study, fixed={"1>2:z": 710 / 3}).loglik
+
+
+@pytest.mark.parametrize(
+    ("gains", "length", "is_pinned"),
+    [
+        ((6e-5, 5e-5), 1, True),
+        ((6e-4, 5e-5), 1, False),  # it will soon end
+        ((4e-5, 5e-5), 1, False),  # it is leaving a plateau
+        ((6e-3, 5e-3), 1, False),  # it still gains
+        ((6e-5, 5e-5), 0.01, False),  # the shape has a standard error
+    ],
+)
+def test_only_a_crawl_is_pinned(gains, length, is_pinned):
+    toy = Toy(bowl, fm.Model({"1>2": "gompertz"}))
+    climber = _Climber(toy, toy.space, np.array([0, 2.0 * length]), None, None)
+    heights = np.interp(range(11), [0, 5, 10], np.cumsum([0, *gains]))
+    climber.history = [
+        Iteration("newton", height, np.array([0, i * length / 5]))
+        for i, height in enumerate(heights)
+    ]
+    climber._stop_crawling()
+    assert (climber.unpinned is not None) == is_pinned
+
+
+def test_a_climb_goes_on_after_a_pin_that_was_a_mistake(monkeypatch):
+    def pin(climber):
+        lower, upper = np.where([False, True], climber.x, [[-np.inf], [np.inf]])
+        climber.unpinned, climber.next_look = climber.space, np.inf
+        climber.space = replace(climber.space, lower=lower, upper=upper)
+
+    monkeypatch.setattr(_Climber, "_stop_crawling", pin)
+    toy = Toy(ridge(lambda u: (-((u - 9) ** 2), 18 - 2 * u)))
+    assert toy.climb(20.25, -9).x == pytest.approx([20.25, 9], abs=1e-5)
+
+
+def test_weights_that_were_scaled_down_scale_the_tolerances():
+    toy = Toy(lambda x: tuple(1e-12 * part for part in poisson(x)), information=1e-10 * np.eye(2))
+    toy.n_people = 1e-10
+    assert toy.climb(1, -1).x == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_data_that_are_impossible_everywhere_are_refused():
+    toy = Toy(lambda x: (-np.inf, x))
+    with pytest.raises(fm.ModelError, match="impossible"):
+        search.Search().maxima(toy, toy.space, np.zeros(2))
+
+
+def test_a_look_for_another_mode_that_gets_stuck_is_dropped(monkeypatch):
+    toy = Toy(lambda x: bowl(x) if x[0] < 5 else (1 - 100 * abs(x - 9).sum(), 10 - x))
+    monkeypatch.setattr(search, "other_modes", lambda *_: [np.full(2, 9.0)])
+    found = search.Search().maxima(toy, toy.space, np.full(2, np.nan))
+    assert [solution.failure for solution in found] == ["", ""]
