@@ -211,6 +211,14 @@ def test_a_covariate_with_a_threshold_is_said_to_separate():
         assert fm.Model(["1>2"], "z").fit(study).unidentified == ["1>2.rate", "1>2:z"]
 
 
+@pytest.mark.parametrize("family", ["lognormal", "gengamma", fm.Spline(knots=[1, 2])])
+def test_a_covariate_separates_a_move_that_has_no_rate(family):
+    z = np.linspace(-2, 2, 40)
+    people = pd.DataFrame({"age": np.tile([1, 1.3, 1.6, 2], 10), "z": z, "state": 1 + (z > 0)})
+    with pytest.warns(fm.IdentifiabilityWarning, match="1>2:z goes to"):
+        assert "1>2:z" in fm.Model({"1>2": family}, "z").fit(fm.CrossSection(people)).unidentified
+
+
 def test_an_effect_that_runs_off_is_named_though_the_climb_is_cut_short():
     z = np.linspace(-2, 2, 400)
     study = fm.CrossSection(pd.DataFrame({"age": 1.0, "z": z, "state": 1 + (z > 0)}))

@@ -171,12 +171,13 @@ class _Causes:
     def _effects(self, move: str, own: list[Parameter]) -> Iterator[str]:
         effects = [p for p in own if p.column and self.open[p.slot]]
         rates = [p for p in own if p.kind == "rate"]
+        is_dragged = any(self.open[p.slot] for p in own if p.kind in ("rate", "level"))
         for p in effects:
             value, indicator = self.x[p.slot], self._is_indicator(p.column)
             step = 1.0 if indicator else self.space.reach[p.slot]
             where = f"where {p.column} is {'1' if indicator else 'not 0'}"
             further = value + np.copysign(_FAR * step, value)
-            is_threshold = self.space.runaway(self.x)[p.slot] and self.open[rates[0].slot]
+            is_threshold = self.space.runaway(self.x)[p.slot] and is_dragged
             if (is_threshold and not indicator) or not self._allows([p.slot], further):
                 continue
             self._settle([p])
