@@ -79,7 +79,7 @@ class Search:
         for _ in range(0 if best.failure else _MOST_ROUNDS):
             around = best
             for x in other_modes(around, objective, space):
-                watch = partial(_refuse_flukes, around, space, unit)
+                watch = partial(self._watch_aside, around, space, unit)
                 with suppress(_FlukeError):
                     climb = maximise_with_halts(objective, space, x, watch=watch)
                     other = past_the_wall(
@@ -92,6 +92,11 @@ class Search:
                 break
         chosen = best if np.isnan(start).all() else found[0]
         return [chosen, *(other for other in found if not has_collapsed(other, objective))]
+
+    def _watch_aside(self, best: Solution, space: Space, unit: float, at: Iteration) -> None:
+        if self.watch:
+            self.watch(at)
+        _refuse_flukes(best, space, unit, at)
 
     def _climb(self, objective: Objective, space: Space, x: Floats, like: Floats) -> Solution:
         most, watch = self.most_iterations, self.watch
