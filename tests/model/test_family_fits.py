@@ -64,6 +64,19 @@ def test_a_simulated_truth_is_recovered(name, design):
         assert fit.se[key] < 0.25
 
 
+@pytest.mark.parametrize("design", ["panel", "cross-section"])
+def test_a_spline_with_its_own_knots_follows_a_hazard_that_rises_and_falls(design):
+    law, truth = fm.Model({"1>2": "lognormal"}), {"1>2.meanlog": 1.5, "1>2.sdlog": 0.8}
+    if design == "panel":
+        study = fm.Panel(law.simulate(truth, 5000, visits=[0, 1, 2, 3, 5, 8, 12], seed=1))
+    else:
+        study = fm.CrossSection(law.simulate(truth, 20_000, np.arange(20_000) % 12 + 1, seed=1))
+    found = fm.Model({"1>2": fm.Spline(df=3)}).fit(study).survival([2, 4, 9])
+    expected = stats.lognorm(0.8, scale=np.exp(1.5)).sf([2, 4, 9])
+    assert (abs(found.estimate - expected) < 3.5 * found.se).all()
+    assert (found.se < 0.01).all()
+
+
 def stays(n=500, seed=0):
     model, rng = fm.Model({"1>2": "gamma"}), np.random.default_rng(seed)
     rows = model.simulate(

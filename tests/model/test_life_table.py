@@ -163,7 +163,7 @@ def test_someone_who_is_not_in_the_table_is_named(column, value, message):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ("time = time * 365", {}, "mean age at risk is"),
+        ("time = time * 365", {}, "mean age is"),
         ("age = age", {"age_at_0": None}, "give age_at_0="),
         ("dx = dx - 1900", {}, "Check 'dx'"),
         ("age = age + 40", {}, None),  # the table's ends hold beyond it

@@ -155,19 +155,19 @@ class LifeTable:
         return np.array([np.searchsorted(self._groups, keys), ages, years], dtype=float)
 
     def doubts(self, age: float, year: float) -> Iterator[str]:
-        """On a study whose mean age and year at risk suggest other units than the table's."""
+        """On a study whose mean age and year when seen suggest other units than the table's."""
         youngest, oldest = self._ages[[0, -1]]
         is_past = age > max(oldest, _OLDEST) if oldest <= _OLDEST else age < oldest / _OLDEST
         if len(self._ages) > 1 and (is_past or age < youngest / 2):
             origin = "" if self.age_at_0 else " If time is not age, give age_at_0=."
             yield (
-                f"The life table has ages {youngest:g} to {oldest:g}, but the study's mean age at "
-                f"risk is {age:.4g}. Give the study's time in the table's unit.{origin}"
+                f"The life table has ages {youngest:g} to {oldest:g}, but the study's mean age "
+                f"is {age:.4g}. Give the study's time in the table's unit.{origin}"
             )
         elif self.year and not self._years[0] - _STALE < year < self._years[-1] + _STALE:
             yield (
                 f"The life table has years {self._years[0]:g} to {self._years[-1]:g}, but the "
-                f"study's mean year at risk is {year:.5g}. Check {self.year_at_0!r}, which must be "
+                f"study's mean year is {year:.5g}. Check {self.year_at_0!r}, which must be "
                 f"the year {'at time 0' if self.age_at_0 else 'of birth'}."
             )
 

@@ -57,7 +57,8 @@ class _Events(ReadVisits):
         by_path = pd.Series(self.weight).groupby(list(taken.T)).sum()
         names = (np.atleast_1d(path) for path in by_path.index)
         paths = [">".join(states[r] for r in path[path >= 0]) for path in names]
-        count = totals(np.arange(len(paths), dtype=np.int32), by_path.to_numpy(float), len(paths))
+        weight = np.asarray(by_path, dtype=np.float64)
+        count = totals(np.arange(len(paths), dtype=np.int32), weight, len(paths))
         return pd.DataFrame({"path": paths, "count": count}), 0
 
     def _needs_schedule(self, what: str) -> None:
