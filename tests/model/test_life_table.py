@@ -142,6 +142,20 @@ def test_a_fit_finds_the_excess_and_is_saved_whole(method, tmp_path):
     assert_allclose(again.estimate, fit.occupancy(9, covariates=person).estimate, 1e-12)
 
 
+def test_a_cross_section_finds_the_excess():
+    table = fm.LifeTable(ROWS, "h", "a", "y", "sex", year_at_0="born")
+    model, rng = (
+        fm.Model(["1>2", "1>3", "2>3"], background={"1>3": table}),
+        np.random.default_rng(0),
+    )
+    people = {"sex": rng.choice(["F", "M"], 20_000), "born": rng.choice([1930, 1945], 20_000)}
+    truth = pd.Series(RATES) / 20
+    data = model.simulate(truth, 20_000, rng.integers(20, 80, 20_000), people, seed=1)
+    fit = model.fit(fm.CrossSection(data))
+    assert (abs(fit.params - truth) < 3.5 * fit.se).all()
+    assert (fit.se < 0.5 * truth).all()
+
+
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [("sex", "X", "no rows for sex 'X'"), ("sex", None, "'sex' is m"), ("dx", None, "'dx' is m")],

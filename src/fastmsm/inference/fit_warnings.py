@@ -22,7 +22,7 @@ from fastmsm.inference.small_studies import (
     resting_on_priors,
     thin_moves,
 )
-from fastmsm.likelihood.moments import FIRST_COVARIATE, LENGTH, TIME
+from fastmsm.likelihood.moments import FIRST_COVARIATE, TIME
 from fastmsm.likelihood.objective import Objective
 
 Finding = tuple[str, type[Warning] | None]  # None: for the summary alone
@@ -84,8 +84,7 @@ def _outside_life_tables(objective: Objective) -> Iterator[str]:
     columns, mean = objective.parameters.coding.columns, objective.moments.mean
     for table in objective.parameters.model.life_tables:
         age, year = (mean[FIRST_COVARIATE + columns.index(name)] for name in table.columns[1:])
-        time = mean[TIME] - mean[LENGTH] / 2
-        yield from table.doubts(age + time, year + time)
+        yield from table.doubts(age + mean[TIME], year + mean[TIME])
 
 
 def _thin(solution: Solution, objective: Objective, space: Space) -> Iterator[str]:
