@@ -244,6 +244,21 @@ def test_nobody_starts_in_the_first_state():
     assert fit.params["3.initial"] == pytest.approx((first > 22.5).mean(), abs=1e-3)
 
 
+def test_a_covariate_far_from_0_on_several_levels_is_named():
+    model, truth, _ = two_states("categorical", covariates={"y.prob": "year"})
+    truth |= {f"y[{r}].prob[{level}]:year": -0.1 for r in (1, 2) for level in ("mid", "high")}
+    years = {"year": np.arange(300) % 21 - 10}
+    data = model.simulate(truth, 300, covariates=years, visits=range(5), seed=1)
+    data["year"] += 2010
+    with pytest.warns(Warning) as caught:
+        model.fit(hidden(data), max_iter=60)
+    assert "centre year" in str([w.message for w in caught])
+    centred = fm.Model(
+        ["1>2", "2>1"], outcomes=model.outcomes, covariates={"y.prob": "center(year)"}
+    )
+    assert centred.fit(hidden(data)).converged
+
+
 def test_levels_come_from_the_data_and_are_saved(tmp_path):
     known, _, data = two_states("categorical")
     fit = fm.Model(["1>2", "2>1"], outcomes={"y": "categorical"}).fit(hidden(data))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastmsm.errors import listing
 from fastmsm.estimation.newton import person_weight
 from fastmsm.estimation.outcome_labels import collapsed
 from fastmsm.estimation.pivots import walls_reached
@@ -17,12 +18,14 @@ from fastmsm.likelihood.objective import Objective
 from fastmsm.model.records.values import outcome_values
 
 _HEAP = 5  # rows of one value; a state can close in on fewer in any data, and that means nothing
+_LITTLE_LEFT = 0.05
 
 
 def outcome_warnings(solution: Solution, objective: Objective) -> Iterator[str]:
     """Names each state that has collapsed onto one value, or that no measurement falls in."""
     parameters, records = solution.parameters, objective.moments.records
     yield from walls_reached(solution)
+    yield from _far_origins(solution)
     if records is None or not parameters.model.outcomes:
         return
     # The highest point of the search is not the estimate if it was passed over as collapsed.
@@ -55,6 +58,21 @@ def outcome_warnings(solution: Solution, objective: Objective) -> Iterator[str]:
                 yield (
                     f"State {state} is empty: the fit puts no measurement of {column!r} in it, so "
                     "its distribution there is unknown. Drop the state, or fix its parameters."
+                )
+
+
+def _far_origins(solution: Solution) -> Iterator[str]:
+    """Several chances that all but add up to 1 at covariates 0 are too close to tell apart."""
+    parameters = solution.parameters
+    for rest, members in enumerate(parameters.sets, parameters.size):
+        in_doubt = solution.failure or solution.unidentified[members > 0].any()
+        if in_doubt and members.sum() > 1 and parameters.to_phi(solution.x)[rest] < _LITTLE_LEFT:
+            names = parameters.names_of(members > 0)
+            if columns := [p.column for name in names for p in parameters.effects_on(name)]:
+                yield (
+                    f"{listing(names)} add up to nearly 1 at covariates 0, which hinders the "
+                    "search. If 0 is far outside the data, centre "
+                    f"{listing(dict.fromkeys(columns))}, as in center(year)."
                 )
 
 
