@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fastmsm._kernels.interface import Flags, Floats
 from fastmsm.estimation.newton import HOPELESS, Climb, Iteration
 from fastmsm.estimation.priors import Priors
 from fastmsm.estimation.space import Space, shape_limits
-from fastmsm.estimation.steps import flat_curvature, open_directions
+from fastmsm.estimation.steps import curves_more, flat_curvature, open_directions
 from fastmsm.model.parameters import Parameters
 
 # A parameter is part of a flat direction if it has this share of it. Rounding in the
@@ -42,7 +43,9 @@ class Solution:
         """From the end of a climb. `unit` is as in `flat_curvature`."""
         size, flat = len(climb.x), space.aliased
         covariance, unidentified = np.full((size, size), np.nan), aliased_slots(space)
-        if climb.information is not None:
+        if (regular := _regular_covariance(climb, space, unit)) is not None:
+            covariance = regular
+        elif climb.information is not None:
             curvatures, axes = _principal_axes(climb.information, space, climb.held)
             curved = curvatures > _flat(curvatures, unit)
             covariance = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
@@ -104,10 +107,19 @@ def aliased_slots(space: Space) -> Flags:
     return np.asarray((parts > _INVOLVED * parts.max(axis=0)).any(axis=1))
 
 
+def _regular_covariance(climb: Climb, space: Space, unit: float) -> Floats | None:
+    """The plain inverse, if no bound holds and the data determine every direction."""
+    information = climb.information
+    if information is None or not information.size or climb.held.any():
+        return None
+    least = max(flat_curvature(information.trace(), unit), unit / HOPELESS**2)
+    if not curves_more(information, least):
+        return None
+    root = lapack.dtrtrs(lapack.dpotrf(information, lower=1)[0], space.basis.T, lower=1)[0]
+    return np.asarray(root.T @ root)
+
+
 def _principal_axes(information: Floats, space: Space, held: Flags) -> tuple[Floats, Floats]:
-    if not held.any():
-        curvatures, vectors = np.linalg.eigh(information)
-        return curvatures, space.basis @ vectors
     directions = open_directions(space, held)
     curvatures, vectors = np.linalg.eigh(directions.T @ information @ directions)
     return curvatures, np.where(held[:, None], 0, space.basis @ directions @ vectors)

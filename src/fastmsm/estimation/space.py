@@ -187,8 +187,12 @@ def _scale(metric: Floats) -> Floats:
 
 def _directions(metric: Floats, free: Flags) -> tuple[Floats, Floats]:
     scale = _scale(metric)[free]
-    sizes, vectors = np.linalg.eigh(metric[free][:, free] / (scale[:, None] * scale))
+    cosines = metric[free][:, free] / (scale[:, None] * scale)
     directions = np.zeros((len(free), len(scale)))
+    if np.count_nonzero(cosines) == np.count_nonzero(cosines.diagonal()) == len(scale):
+        directions[free] = np.diag(1 / scale)  # no two parameters act on one hazard
+        return directions, directions[:, :0]
+    sizes, vectors = np.linalg.eigh(cosines)
     directions[free] = vectors / scale[:, None]
     seen = sizes > _ALIASED * sizes.max(initial=1)
     # Mixed back towards the parameters' own axes, which keeps unrelated transitions apart.

@@ -133,6 +133,8 @@ class LocalObjective(Objective):
 
         chunks = [(block.layout, chunk) for block in self.blocks for chunk in block.chunks]
         threads = self._threads_for(len(phi))
+        if threads == len(chunks) == 1:
+            return run((*chunks[0], phi))
         if len(chunks) >= 4 * threads or threads == 1 or len(phi) == 1:
             return add_scores(in_order(run, [(*chunk, phi) for chunk in chunks], threads))
         # Too few chunks to go round, so the points are shared out too.

@@ -29,10 +29,10 @@ class Objective(ABC):
     def score(self, points: Floats, order: Order) -> Score:
         """At each row of `points`, with respect to x. Where it can't be had, the value is -inf."""
         parameters = self.parameters
-        phi, feasible = parameters.to_phi(points), np.ones(len(points), dtype=bool)
+        phi, feasible = parameters.to_phi(points), None
         rests = phi[:, parameters.size :]
         if rests.size and not rests.min() >= 0:
-            feasible &= (rests >= 0).all(axis=1)
+            feasible = (rests >= 0).all(axis=1)
             rests[:] = np.maximum(rests, 0)
         loglik, gradient, information, missed = self.sum_scores(phi, order)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -40,7 +40,9 @@ class Objective(ABC):
                 information = parameters.pull_back(points[0], information)
                 information = parameters.pull_back(points[0], information.T)
             gradient = parameters.pull_back(points, gradient)
-            usable = np.isfinite(loglik + gradient.sum(axis=1)) & feasible
+            usable = np.isfinite(loglik + gradient.sum(axis=1))
+        if feasible is not None:
+            usable &= feasible
         information = information[: parameters.size, : parameters.size]
         return Score(np.where(usable, loglik, -np.inf), gradient, information, missed)
 
