@@ -152,3 +152,10 @@ def test_people_who_are_all_alike_each_have_their_rows(options):
     table = fm.Model(["1>2"]).survival({"1>2.rate": 0.5}, [1, 3], covariates=people, **options)
     copies = 1 if "average" in options else 3
     np.testing.assert_allclose(table.estimate, np.exp([-0.5, -1.5] * copies), rtol=1e-12)
+
+
+def test_replicates_of_another_model_are_refused():
+    study = fm.CrossSection(fm.datasets.colorectal(), "AGE", ["S1", "S2", "S3"])
+    one, other = (fm.Model.progressive(3, onset).fit(study) for onset in ("weibull", "gamma"))
+    with pytest.raises(fm.ModelError, match=r"replicates are of Model\(1>2: gamma"):
+        one.occupancy(60, replicates=other.bootstrap(40))

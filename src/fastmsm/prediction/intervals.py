@@ -160,6 +160,8 @@ def estimates(
     reach, to_phi = critical_value(level), solution.parameters.to_phi
     amounts = evaluate(quantity, to_phi(solution.x))
     value = amounts.value
+    if np.isnan(value).all():  # a missed integral is slow, and would only be missed again
+        return Estimates.bare(value)
     if xs is not None:
         se, lower, upper = _percentiles((quantity(to_phi(x)).value for x in xs), len(xs), level)
     elif np.isnan(solution.covariance).any():

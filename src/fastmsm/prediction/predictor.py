@@ -154,6 +154,12 @@ def _replicate_xs(parameters: Parameters, replicates: Any) -> Floats:
         rows = replicates.filter(parameters.names).dropna().to_dict("records")
         xs = np.array([parameters.read(row) for row in rows])
     else:
+        theirs = getattr(replicates, "_parameters", parameters)
+        if (theirs.names, repr(theirs.model)) != (parameters.names, repr(parameters.model)):
+            raise ModelError(
+                f"These replicates are of {theirs.model}, and the fit is of {parameters.model}. "
+                "Give the fit its own."
+            )
         xs = np.asarray(replicates, dtype=float)
     if xs.ndim != 2 or len(xs) < 2 or xs.shape[1] != parameters.size or np.isnan(xs).any():
         raise ModelError(
