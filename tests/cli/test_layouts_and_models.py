@@ -195,10 +195,19 @@ def test_a_report_has_the_unit_the_title_and_the_verdict(run):
         assert text in page
 
 
+def test_naming_the_states_keeps_the_moves_that_events_show(run):
+    people = {"ill": [1, 0, 0], "well": [1, 2, 3], "found": [2, 2, 3], "died": [1, 1, 0], "t": 4}
+    pd.DataFrame(people).to_csv("p.csv", index=False)
+    line = "check p.csv --events Ill=ill,well,found --events Dead=died,t --states Well,Ill,Dead"
+    rates = {f"{move}.rate" for move in ("Well>Ill", "Well>Dead", "Ill>Dead")}
+    assert set(run(f"{line} --json").json["parameters"]) == rates
+
+
 def test_a_report_gives_advice_as_flags(run):
     run("example rounds --report a.html")
     page = Path("a.html").read_text("utf-8")
     assert "--intervals posterior" in page and "conf_int" not in page
+    assert "For 1&gt;2, it lies outside" in page and "The data begin at age 50" in page
     assert "“yearly” is 19 screens, from 50 to 68." in page and "Pearson residual" in page
 
 

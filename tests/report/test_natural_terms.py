@@ -73,6 +73,20 @@ def test_a_report_gives_the_shares_at_round_times(tmp_path):
     assert all(f">{100 * math.exp(-time / 4):.1f} (" in page for time in (2, 4, 6, 8))
 
 
+@pytest.mark.filterwarnings("ignore::fastmsm.ConvergenceWarning")  # the chains are short
+def test_a_posterior_serves_the_tables_of_predictions(tmp_path):
+    pytest.importorskip("nutpie")
+    fit = fm.Model(["1>2"]).fit(stays([1, 3, 4, 8]))
+    posterior = fit.posterior(100, chains=2, tune=100)
+    stays_drawn, posterior.warnings = np.sort(1 / posterior.params["1>2.rate"]), ["Poorly mixed."]
+    fit.report(tmp_path / "a.html", method="posterior")
+    above, _, sojourn = (tmp_path / "a.html").read_text("utf-8").partition("Mean sojourn")
+    assert "<li>Poorly mixed." in above
+    shown = re.findall(r'"number">([\d.]+)<', sojourn)
+    assert stays_drawn[-7] < float(shown[3]) < stays_drawn[-4]  # 5 of the 200 lie beyond it
+    assert float(shown[3]) != approx(fit.sojourn()["upper"][0], rel=1e-3)
+
+
 def test_a_median_names_only_the_covariates_of_the_moves():
     model = fm.Model(["1>2"], {"1>2": "x", "2>1.misread": "w"}, misread=["2>1"])
     params = {"1>2.rate": 0.3, "1>2:x": 0, "2>1.misread": 0.2, "2>1.misread:w": 0}

@@ -15,6 +15,7 @@ from fastmsm.cli.messages import remark_idle
 from fastmsm.cli.settings import SECTIONS, STUDIES, Settings, kinds_taking
 from fastmsm.errors import DataError, ModelError, listing, suggestion
 from fastmsm.io import Table, open_table
+from fastmsm.labels import as_label, find_label
 from fastmsm.model.arguments import one_or_many
 from fastmsm.model.families import Family, family_named
 from fastmsm.model.life_table import LifeTable
@@ -93,8 +94,8 @@ def model_of(settings: Settings, study: Study | None = None) -> Model:
             "Say which moves the model has, as in --transitions 1-2,2-1,1-3,2-3 or --progressive 3."
             + (" fastmsm check shows those in the data." if study else "")
         )
-    seen = None if given.keys() & {"transitions", "progressive"} else _moves_seen(study)
-    graph = Structure(moves, states=given.get("states", seen and seen.states))
+    seen = None if given.keys() & {"transitions", "progressive", "states"} else _moves_seen(study)
+    graph = Structure(moves, states=seen.states if seen else given.get("states"))
     chosen = _families(graph, given)
     terms = _by_name(graph, given.get("covariates", {}))
     everywhere = terms.pop(spell.EVERY, [])
@@ -182,11 +183,18 @@ def transitions_of(given: Mapping[str, Any], study: Study | None) -> list[str]:
         if states is not None and len(states) != len(numbered):
             raise ModelError(f"progressive is {len(numbered)}, but states lists {len(states)}.")
         states = states or numbered
-    if states is None and (seen := _moves_seen(study)):
-        return [move.name for move in seen.transitions]
+    seen = None if "progressive" in given else _moves_seen(study)
+    if seen and (names := seen.states if states is None else _renamed(seen.states, states)):
+        return [f"{names[move.source]}>{names[move.target]}" for move in seen.transitions]
     if states is None and isinstance(study, Study):
         states = study.states_implied()
     return [f"{a}>{b}" for a, b in pairwise(states or [])]
+
+
+def _renamed(seen: Sequence[str], states: Sequence[Any]) -> list[str] | None:
+    """The states seen, if `states` only orders them or names the first, which events leave out."""
+    others = [name for name in map(as_label, states) if find_label(name, seen[1:]) is None]
+    return [*others, *seen[1:]] if len(others) == 1 and len(states) == len(seen) else None
 
 
 def _moves_seen(study: Study | None) -> Structure | None:

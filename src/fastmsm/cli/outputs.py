@@ -1,4 +1,4 @@
-"""The flags that name a command's outputs, which are checked before any long work."""
+"""A command's outputs: their flags, and the checks that come before any long work."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from typing import Annotated
 
 import typer
 
+from fastmsm.cli import terminal
 from fastmsm.cli.settings import Settings
 from fastmsm.errors import DataError
-from fastmsm.io.writing import check_target, table_files
+from fastmsm.io.writing import check_target, table_files, write_tables
+from fastmsm.results.summary import Summary
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of tables.")]
 Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit, as JSON.")]
@@ -40,6 +42,16 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         if os.path.normcase(target) in taken:
             raise DataError(f"{path} is named for two outputs. Give each a name of its own.")
         taken.add(os.path.normcase(target))
+
+
+def deliver(table: Summary, key: str, out: Path | None, json: bool) -> None:
+    """Write a table if asked, and print it: in JSON, under `key`."""
+    if out:
+        terminal.remark_written(*write_tables(out, table))
+    if json:
+        terminal.show_json({key: table, "notes": table.remarks})
+    else:
+        terminal.show_summary(table)
 
 
 def files_read(settings: Settings) -> list[Path | None]:

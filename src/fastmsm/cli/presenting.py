@@ -90,9 +90,9 @@ class Presentation:
         return found
 
     def write(self, standard: StandardTables) -> list[Path | None]:
-        tables = write_tables(self.export, standard.tables()) if self.export else []
-        if self.report:
+        if self.report:  # first, so that it holds what is warned of while the tables are made
             write_report(self.report, standard, self.settings["results"].get("title"))
+        tables = write_tables(self.export, standard.tables()) if self.export else []
         return [*tables, self.report]
 
 

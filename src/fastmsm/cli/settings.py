@@ -65,8 +65,8 @@ _MODEL = [
     Setting("transitions", list[str] | dict[str, str], '["1>2", "2>3"]', "MOVES",
             "Any other model, as in 1-2,2-1,1-3,2-3.", spell.items),
     Setting("states", list[_LABEL], '["Well", "Ill", "Dead"]', "STATES",
-            "The states in order. With no transitions, a progressive model through them.",
-            spell.items),
+            "The states in order. With no transitions, the model has the moves that stays or "
+            "events show, or else is progressive.", spell.items),
     Setting("onset", str, '"constant"', "FAMILY",
             f"The hazard of the disease's onset: {', '.join(FAMILIES)}. Cuts or knots "
             "follow the name, as in NAME:5:10."),

@@ -29,7 +29,7 @@ def effects_section(standard: StandardTables) -> Parts:
                 figure(standard, "forest", "The same, on a log scale.", level=standard.level)
             )
     for caption, options in list(_changing(standard))[:_MOST_PLOTS]:
-        parts.append(figure(standard, "ratios", caption, level=standard.level, **options))
+        parts.append(figure(standard, "ratios", caption, **standard.intervals, **options))
     if len(odds := standard.odds_ratios):
         parts += [table(odds, "Odds ratios.", **headings), paragraph(unit, class_="note")]
     return parts

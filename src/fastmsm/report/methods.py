@@ -49,7 +49,7 @@ def methods_paragraph(standard: StandardTables) -> str:
         )
     predictions = "those of predictions are"
     if "replicates" in standard.intervals:
-        predictions = "so are those in tables of predictions, and those of medians and curves are"
+        predictions = "so are those of predictions, but bands that stand beside the data are"
     sentences += [
         f"The {'posterior' if priors else 'likelihood'} was maximised by {method} iteration"
         + (", which DID NOT CONVERGE." if standard.solution.failure else "."),

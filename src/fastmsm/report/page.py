@@ -55,6 +55,8 @@ def write_report(path: FilePath, standard: StandardTables, title: str | None = N
 def _cautions(standard: StandardTables, raised: list[str]) -> Html | None:
     solution, saved = standard.solution, standard.saved
     listed = [*saved.warnings, *saved.facts.dropped_in_numbers, *saved.facts.doubts, *raised]
+    if standard.method == "posterior":  # it may have been drawn before the report
+        listed += standard.fit._latest["posterior"].warnings
     bounded = solution.parameters.names_of(solution.on_bound & ~solution.unidentified)
     if bounded and not any("bound" in warning for warning in saved.warnings):
         listed.append(f"A bound stopped the estimate of {listing(bounded, 30)}.")

@@ -76,8 +76,8 @@ def _hazards(standard: StandardTables) -> Parts:
     model, parts = standard.model, Parts()
     for by_stay, caption in enumerate(["Hazards over time.", "Hazards over a stay in the state."]):
         if moves := [move for move in model.transitions if is_by_stay(model, move) == by_stay]:
-            level = standard.level if len(moves) <= MOST_HAZARD_BANDS else None
+            bands = standard.intervals if len(moves) <= MOST_HAZARD_BANDS else {"level": None}
             options = standard.span_of(moves) | {"transitions": [move.name for move in moves]}
-            options |= {"covariates": standard.person or None, "level": level}
+            options |= {"covariates": standard.person or None, **bands}
             parts.append(figure(standard, "hazards", caption, **options))
     return parts

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pandas as pd
 
 from fastmsm.errors import listing
 from fastmsm.model.covariates import texts_of
+from fastmsm.model.families import Family
 from fastmsm.report.effects import effects_section
 from fastmsm.report.figures import drawing, figure
 from fastmsm.report.goodness import goodness_section
@@ -66,8 +67,8 @@ def _estimates(standard: StandardTables) -> Parts:
     used = {note.partition(" ")[0] for note in estimates["note"]}
     notes += [meaning for word, meaning in _RATIOS.items() if word in used]
     notes += [remark for remark in estimates.remarks if remark.startswith(MEDIANS)]
-    if beyond := _beyond_the_data(standard):
-        notes.append(f"It lies past the end of the data for {listing(beyond, 30)}.")
+    if outside := listing(_outside_the_data(standard), 30):
+        notes.append(f"For {outside}, it lies outside the times that the data cover.")
     if standard.fit.on_bound:
         notes.append("An estimate on a bound has no standard error.")
     ranges = pd.DataFrame(priors.values(), pd.Index(priors, name="parameter"), ["from", "to"])
@@ -78,11 +79,17 @@ def _estimates(standard: StandardTables) -> Parts:
     ]
 
 
-def _beyond_the_data(standard: StandardTables) -> list[str]:
+def _outside_the_data(standard: StandardTables) -> Iterator[str]:
+    """The moves whose medians the data do not reach."""
     if standard.data_summary is None or standard.medians is None:
-        return []
-    shown = standard.medians[standard.medians["se"] >= 0]
-    return list(shown.index[shown["estimate"] > standard.data_summary.times[1]])
+        return
+    medians = standard.medians.query("se >= 0")["estimate"]
+    first, last = standard.data_summary.times
+    for move in standard.model.transitions:
+        is_stay = move.reset or move.family == Family()
+        low, high = (0, last - standard.start) if is_stay else (first, last)
+        if not low <= medians.get(move.name, low) <= high:
+            yield move.name
 
 
 def _measurements(standard: StandardTables) -> Parts:

@@ -116,12 +116,12 @@ class StandardTables:
     @cached_property
     def estimates(self) -> ParameterTable:
         table: ParameterTable = self.fit.summary(self.level, self.method, p_values=self.p_values)
-        table.person = self.person
+        table.person, table.options = self.person, self.intervals
         return table
 
     @cached_property
     def intervals(self) -> dict[str, Any]:
-        """The options of the tables of predictions. A posterior's draws serve them too."""
+        """The options of medians and other predictions. A posterior's draws serve them too."""
         if self.method != "posterior":
             return {"level": self.level}
         self.fit.conf_int(self.level, self.method)
@@ -173,7 +173,7 @@ class StandardTables:
     @cached_property
     def medians(self) -> pd.DataFrame | None:
         table = self.attempt(
-            "medians", lambda: self.fit.move_summary(self.person, level=self.level)
+            "medians", lambda: self.fit.move_summary(self.person, **self.intervals)
         )
         if table is None:
             return None

@@ -19,6 +19,7 @@ from fastmsm.results.summary import Summary, interval_text
 
 NOT_DETERMINED = "not determined"
 MEDIANS = "A median is how long half would take to make that move, were it the only one"
+_OWN = {"solution", "fit", "options", "person"}
 
 
 class ParameterTable(Summary):
@@ -27,16 +28,16 @@ class ParameterTable(Summary):
     Estimates have their meaning beside them, which is worked out only when they are shown.
     """
 
-    _internal_names_set = Summary._internal_names_set | {"solution", "fit", "level", "person"}  # type: ignore[attr-defined]
+    _internal_names_set = Summary._internal_names_set | _OWN  # type: ignore[attr-defined]
     solution: Solution | None = None  # a pickle leaves these behind
     fit: Any = None  # without one, there are no meanings
-    level = 0.95
+    options: Mapping[str, Any] = {}  # of the medians' intervals, as a prediction takes them
     person: Mapping[str, Any] | None = None  # whom medians are for; by default, the typical one
 
     @classmethod
     def of(cls, table: Any, fit: Any, level: float) -> ParameterTable:
         made = cls(table)
-        made.solution, made.fit, made.level = fit.solution, fit, level
+        made.solution, made.fit, made.options = fit.solution, fit, {"level": level}
         return made
 
     def _view(self) -> Summary:
@@ -49,9 +50,10 @@ class ParameterTable(Summary):
         is_undetermined = view.index.isin(parameters.names_of(self.solution.unidentified))
         meanings: dict[str, str] = {}
         if self.fit is not None and {"estimate", "lower", "upper"} <= set(view):
-            meanings, sentence = _medians(self.fit, self.person, self.level)
+            meanings, sentence = _medians(self.fit, self.person, self.options)
             meanings |= _ratios(self.fit, view)
-            if sentence and not any("intervals (log)" in remark for remark in view.remarks[:1]):
+            is_log = any("intervals (log)" in remark for remark in view.remarks[:1])
+            if sentence and not (is_log or "replicates" in self.options):
                 sentence += " Its interval is by the delta method."
             view.remarks = [*view.remarks[:1], *filter(None, [sentence]), *view.remarks[1:]]
         # A profile or a posterior may still bound it on one side.
@@ -72,7 +74,7 @@ def person_in_words(person: Mapping[str, Any], formulas: Formulas | None = None)
 
 
 def _medians(
-    fit: Any, person: Mapping[str, Any] | None, level: float
+    fit: Any, person: Mapping[str, Any] | None, options: Mapping[str, Any]
 ) -> tuple[dict[str, str], str]:
     """By the first parameter of each move, and a sentence that says what they are."""
     model, parameters, data_summary = fit.model, fit.solution.parameters, fit._saved.data_summary
@@ -81,9 +83,9 @@ def _medians(
         return {}, ""  # partitioned data have no typical person
     try:
         with held_warnings():  # the fit has given them already
-            table = fit.move_summary(person, level=level).query("quantity == 'median'")
+            table = fit.move_summary(person, **options).query("quantity == 'median'")
             phased = [model.states[r] for r in model.phases]
-            stays = fit.sojourn(0, person, states=phased, level=level) if phased else table[:0]
+            stays = fit.sojourn(0, person, states=phased, **options) if phased else table[:0]
     except (DataError, ModelError):
         return {}, ""
     firsts = {p.transition: p.name for p in reversed(model.hazard_parameters)}

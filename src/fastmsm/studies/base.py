@@ -264,8 +264,8 @@ class Study(ABC):
         states = in_natural_order(spellings.values())
         if not 2 <= len(states) <= _MOST_FREE_STATES:
             raise DataError(
-                f"The data hold {len(states)} states ({listing(states)}). Check the column, or "
-                "give the model."
+                f"The data name too {'few' if len(states) < 2 else 'many'} states to do without a "
+                f"model ({listing(states)}). Check the column, or give the model's transitions."
             )
         return Structure([f"{a}>{b}" for a, b in permutations(states, 2)], states=states)
 

@@ -8,10 +8,8 @@ from typing import Annotated
 import typer
 
 from fastmsm.api import load
-from fastmsm.cli import terminal
-from fastmsm.cli.outputs import Json, Out, check_out
+from fastmsm.cli.outputs import Json, Out, check_out, deliver
 from fastmsm.errors import ModelError
-from fastmsm.io import write_tables
 from fastmsm.results.compare import compare as compare_fits
 
 EXAMPLES = ["simple.json rich.json", "simple.json rich.json --nested --out models.xlsx"]
@@ -38,9 +36,4 @@ def compare(
     stems_differ = len({path.stem for path in saved}) == len(saved)
     fits = {path.stem if stems_differ else str(path): load(path) for path in saved}
     table = compare_fits(fits, nested=nested)
-    if out:
-        terminal.remark_written(*write_tables(out, table))
-    if json:
-        terminal.show_json({"fits": table, "notes": table.remarks})
-    else:
-        terminal.show_summary(table)
+    deliver(table, "fits", out, json)
