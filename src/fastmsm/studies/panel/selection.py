@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastmsm._kernels.interface import Flags, Floats, Ints, Positions
-from fastmsm.errors import listing
+from fastmsm.errors import DataError, listing
 from fastmsm.io import Table
 from fastmsm.model.covariates import Coding, is_text, texts_of, variables_of
 from fastmsm.studies.base import code_covariates, left_out, refuse
@@ -179,13 +179,22 @@ class Selection:
         if not coded.any() and len(row) and (coding is not None or not self._blank):
             coding = coding or Coding(model.formulas)
             return coding, np.zeros((len(coding.columns), len(row))), complete
-        for life_table in model.life_tables:
-            whose = self.ids[self.ties.subject[row[coded]]]
-            life_table.encode(table.take(row[coded]), whose)  # so that an error names the subject
-        coding, own = code_covariates(model, coding, table, row[coded])
+        try:
+            coding, own = code_covariates(model, coding, table, row[coded])
+        except DataError as error:
+            raise self._naming_subjects(table, row[coded]) or error from None
         z = np.zeros((len(own), len(row)))
         z[:, coded] = own
         return coding, z, complete
+
+    def _naming_subjects(self, table: Table, rows: Positions) -> DataError | None:
+        """The error, if a life table lacks some of these rows' subjects."""
+        try:
+            for life_table in self.ties.model.life_tables:
+                life_table.encode(table.take(rows), self.ids[self.ties.subject[rows]])
+        except DataError as error:
+            return error
+        return None
 
     def _padded(self, rows: Positions, coding: Coding | None) -> Table:
         """The table, with some value where a covariate is blank but has nothing to act on."""
