@@ -82,7 +82,8 @@ def run(example, page, names):
 
 
 def _show_warning(message, category, *where):
-    if issubclass(category, UserWarning):  # a library's deprecations are not shown to readers
+    # A library's deprecations are not shown to readers.
+    if issubclass(category, UserWarning) and not issubclass(category, DeprecationWarning):
         print(f"{category.__name__}: {message}")
 
 

@@ -179,7 +179,7 @@ ARROW = pa.table(
     {
         "id": pa.array(map(Decimal, LONG_IDS), pa.decimal128(20)),
         "dose": pa.array([Decimal("1.50"), None, Decimal("2.25")]),
-        "site": pa.array(["b", "a", None], pa.string_view()),
+        "site": pa.array(["b", "a", None], getattr(pa, "string_view", pa.string)()),
         "grade": pa.DictionaryArray.from_arrays([1, 0, None], ["low", "high"], ordered=True),
         "date": pa.array([2, None, -1], pa.date32()),
         "n": pa.array([1, None, 3], pa.int8()),

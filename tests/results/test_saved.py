@@ -14,10 +14,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastmsm as fm
-from fastmsm.results.saved.format import checksum
+from fastmsm.results.saved.format import VERSION, checksum
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSION_1 = FIXTURES / "fit-v1.json"
+PREDICTED = {
+    name: known
+    for path in sorted(FIXTURES.glob("predictions-v*.json"))
+    for name, known in json.loads(path.read_text())["files"].items()
+}
 
 
 @cache
@@ -155,17 +160,22 @@ def test_version_1_is_still_read():
     assert fit.loglik == -2184.949464086316
 
 
-@pytest.mark.parametrize("name", ["formulas-v1.json", "fit-v1.json", "colorectal-v1.json"])
-def test_version_1_predicts_what_its_release_did(name, tmp_path):
-    """The first has a rate fixed at 0, and a sum of conditions, which was then at most 1."""
-    known = json.loads((FIXTURES / "predictions-v1.json").read_text())["files"][name]
+@pytest.mark.parametrize("name", PREDICTED)
+def test_each_version_predicts_what_it_did_when_it_was_written(name, tmp_path):
+    """formulas-v1 has a rate fixed at 0, and a sum of conditions, which was then at most 1."""
+    known = PREDICTED[name]
     fm.load(FIXTURES / name).save(tmp_path / "again.json")
     for fit in fm.load(FIXTURES / name), fm.load(tmp_path / "again.json"):
         who, columns = known["covariates"], ["estimate", "lower", "upper"]
         found = fit.occupancy(known["times"], covariates=who)[columns]
         np.testing.assert_allclose(found, known["occupancy"], rtol=1e-6)
-        found = fit.life_expectancy(covariates=who)[columns]
+        found = fit.life_expectancy(covariates=who, t=known.get("until", np.inf))[columns]
         np.testing.assert_allclose(found, known["life_expectancy"], rtol=1e-6)
+
+
+def test_every_version_has_a_fixture():
+    versions = {json.loads((FIXTURES / name).read_text())["version"] for name in PREDICTED}
+    assert versions == set(range(1, VERSION + 1))
 
 
 def test_a_version_1_fit_is_still_known_to_be_of_the_same_data():
