@@ -1,5 +1,6 @@
 """The stress study's checks. Each sets a public quantity against something independent of it."""
 
+import math
 import tempfile
 import time
 from dataclasses import replace
@@ -163,7 +164,7 @@ def paths_add_up(case, rng):
     paths = case.model.path_probabilities(
         case.params, case.end, case.start, case.person or None, from_state="1"
     )
-    by_end = paths.groupby(paths.index.str[-1]).sum(skipna=False)
+    by_end = paths.groupby(paths.index.str[-1]).agg(math.fsum)
     same("paths", by_end, case.ask("occupancy", case.end))
 
 
@@ -282,7 +283,7 @@ def sub_states_are_states(case, rng):
             params[phase + name[1:]] = hidden.params.get(f"{name}[phase {j}]", case.params[name])
     spelled = replace(case, moves=moves, params=params)
     shares = pd.Series(spelled.ask("occupancy", case.end, from_state="1"), spelled.model.states)
-    same("with phases", found, shares.groupby(shares.index.str[0]).sum(skipna=False))
+    same("with phases", found, shares.groupby(shares.index.str[0]).agg(math.fsum))
 
 
 @check(6, most_states=4)

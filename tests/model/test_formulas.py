@@ -172,6 +172,8 @@ def test_a_code_for_not_known_is_not_a_number_in_silence(name, code):
 
 def test_nines_within_reach_of_the_other_values_are_values():
     fit("x + bmi + n", PEOPLE.assign(x=2 * X - 1, bmi=(BMI * 4).clip(0, 99), n=AGE // 4 % 10))
+    few = pd.DataFrame({"age": 1, "state": [1, 2, 1, 2], "z": [-1, 0.3, 0.4, 0.5]})
+    fm.Model(["1>2"], "z").loglik(fm.CrossSection(few), {"1>2.rate": 1, "1>2:z": 1})
 
 
 def test_dates_are_not_levels():

@@ -21,6 +21,7 @@ _USUAL = np.array(_SPELLED.split(), "datetime64[D]").astype(float)
 _NINES = np.array([9, 77, 88, 97, 98, 99, 99.9, 777, 888, 997, 998, 999, 999.9, 8888, 9998, 9999])
 _CODES = frozenset([*_NINES, *-_NINES, -1, -7, -8, 99_999, -99_999, 999_999, -999_999])
 _ENOUGH = 10  # distinct dates, to tell how a column's are spread
+_ENOUGH_NUMBERS = 30  # rows, for their range to say what is far
 _WAY_OUT = "If it is not known, leave it empty, or give it in read_table's missing= (--missing)."
 
 
@@ -73,7 +74,7 @@ def check_numbers(table: Table, name: object, values: NDArray[np.float64]) -> No
         return
     # Within the range of the rest, as in ages, 77 or 88 is a value like any other.
     others = values[~np.isin(values, list(_CODES)) & ~np.isnan(values)]
-    if 2 * len(others) < len(values) or not (spread := np.ptp(others)):
+    if len(others) < max(len(values) / 2, _ENOUGH_NUMBERS) or not (spread := np.ptp(others)):
         return
     low, high = others.min(), others.max()
     for code in _CODES.intersection(ends):
