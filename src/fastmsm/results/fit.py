@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -72,6 +72,12 @@ class Problem:
     space: Space
 
 
+@lru_cache(64)
+def _index_of(names: tuple[str, ...]) -> pd.Index[str]:
+    """pandas takes a twentieth of a small fit to make one, and refits share their names."""
+    return pd.Index(list(names), name="parameter")
+
+
 class Fit:
     """A fitted model. `Model.fit` and `load` make one."""
 
@@ -94,7 +100,7 @@ class Fit:
 
     @cached_property
     def _names(self) -> pd.Index[str]:
-        return pd.Index(self.solution.parameters.names, name="parameter")
+        return _index_of(tuple(self.solution.parameters.names)).copy()
 
     def _by_name(self, by_slot: Floats) -> Floats:
         return by_slot[..., self.solution.parameters.slots]
