@@ -66,7 +66,8 @@ control <- list(fnscale={scale}, maxit=10000)
 invisible(msm({arguments}, data=d, fixedpars=TRUE))  # loads what it needs
 seconds <- c()
 while (length(seconds) < 3 && sum(seconds) < 5) {{
-  taken <- system.time(fit <- msm({arguments}, data=d, center=FALSE, control=control))
+  taken <- system.time(
+    fit <- msm({arguments}, data=d, center=FALSE, method="BFGS", control=control))
   seconds <- c(seconds, taken[["user.self"]] + taken[["sys.self"]])
 }}
 cat(min(seconds), format(-fit$minus2loglik / 2, digits=12))
