@@ -56,9 +56,9 @@ def other_orderings(best: Solution, objective: Objective, space: Space) -> Itera
         hopeful &= split == split[top]
     # The splits take turns, since the orderings of a poor one can all start high.
     turn = ((split[:, None] == split) & (heights[:, None] < heights)).sum(axis=1)
+    climbed = {row.x.tobytes() for row in best.history}
     for i in np.lexsort((-heights, turn))[:most].tolist():
-        is_climbed = any(np.array_equal(points[i], row.x) for row in best.history)
-        if hopeful[i] and not (is_climbed or i in starts.offered):
+        if hopeful[i] and not (i in starts.offered or points[i].tobytes() in climbed):
             starts.offered.add(i)
             yield points[i]
     if len(starts.states) > 2:

@@ -121,8 +121,11 @@ class Clusters:
             yield slices
             # Slices cut a large cluster up, and lump the small ones.
             yield _k_means(filled, seen, _far_apart(filled, seen, n_parts, axis), n_parts)
-        for i in range(len(filled) if len(filled) > 1 else 0):
-            yield _k_means(filled[i : i + 1], seen[i : i + 1], _slices(filled[i], n_parts), n_parts)
+        for own, has in zip(filled, seen, strict=True) if len(filled) > 1 else ():
+            if n_parts == 2:  # in one dimension, k-means would stay near the mean
+                yield (own > 0).astype(np.intp)
+            else:
+                yield _k_means(own[None], has[None], _slices(own, n_parts), n_parts)
 
     def _estimates(self, part: Positions) -> Floats:
         records, rows = self.records, []
