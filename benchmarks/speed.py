@@ -1,7 +1,7 @@
 """Measures speed and memory. Run it while the machine does nothing else.
 
-python benchmarks/speed.py            everything: rewrites the figures in docs/performance.md
-python benchmarks/speed.py engines    prints one part; see --help for the others
+python benchmarks/speed.py                 everything: rewrites the figures in docs/performance.md
+python benchmarks/speed.py engines msm     prints those parts; --write rewrites their figures too
 """
 
 import os
@@ -12,6 +12,8 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 import argparse
 import platform
 import re
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -30,6 +32,9 @@ WITH_PEERS = {
     "expm": speed_peers.against_expm,
     "million": speed_peers.a_million_subjects,
     "msm": speed_peers.against_msm,
+} | {
+    name: import_module(f"speed_{name}").rows
+    for name in ("hazards", "semi_markov", "outcomes", "screening", "hard_cases", "files")
 }
 
 
@@ -71,17 +76,6 @@ def machine():
     )
 
 
-def plot_ratios(rows):
-    rows = [row for row in rows if not row.at_most]
-    _, ax = plt.subplots(figsize=(9, 0.33 * len(rows) + 1), layout="constrained")
-    labels = [re.sub(r" \(.*", "", row.what).replace(", two threads, ", ",\n") for row in rows]
-    ax.barh(labels, [row.ratio for row in rows], color="0.75")
-    ax.set(xscale="log", xlim=(0.8, None), xlabel="times faster than the peer")
-    ax.tick_params(axis="y", labelsize=8)
-    ax.invert_yaxis()
-    plt.savefig(DOCS / "images" / "speed.png", dpi=110)
-
-
 def plot_growth(sizes):
     _, axes = plt.subplots(2, 3, figsize=(9, 5), sharex="col", layout="constrained")
     for column, (varied, part) in enumerate(sizes.groupby("varied", sort=False)):
@@ -100,49 +94,53 @@ def plot_growth(sizes):
     plt.savefig(DOCS / "images" / "growth.png", dpi=110)
 
 
-def measure(parts):
-    """Print the parts' tables. Returns them by name, with what the plots need."""
-    tables, rows, sizes = {}, [], None
+def ratios(rows):
+    return table(["same run, equal accuracy", "ours", "peer", "ratio"], map(ratio_cells, rows()))
 
-    def each_row():
-        for part in filter(WITH_PEERS.__contains__, parts):
-            for row in WITH_PEERS[part]():
-                rows.append(row)
-                yield ratio_cells(row)
 
-    if WITH_PEERS.keys() & parts:
-        header = ["same run, equal accuracy", "ours", "peer", "ratio"]
-        tables["ratios"] = table(header, each_row())
-    if "small" in parts:
-        fits = ([name, duration(seconds)] for name, seconds in speed_growth.small_fits())
-        tables["small"] = table(["whole fit, one thread", "time"], fits)
-    if "growth" in parts:
-        sizes = speed_growth.growth()
-        shown = sizes.drop(columns="varied")
-        cells = (
-            [duration(v) if name == "seconds" else f"{v:,.0f}" for name, v in size.items()]
-            for _, size in shown.iterrows()
-        )
-        tables["growth"] = table([name.replace("seconds", "time") for name in shown], cells)
-    return tables, rows, sizes
+def small():
+    fits = ([name, duration(seconds)] for name, seconds in speed_growth.small_fits())
+    return table(["whole fit, one thread", "time"], fits)
+
+
+def growth(writes):
+    sizes = speed_growth.growth()
+    if writes:
+        plot_growth(sizes)
+    shown = sizes.drop(columns="varied")
+    cells = (
+        [duration(v) if name == "seconds" else f"{v:,.0f}" for name, v in size.items()]
+        for _, size in shown.iterrows()
+    )
+    return table([name.replace("seconds", "time") for name in shown], cells)
+
+
+def rewrite(name, text):
+    """A part that was skipped has a table of no rows, and keeps its figures."""
+    if text.endswith("--- |"):
+        return
+    path = DOCS / "performance.md"
+    before, opening, rest = path.read_text("utf-8").partition(f"<!-- {name} -->\n")
+    path.write_text(before + opening + text + rest[rest.index("\n<!-- end -->") :], "utf-8")
 
 
 def main():
     every = [*WITH_PEERS, "small", "growth"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", nargs="?", choices=every)
-    part = parser.parse_args().part
+    parser.add_argument("parts", nargs="*", help=f"by default all: {', '.join(every)}")
+    parser.add_argument("--write", action="store_true", help="rewrite their figures in the manual")
+    asked = parser.parse_args()
+    if unknown := set(asked.parts) - set(every):
+        parser.error(f"there is no part {unknown.pop()}")
+    writes = asked.write or not asked.parts
+    parts = {name: partial(ratios, rows) for name, rows in WITH_PEERS.items()}
+    parts |= {"small": small, "growth": partial(growth, writes)}
     print(machine(), end="\n\n")
-    tables, rows, sizes = measure([part] if part else every)
-    if part:
-        return
-    plot_ratios(rows)
-    plot_growth(sizes)
-    page = (DOCS / "performance.md").read_text(encoding="utf-8")
-    for name, text in (tables | {"machine": machine()}).items():
-        before, _, rest = page.partition(opening := f"<!-- {name} -->\n")
-        page = before + opening + text + rest[rest.index("\n<!-- end -->") :]
-    (DOCS / "performance.md").write_text(page, encoding="utf-8")
+    for name in asked.parts or every:
+        text = parts[name]()
+        if writes:
+            rewrite(name, text)
+            rewrite("machine", machine())
 
 
 if __name__ == "__main__":
