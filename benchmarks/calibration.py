@@ -67,6 +67,7 @@ def run(design: Design, replicates: int) -> dict[str, Any]:
             profile.update(covered(limits, design.truth))
         outcomes["told"] += any("far from quadratic" in text for text in fit.warnings)
         if design.sampled and i % SAMPLED_EVERY == 0:
+            outcomes["sampled"] += 1
             posterior.update(covered(fit.posterior(seed=i, **SHORT_RUN).conf_int(), design.truth))
         test = fit.goodness_of_fit(design.by, seed=i)
         methods[test.method] += 1
@@ -81,6 +82,7 @@ def run(design: Design, replicates: int) -> dict[str, Any]:
         "failed": failures,
         "covered": {name: default[name] for name in design.truth},
         "covered_by_profile": {name: profile[name] for name in design.profiled},
+        "posteriors": outcomes["sampled"],
         "covered_by_posterior": {name: posterior[name] for name in design.truth if design.sampled},
         "far_from_quadratic": outcomes["told"],
         "by": design.by,
@@ -110,7 +112,7 @@ def tables(results: dict[str, dict[str, Any]]) -> str:
         each = (f"`{p}` {percent * n:.1f}{profile.get(p, '')}" for p, n in found["covered"].items())
         coverage.append(f"| {name} | {', '.join(each)} |")
         if sampled := found.get("covered_by_posterior"):
-            count = len(range(0, found["replicates"], SAMPLED_EVERY))
+            count = found["posteriors"]
             each = (f"`{p}` {100 * n / count:.1f}" for p, n in sampled.items())
             coverage.append(f"| {name}, {count} posteriors | {', '.join(each)} |")
     return "\n".join([*tests, "", *coverage])
