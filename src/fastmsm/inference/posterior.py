@@ -155,9 +155,9 @@ def sample_posterior(
     )
     trace = _awaited(sampler)
     x = np.asarray(trace.posterior[_X])
-    trace.posterior = trace.posterior.drop_vars(
-        [_X, *trace.posterior[_X].dims[2:]], errors="ignore"
-    )
+    for name in (_X, *trace.posterior[_X].dims[2:]):
+        if name in trace.posterior.variables:  # a Dataset, or from ArviZ 1 on a DataTree
+            del trace.posterior[name]
     rhat, effective = np.full((2, parameters.size), np.nan)
     for slot in np.flatnonzero(space.free):
         own = x[..., slot] if chains > 1 else x[0, : draws // 2 * 2, slot].reshape(2, -1)

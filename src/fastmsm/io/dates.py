@@ -131,7 +131,8 @@ def _days_of(parts: _Parts, dayfirst: bool = True, as_told: str = "") -> NDArray
 
 def century_earlier(days: NDArray[np.float64]) -> NDArray[np.float64]:
     months = np.floor(days).astype("datetime64[D]").astype("datetime64[M]")
-    return np.asarray(days - (months.astype("datetime64[D]") - (months - 1200)).astype(float))
+    earlier = months - np.timedelta64(100, "Y")
+    return np.asarray(days - (months.astype("datetime64[D]") - earlier).astype(float))
 
 
 def _day_comes_first(parts: _Parts, values: NDArray[Any]) -> bool:

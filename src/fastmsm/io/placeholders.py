@@ -60,8 +60,8 @@ def check_dates(table: Table, name: object, days: NDArray[np.float64]) -> None:
 
 def _are_round_and_apart(found: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Of the first date and the last: whether it begins or ends a year, far from any other."""
-    ends = found[[0, -1]].astype("datetime64[D]")
-    is_round = (ends - 1).astype("datetime64[Y]") != (ends + 1).astype("datetime64[Y]")
+    ends, day = found[[0, -1]].astype("datetime64[D]"), np.timedelta64(1, "D")
+    is_round = (ends - day).astype("datetime64[Y]") != (ends + day).astype("datetime64[Y]")
     gaps = np.diff(found)
     # Births thin out towards the oldest, and may be known only by their year.
     return np.asarray(is_round & (gaps[[0, -1]] > 3 * _YEAR + 10 * gaps[1:-1].max()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 
@@ -26,7 +26,7 @@ class Parameter:
     name: str
     kind: str  # in the declarer's own word: "rate", "shape", "misread", "effect", ...
     link: Link = Link.IDENTITY
-    start: float = math.nan  # NaN: it depends on the data
+    start: float = field(default=math.nan, compare=False)  # NaN: it depends on the data
     limits: tuple[float, float] | None = None  # past these, the data have no finite estimate of it
     # "time" or "log time", if the log hazard is about linear in the parameter with that slope. It
     # is then searched as it is, which makes the ridge with its rate a straight one.
