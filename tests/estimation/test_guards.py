@@ -1,6 +1,7 @@
 """Each safeguard of the optimiser, on a function that needs it and whose top is known."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ class Toy(Objective):
     """`function` gives a value and a gradient. The space's units are those of x."""
 
     n_people = n_units = 100
+    facts = SimpleNamespace(n_people=100, n_rows=1000)
     no_e_step = "a toy"
 
     def __init__(self, function, model=None, information=None, **limits):
@@ -349,6 +351,12 @@ def test_a_last_step_goes_unchecked_only_if_it_is_short_and_gains_little(weight,
 
 def test_scores_that_overstate_the_curvature_soon_give_way_to_a_hessian():
     assert len(Toy(bowl, information=1000 * np.eye(2)).climb(1, 0).history) < 7
+
+
+def test_people_seen_once_get_no_early_hessian():
+    toy = Toy(bowl, information=1000 * np.eye(2))
+    toy.facts = SimpleNamespace(n_people=100, n_rows=100)
+    assert "newton" not in [row.method for row in toy.climb(1, 0).history[:4]]
 
 
 def test_rounding_beside_a_curvature_that_is_barely_positive_moves_nothing():

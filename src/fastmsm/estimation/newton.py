@@ -28,6 +28,7 @@ _FAR = 0.25  # for each parameter: further than this, the scores beat updates of
 # A Hessian this near, in the units of `Space`, is good to as many digits.
 _NEAR = 3e-5
 _WIDEST = 8.0
+_LONG = 4  # rows for each person
 _LOST = "the likelihood can't be worked out around its last point"
 # In a log hazard for each standard deviation of a covariate. An effect that runs off is left here.
 _FURTHEST = 800.0
@@ -150,7 +151,7 @@ class _Climber:
                 return self._end(held, f"it was still climbing after {most_iterations} iterations")
             settled = left < (_SURE if self.has_left else SETTLED)
             settled |= left < 1 and length < _NEAR / 3
-            creeps = self.short_steps >= 2 + self.size // 12
+            creeps = self.short_steps >= 2 + self.size // 12 and self._has_long_histories()
             wants_hessian = not hessian and (settled or creeps or self.since_hessian >= patience)
             if not wants_hessian and self._advance(step):
                 continue
@@ -160,6 +161,11 @@ class _Climber:
             patience = 1 + self.size // 3
             if not self._take_hessian():
                 return self._end(held, _LOST)
+
+    def _has_long_histories(self) -> bool:
+        """With short ones, steps fall short only while far off, where a Hessian is wasted."""
+        facts = self.objective.facts
+        return facts.n_rows > _LONG * facts.n_people
 
     def _noise(self) -> float:
         return loglik_noise(self.objective, self.loglik)
