@@ -62,8 +62,12 @@ def table(header, rows):
 
 def ratio_cells(row):
     ratio = f"{row.ratio:.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-    how = "as long" if row.at_most else "faster"
-    return [row.what, duration(row.ours), duration(row.peer), f"**{ratio}×** {how}"]
+    how = ("as long" if row.unit == "s" else "as much") if row.at_most else "faster"
+    sides = (
+        duration(side) if row.unit == "s" else row.unit and f"{side:.3g} {row.unit}"
+        for side in (row.ours, row.peer)
+    )
+    return [row.what, *sides, f"**{ratio}×** {how}"]
 
 
 def machine():

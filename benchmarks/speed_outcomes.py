@@ -120,12 +120,11 @@ def rows(names=MSM):
         ours = our_fit(*case).loglik
         seconds, theirs = msm(name, case[1], ours)
         agree(min(ours, theirs), theirs, 1e-3)  # we may be higher
-        found.append(Row(f"msm, {name}", our_seconds(case), seconds))
+        found.append(Row(f"fit of {name} against msm", our_seconds(case), seconds))
         yield found[-1]
-    yield Row("msm, the median of those cases", 1.0, np.median([row.ratio for row in found]))
-    yield Row(
-        "Peak bytes a row, at ten times fev", peak_bytes(10) / 10, peak_bytes(1), at_most=True
-    )
+    yield Row("the median of those ratios", 1.0, np.median([row.ratio for row in found]), unit="")
+    what = "a tenth of the peak memory at ten times fev, over that at fev"
+    yield Row(what, peak_bytes(10) / 1e7, peak_bytes(1) / 1e6, at_most=True, unit="MB")
 
 
 if __name__ == "__main__":

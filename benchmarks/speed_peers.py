@@ -38,6 +38,7 @@ class Row:
     ours: float
     peer: float
     at_most: bool = False
+    unit: str = "s"  # or another, or "" where only the ratio has a meaning
 
     @property
     def ratio(self):

@@ -63,7 +63,8 @@ def rows():
         peer = time.perf_counter() - began
         assert (abs(found.estimate - chances) < 5 * errors).all()
         ours = quickest(lambda fit=fit: fit.screening_outcomes(SCHEDULES, mortality))
-        yield Row(f"100 schedules with intervals, {name}, against one simulation", ours, peer)
+        what = f"100 schedules with intervals, {name}, over one simulation without"
+        yield Row(what, ours, peer, at_most=True)
 
 
 if __name__ == "__main__":
