@@ -18,7 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fastmsm as fm
 from fastmsm.io import load_table, open_table
 from fastmsm.io.cells import placeholders_among
-from fastmsm.studies.panel.clock import gaps_complaint, read_times
+from fastmsm.studies.panel.clock import read_times
+from fastmsm.studies.panel.gaps import gaps_complaint
 
 RNG = np.random.default_rng(0)
 DAYS = np.sort(RNG.integers(0, 2000, (40, 3))).ravel()

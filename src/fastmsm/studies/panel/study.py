@@ -19,9 +19,10 @@ from fastmsm.model.records.codes import Censored, Codes, state_mask
 from fastmsm.model.records.measurements import read_outcomes, settled_by_study, wild_values
 from fastmsm.model.structure import Structure
 from fastmsm.studies.base import Study, by_state, refuse, refuse_negative_times
-from fastmsm.studies.panel.clock import gaps_complaint, read_clock
+from fastmsm.studies.panel.clock import read_clock
 from fastmsm.studies.panel.design import PanelDesign
 from fastmsm.studies.panel.doubts import doubts_about
+from fastmsm.studies.panel.gaps import gaps_complaint
 from fastmsm.studies.panel.history_checks import check_histories
 from fastmsm.studies.panel.runs import opens, previous
 from fastmsm.studies.panel.selection import Selection, last_known
